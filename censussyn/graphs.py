@@ -1,0 +1,67 @@
+"""Small tools for building Dask graphs whose results don't depend on the schedule."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+_FAN_IN = 8
+
+
+def _name(label: str) -> str:
+    return f"{label.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
+
+
+def _layer(name: str, tasks: dict[Any, Any], inputs: Sequence[Delayed]) -> HighLevelGraph:
+    # Outputs of one layer share a graph, which needs merging only once.
+    return HighLevelGraph.from_collections(name, tasks, list({id(x.dask): x for x in inputs}.values()))
+
+
+def shared(value: Any) -> Delayed:
+    """One graph node for a value that many tasks need, so that it travels to each worker once."""
+    if isinstance(value, Delayed):
+        return value
+    name = _name("shared")
+    return Delayed(name, _layer(name, {name: DataNode(name, value)}, []))
+
+
+def each(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: Any) -> list[Delayed]:
+    """One task `function(*call, *common)` for each call, all in one layer of the graph.
+
+    Unlike `dask.delayed`, this takes time in proportion to the tasks, and never looks inside an argument.
+    """
+    name = _name(function.__name__)
+    inputs: list[Delayed] = []
+
+    def argument(value: Any) -> Any:
+        if isinstance(value, Delayed):
+            inputs.append(value)
+            return TaskRef(value.key)
+        return value
+
+    rest = [argument(shared(value) if len(calls) > 1 else value) for value in common]
+    tasks = {
+        (name, number): Task((name, number), function, *map(argument, call), *rest)
+        for number, call in enumerate(calls)
+    }
+    graph = _layer(name, tasks, inputs)
+    return [Delayed(key, graph, layer=name) for key in tasks]
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    return each(function, [arguments])[0]
+
+
+def _merge(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    return reduce(merge, parts)
+
+
+def fold(merge: Callable[[Any, Any], Any], parts: Sequence[Delayed]) -> Delayed:
+    """Merge parts in a fixed tree, so that rounding is the same on any cluster."""
+    while len(parts) > 1:
+        parts = each(_merge, [(merge, *parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)])
+    return parts[0]

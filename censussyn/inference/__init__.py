@@ -1,0 +1,1 @@
+"""Combining rules and tests, on plain arrays."""

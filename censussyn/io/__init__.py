@@ -1,0 +1,1 @@
+"""Readers, Zarr stores and exports."""

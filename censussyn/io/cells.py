@@ -1,0 +1,124 @@
+"""Turning a batch's raw cells into numbers and label codes, and noting the rows where that fails."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from censussyn.spec.columns import as_number, label_of
+from censussyn.text import as_western
+
+MAX_DECIMALS = 6
+_EXACT_INTEGERS = 2.0**53
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+NOT_A_NUMBER = (
+    "text where a number should be. If it marks a gap, list it under missing; if the column holds labels, "
+    'make it a "category"; if it has a decimal comma, set input.decimal'
+)
+TOO_LARGE = 'a number beyond 2^53, which can\'t be held exactly. Rescale the column, or make it a "category"'
+NOT_DECODED = 'text that is not in the expected encoding. Set input.encoding, such as "cp1250" or "cp1251"'
+
+
+@dataclass(repr=False)
+class Parsed:
+    """Numbers with NaN for a gap, or codes into `labels` with -1 for a gap."""
+
+    values: np.ndarray
+    labels: list[str] = field(default_factory=list)
+    faults: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each kind of fault, whether each record has it."""
+    assumed_western: bool = False
+
+
+def parse_labels(cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None) -> Parsed:
+    coded = pc.dictionary_encode(_plain(cells))
+    parsed = Parsed(np.empty(0))
+    codes: dict[str, int] = {}
+    recoding, undecoded = [], []
+    for value in coded.dictionary.to_pylist():
+        if isinstance(value, bytes):
+            try:
+                value = value.decode(encoding or "utf-8")
+            except UnicodeDecodeError:
+                value = None if encoding else as_western(value)
+                parsed.assumed_western = True
+        undecoded.append(value is None)
+        label = "" if value is None or value != value else unicodedata.normalize("NFC", label_of(value))
+        recoding.append(-1 if not label or label in missing else codes.setdefault(label, len(codes)))
+    which = coded.indices.fill_null(-1).to_numpy()
+    parsed.values, parsed.labels = np.array([*recoding, -1], dtype=np.int32)[which], list(codes)
+    parsed.faults[NOT_DECODED] = np.array([*undecoded, False])[which]
+    return parsed
+
+
+def parse_numbers(
+    cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None, decimal: str | None
+) -> Parsed:
+    plain = _plain(cells)
+    if pa.types.is_float32(plain.type) or pa.types.is_decimal(plain.type):
+        plain = plain.cast(pa.string())  # 0.1 in single precision must become 0.1, not 0.10000000149
+    if any(test(plain.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)):
+        values = np.array(plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+        unreadable = np.isinf(values)
+    else:
+        values, unreadable = _numbers_in_text(_as_text(plain, encoding), missing, decimal)
+    codes = [number for code in missing if (number := as_number(code)) is not None]
+    values[unreadable | np.isin(values, codes)] = np.nan
+    return Parsed(values, faults={NOT_A_NUMBER: unreadable, TOO_LARGE: np.abs(values) >= _EXACT_INTEGERS})
+
+
+def decimals_of(values: np.ndarray) -> int:
+    """The fewest decimals that write every value, or one more than the most that are tracked."""
+    values = values[np.isfinite(values)]
+    for decimals in range(MAX_DECIMALS + 1):
+        if all((np.round(part, decimals) == part).all() for part in (values[:100], values)):
+            return decimals
+    return MAX_DECIMALS + 1
+
+
+def _plain(cells: pa.ChunkedArray) -> pa.Array:
+    plain = cells.combine_chunks()
+    if pa.types.is_dictionary(plain.type):
+        plain = plain.dictionary_decode()
+    if pa.types.is_nested(plain.type):
+        return pa.array(map(str, plain.to_pylist()), pa.string(), mask=plain.is_null().to_numpy(False))
+    return plain.cast(pa.string()) if pa.types.is_null(plain.type) else plain
+
+
+def _as_text(cells: pa.Array, encoding: str | None) -> pa.Array:
+    try:
+        return cells.cast(pa.string())
+    except pa.ArrowInvalid:
+        return pa.array([cell and cell.decode(encoding or "cp1252", "replace") for cell in cells.to_pylist()])
+
+
+def _numbers_in_text(
+    text: pa.Array, missing: Collection[str], decimal: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    text = pc.utf8_trim_whitespace(text)
+    text = pc.if_else(pc.is_in(text, pa.array(["", *missing])), None, text)
+    present = text.is_valid().to_numpy(zero_copy_only=False)
+    try:
+        numbers = (_standard_form(text, decimal) if decimal == "," else text).cast(pa.float64())
+    except pa.ArrowInvalid:
+        text = _standard_form(text, decimal)
+        numbers = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(pa.float64())
+    values = np.array(numbers.to_numpy(zero_copy_only=False))
+    return values, present & ~np.isfinite(values)
+
+
+def _standard_form(text: pa.Array, decimal: str | None) -> pa.Array:
+    """Without marks between thousands, and with a decimal point. A stray mark is left to fail."""
+    text = pc.replace_substring(text, "\u2212", "-")
+    marks = "[ '\u00a0\u202f\u2019" + {".": ",", ",": ".", None: ""}[decimal] + "]"
+    grouped = rf"^[+-]?[1-9]\d{{0,2}}({marks}\d{{3}})+({re.escape(decimal or '.')}\d*)?$"
+    ungrouped = pc.replace_substring_regex(text, marks, "")
+    text = pc.if_else(pc.match_substring_regex(text, grouped), ungrouped, text)
+    if decimal == ",":
+        text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
+    return text

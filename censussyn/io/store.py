@@ -1,0 +1,200 @@
+"""Zarr stores of columns, which plain xarray can open too."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import LocalStore
+
+from censussyn.errors import InputError
+from censussyn.spec.columns import Column
+
+FORMAT_VERSION = 1
+COPY_DIMENSIONS = ("l", "i", "j")
+Copies = tuple[int, int, int]
+
+_PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
+
+
+class StrictStore(LocalStore):
+    """Zarr reads a chunk that is missing as the fill value. Here that is an error."""
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        found = await super().get(key, prototype, byte_range)
+        if found is None and re.search(r"/c(/\d+)+$", key):
+            raise InputError(f"{self.root} is incomplete: {key} is missing. Copy it again from its source.")
+        return found
+
+
+def variable_names(names: Sequence[str]) -> dict[str, str]:
+    """Each column's own name, unless a dimension has it or some file system can't hold it."""
+    taken = {*COPY_DIMENSIONS, "record", "zarr.json"}
+    variables = {}
+    for name in names:
+        if _PLAIN_NAME.fullmatch(name) and name.casefold() not in taken:
+            variables[name] = name
+            taken.add(name.casefold())
+    for position, name in enumerate(names):
+        variable = f"column_{position}"
+        while name not in variables and variable in taken:
+            variable += "_"
+        variables.setdefault(name, variable)
+    return variables
+
+
+def _dtype(column: Column, has_gaps: bool) -> np.dtype:
+    if column.categorical:
+        return np.dtype("int8" if len(column.labels) < 2**7 else "int16" if len(column.labels) < 2**15 else "int32")
+    if column.type == "integer" and not (has_gaps or column.partial):
+        return np.dtype("int32" if max(-column.low, column.high) < 2**31 else "int64")
+    return np.dtype("float64")
+
+
+def _describe(column: Column) -> dict[str, Any]:
+    described: dict[str, Any] = {"column": column.name, "type": column.type}
+    if column.categorical:
+        return described | {"categories": list(column.labels)}
+    bounds = {key: bound for key, bound in (("min", column.low), ("max", column.high)) if math.isfinite(bound)}
+    return described | bounds | {"decimals": column.decimals, "partial": int(column.partial)}
+
+
+def _column(attributes: Mapping[str, Any]) -> Column:
+    return Column(
+        attributes["column"],
+        attributes["type"],
+        tuple(attributes.get("categories", ())),
+        attributes.get("min", -math.inf),
+        attributes.get("max", math.inf),
+        attributes.get("decimals"),
+        bool(attributes.get("partial")),
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Store:
+    """Columns over the same records, each stored at the depth at which it varies: 0, 2 (l, i) or 3 (l, i, j).
+
+    A chunk holds one block of records for one `l`, and only one task ever writes it.
+    """
+
+    path: Path
+    columns: dict[str, Column]
+    depths: dict[str, int]
+    variables: dict[str, str]
+    copies: Copies
+    records: int
+    block_size: int
+    details: dict[str, Any]
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        columns: Sequence[Column],
+        records: int,
+        block_size: int,
+        *,
+        kind: str,
+        depths: Mapping[str, int] | None = None,
+        copies: Copies = (1, 1, 1),
+        details: Mapping[str, Any] | None = None,
+    ) -> "Store":
+        variables = variable_names([column.name for column in columns])
+        layout = {"variables": [variables[column.name] for column in columns], "block_size": block_size}
+        described = {"format_version": FORMAT_VERSION, "kind": kind, "records": records, "complete": 0}
+        sizes = dict(zip(("m1", "m2", "m3"), copies, strict=True))
+        attributes = {**described, **sizes, **layout, **(details or {})}
+        group = zarr.create_group(path, overwrite=True, attributes=attributes)
+        for column in columns:
+            depth, dtype = (depths or {}).get(column.name, 0), _dtype(column, has_gaps=kind == "census")
+            group.create_array(
+                variables[column.name],
+                shape=(*copies[:depth], records),
+                chunks=(*(1, *copies[1:])[:depth], min(block_size, records)),
+                dtype=dtype,
+                fill_value=np.nan if dtype.kind == "f" else -1,
+                compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
+                dimension_names=(*COPY_DIMENSIONS[:depth], "record"),
+                attributes=_describe(column),
+            )
+        if kind != "census":
+            for name, size in zip(COPY_DIMENSIONS, copies, strict=True):
+                group.create_array(name, data=np.arange(size), dimension_names=[name], fill_value=-1)
+        return cls._load(path, attributes)
+
+    @classmethod
+    def open(cls, path: Path, kind: str) -> "Store":
+        attributes = _metadata(path).get("attributes", {})
+        if attributes.get("kind") != kind:
+            raise InputError(f"{path} is not a {kind} store made by censussyn.")
+        if attributes["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} has format {attributes['format_version']}. Upgrade censussyn to open it.")
+        if not attributes["complete"]:
+            raise InputError(f"{path} is unfinished: the run that wrote it did not end.")
+        return cls._load(path, attributes)
+
+    @classmethod
+    def _load(cls, path: Path, attributes: dict[str, Any]) -> "Store":
+        arrays = {variable: _metadata(path / variable) for variable in attributes["variables"]}
+        variables = {array["attributes"]["column"]: variable for variable, array in arrays.items()}
+        return cls(
+            path.absolute(),
+            {name: _column(arrays[variable]["attributes"]) for name, variable in variables.items()},
+            {name: len(arrays[variable]["shape"]) - 1 for name, variable in variables.items()},
+            variables,
+            (attributes["m1"], attributes["m2"], attributes["m3"]),
+            attributes["records"],
+            attributes["block_size"],
+            attributes,
+        )
+
+    def mark_complete(self) -> None:
+        zarr.open_group(self.path, mode="r+").attrs["complete"] = 1
+
+    @property
+    def blocks(self) -> list[range]:
+        return blocks_of(self.records, self.block_size)
+
+    def read(self, name: str, rows: range, copy: Copies | None = None) -> np.ndarray:
+        """Stored values with shape (l, i, j, record), where an axis on which they don't vary has size 1."""
+        array = zarr.open_array(StrictStore(self.path, read_only=True), path=self.variables[name], mode="r")
+        depth = self.depths[name]
+        chosen = [slice(None) if copy is None else slice(copy[at], copy[at] + 1) for at in range(depth)]
+        try:
+            values = np.asarray(array[(*chosen, slice(rows.start, rows.stop))])
+        except InputError:
+            raise
+        except (ValueError, RuntimeError):
+            raise InputError(f"{self.path} is damaged in {name!r}. Copy it again from its source.") from None
+        return values.reshape(*values.shape[:-1], *[1] * (3 - depth), len(rows))
+
+    def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:
+        """Store one whole chunk. `values` has the shape that follows `l` in the column's dimensions."""
+        assert rows == self.block_at(rows.start), "writes that split a chunk lose values"
+        array = zarr.open_array(self.path / self.variables[name], mode="r+")
+        if array.dtype.kind == "i" and values.dtype.kind == "f":
+            values = np.nan_to_num(values, nan=-1)
+        where = (l, ..., slice(rows.start, rows.stop)) if self.depths[name] else slice(rows.start, rows.stop)
+        array.with_config({"write_empty_chunks": True})[where] = values.astype(array.dtype, copy=False)
+
+    def block_at(self, start: int) -> range:
+        start -= start % self.block_size
+        return range(start, min(start + self.block_size, self.records))
+
+
+def blocks_of(records: int, block_size: int) -> list[range]:
+    return [range(start, min(start + block_size, records)) for start in range(0, records, block_size)]
+
+
+def _metadata(path: Path) -> dict[str, Any]:
+    try:
+        return json.loads((path / "zarr.json").read_bytes())
+    except (OSError, ValueError):
+        raise InputError(f"{path} is missing or damaged.") from None

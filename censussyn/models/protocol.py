@@ -1,0 +1,78 @@
+"""What every conditional model provides. A fit is a reduction, so no task needs the whole census."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from censussyn.randomness import Stream
+from censussyn.spec.columns import Column
+
+
+@dataclass(frozen=True, repr=False)
+class Rows:
+    """Some rows of a block. Categories are held as their codes."""
+
+    values: np.ndarray
+    """The whole block: a float row for each record, a column for each of `Target.columns`."""
+    records: np.ndarray
+    """The census record number of each row of the block."""
+    index: np.ndarray
+    """The rows that are meant."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def column(self, position: int) -> np.ndarray:
+        return self.values[self.index, position]
+
+    def take(self, which: np.ndarray) -> "Rows":
+        return Rows(self.values, self.records, self.index[which])
+
+    def uniforms(self, stream: Stream) -> np.ndarray:
+        return stream.uniforms(self.records[self.index])
+
+    def at_most(self, count: int, stream: Stream) -> "Rows":
+        """A random subset of about `count` rows."""
+        return self if len(self) <= count else self.take(self.uniforms(stream)[0] < count / len(self))
+
+
+@dataclass(frozen=True)
+class Target:
+    """The column to model, and what may be used to predict it."""
+
+    columns: tuple[Column, ...]
+    position: int
+    predictors: tuple[int, ...]
+    min_leaf: int = 10
+    smooth: bool = False
+    """Whether a draw must be kept from being another record's exact value."""
+    donor_rate: float = 1.0
+    """The share of the records whose own values a model may keep."""
+
+    @property
+    def column(self) -> Column:
+        return self.columns[self.position]
+
+
+class Sampler(Protocol):
+    """A model with its parameters fixed."""
+
+    def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
+        """A value for each row, which depends on that row and its `rows.uniforms(stream)` alone."""
+
+
+class Model(Protocol):
+    """A model whose shape is settled, ready to learn its parameters block by block."""
+
+    def summarize(self, rows: Rows, stream: Stream) -> Any: ...
+
+    def merge(self, first: Any, second: Any) -> Any: ...
+
+    def finish(self, summary: Any, posterior: np.random.Generator | None) -> Sampler:
+        """Draw the parameters from their posterior or, given no generator, take point estimates."""
+
+
+Method = Callable[[Target, Rows], Model]
+"""Settles a model's shape from a bounded random sample of the records that it will be fitted on."""

@@ -1,0 +1,102 @@
+"""The shape of a classification or regression tree."""
+
+import numpy as np
+
+from censussyn.models import tree_kernels
+from censussyn.models.linear import Regressors, inverse_root, location_and_spread
+from censussyn.models.protocol import Rows, Target
+from censussyn.models.tree_kernels import CUT, END_LEAF, FEATURE, TABLE
+
+_BINS = 128
+_BINNING_SAMPLE = 8192
+# A tree that fits noise puts each record with others of nearly its own value, which gives that value away.
+EVIDENCE = 3.0
+_MAX_GUIDES = 4
+_RECORDS_PER_GUIDE_TERM = 30
+_MAX_GUIDE_LEVELS = 300
+
+
+class Tree:
+    """Splits on the predictors and on guides: linear predictions of the target from all of them.
+
+    The guides carry the many weak effects that no single split would find.
+    """
+
+    def __init__(self, target: Target, pilot: Rows) -> None:
+        classes = target.column.categorical
+        if classes:
+            pilot = pilot.take(np.argsort(pilot.column(target.position), kind="stable"))
+        response = pilot.column(target.position)
+        self._guides = _fit_guides(target, pilot, response)
+
+        guides = self._guide_values(pilot)
+        features = [*target.predictors, *(len(target.columns) + np.arange(guides.shape[1]))]
+        bins = np.empty((len(features), len(pilot)), dtype=np.uint16)
+        bin_counts, edges = np.empty(len(features), dtype=np.int64), {}
+        for k, feature in enumerate(features):
+            is_guide = k >= len(target.predictors)
+            values = guides[:, k - len(target.predictors)].copy() if is_guide else pilot.column(feature)
+            if not is_guide and target.columns[feature].type == "category":
+                bins[k] = np.nan_to_num(values, nan=-1) + 1
+                bin_counts[k] = len(target.columns[feature].labels) + 1
+            else:
+                edges[k] = _edges(values)
+                bins[k], bin_counts[k] = tree_kernels.bin_numbers(values, edges[k]), len(edges[k]) + 1
+        unordered = np.array([k not in edges for k in range(len(features))], dtype=bool)
+
+        self.nodes, self._tables = tree_kernels.grow(
+            bins, bin_counts, unordered, response, classes, target.min_leaf, EVIDENCE
+        )
+        self._thresholds = np.zeros(len(self.nodes))
+        split_on = self.nodes[:, FEATURE].copy()
+        for k, feature in enumerate(features):
+            self.nodes[split_on == k, FEATURE] = feature
+            if k in edges:
+                ordered = (split_on == k) & (self.nodes[:, TABLE] < 0)
+                self._thresholds[ordered] = edges[k][self.nodes[ordered, CUT]]
+        if self.nodes[:, FEATURE].max() < len(target.columns):
+            self._guides = None
+
+    @property
+    def leaf_count(self) -> int:
+        return int(self.nodes[0, END_LEAF])
+
+    def leaves(self, rows: Rows) -> np.ndarray:
+        return tree_kernels.locate(
+            rows.values, rows.index, self._guide_values(rows), self.nodes, self._thresholds, self._tables
+        )
+
+    def _guide_values(self, rows: Rows) -> np.ndarray:
+        if self._guides is None:
+            return np.empty((len(rows), 0))
+        regressors, coefficients = self._guides
+        return regressors.predict(rows, coefficients)
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    """Upper ends of the bins: each value if there are few, else quantiles, finer in the tails."""
+    some = values[:: max(1, len(values) // _BINNING_SAMPLE)]
+    some = np.sort(np.where(np.isnan(some), -np.inf, some))
+    distinct = np.unique(some)
+    if len(distinct) > _BINS:
+        shares = (1 - np.cos(np.linspace(0, np.pi, _BINS + 1)[1:-1])) / 2
+        distinct = np.unique(some[(shares * len(some)).astype(int)])
+    return np.union1d(distinct, [-np.inf])
+
+
+def _fit_guides(target: Target, pilot: Rows, response: np.ndarray) -> tuple[Regressors, np.ndarray] | None:
+    """Least squares for a number; for labels, the directions that best separate the common ones."""
+    room = len(pilot) // _RECORDS_PER_GUIDE_TERM
+    if not 2 <= len(target.predictors) <= min(room, _MAX_GUIDE_LEVELS):
+        return None
+    regressors = Regressors(target, pilot, _RECORDS_PER_GUIDE_TERM, min(room, _MAX_GUIDE_LEVELS))
+    if target.column.categorical:
+        counts = np.bincount(response.astype(int))
+        common = np.argsort(-counts, kind="stable")[: min(4 * _MAX_GUIDES, np.count_nonzero(counts))]
+        responses = (response[:, None] == common) - counts[common] / len(response)
+    else:
+        responses = (response - location_and_spread(response)[0])[:, None]
+    squares, products = regressors.cross_products(pilot, responses)
+    root = inverse_root(squares)
+    directions, _, _ = np.linalg.svd(root.T @ products, full_matrices=False)
+    return regressors, root @ directions[:, : max(1, min(_MAX_GUIDES, responses.shape[1] - 1))]

@@ -1,0 +1,1 @@
+"""The analyst's side: a release, its estimators and lazy results."""

@@ -1,0 +1,1 @@
+"""The release specification, column types and the condition language."""

@@ -1,0 +1,67 @@
+"""What is known of a column once its data has been read."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+ColumnType = Literal["category", "ordinal", "integer", "number"]
+CATEGORICAL = ("category", "ordinal")
+MAX_LEVELS = 10_000
+
+# On the agency's side NaN is a gap, so a number that does not apply needs a mark of its own.
+NOT_APPLICABLE = -math.inf
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: ColumnType
+    labels: tuple[str, ...] = field(default=(), repr=False)
+    low: float = field(default=-math.inf, repr=False)
+    high: float = field(default=math.inf, repr=False)
+    decimals: int | None = None
+    """None where the values have more decimals than are worth keeping track of."""
+    partial: bool = False
+    """Whether the column does not apply to some records."""
+
+    @property
+    def categorical(self) -> bool:
+        return self.type in CATEGORICAL
+
+    def tidy(self, values: np.ndarray) -> np.ndarray:
+        """Drawn numbers at the column's precision and within its range."""
+        low, high = self.low, self.high
+        if self.decimals is not None:
+            scale = 10.0**self.decimals
+            values = np.round(values, self.decimals)
+            low, high = np.ceil(low * scale - 1e-6) / scale, np.floor(high * scale + 1e-6) / scale
+        return np.clip(values, low, high) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def label_of(value: object) -> str:
+    """The label that a number, a truth value or a text stands for."""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def as_number(text: str) -> float | None:
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def label_order(label: str) -> tuple[object, ...]:
+    """Sorts numbers by value and text as people do (a2 before a10), whatever the input's order."""
+    number = as_number(label)
+    if number is not None:
+        return (0, number, label)
+    parts = re.split("([0-9]{1,30})", label)
+    return (1, [int(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], label)

@@ -1,0 +1,184 @@
+"""Conditions and arithmetic on columns, in three-valued logic: a missing value leaves a test undecided."""
+
+import ast
+from collections.abc import Callable, Mapping
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from censussyn.errors import InputError, closest, private, suggest
+from censussyn.spec.columns import NOT_APPLICABLE, Column, label_of
+from censussyn.spec.syntax import names_in, parse
+
+FALSE, UNDECIDED, TRUE = np.int8(0), np.int8(1), np.int8(2)
+Lookup = Callable[[str], np.ndarray]
+
+_ARITHMETIC: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+}
+_COMPARISONS: dict[type, np.ufunc] = {
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_FUNCTIONS: dict[str, np.ufunc] = {
+    "abs": np.abs,
+    "ceil": np.ceil,
+    "exp": np.exp,
+    "floor": np.floor,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "max": np.maximum,
+    "min": np.minimum,
+    "round": np.rint,
+    "sqrt": np.sqrt,
+}
+
+
+def find_column(name: str, columns: Mapping[str, Column]) -> Column:
+    if name not in columns:
+        raise InputError(f"There is no column {name!r}. {suggest(name, columns)}")
+    return columns[name]
+
+
+def code_of(value: object, column: Column) -> int:
+    label = label_of(value)
+    if label not in column.labels:
+        match = closest(label, column.labels)
+        hint = f" Did you mean {private(match)}?" if match else ""
+        raise InputError(f"Column {column.name!r} has no label {private(label)}.{hint}")
+    return column.labels.index(label)
+
+
+def is_condition(node: ast.expr) -> bool:
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func) == "missing"
+    negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return negation or isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def constant_in(node: ast.expr) -> object:
+    """The value of a literal, or None for anything else."""
+    try:
+        value = ast.literal_eval(node)
+    except ValueError:
+        return None
+    return value if isinstance(value, int | float | str) else None
+
+
+class Expression:
+    """Arithmetic or a condition, checked against the columns when it is made."""
+
+    def __init__(self, source: str | ast.expr, columns: Mapping[str, Column]) -> None:
+        if isinstance(source, str):
+            source = ast.Name(source) if source in columns else parse(source)
+        self.tree = source
+        self.names = names_in(source)
+        self._columns = {name: find_column(name, columns) for name in self.names}
+        if not self.names:
+            raise InputError(f"{private(ast.unparse(source))} names no column.")
+        self.numbers(lambda name: np.empty(0))
+
+    def numbers(self, lookup: Lookup) -> np.ndarray:
+        """The values, with a condition as 0 or 1, and NaN where there is none."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._number(self.tree, lookup), dtype=float)
+
+    def _number(self, node: ast.expr, lookup: Lookup) -> Any:
+        if is_condition(node):
+            return np.array([0.0, np.nan, 1.0])[self._truth(node, lookup)]
+        match node:
+            case ast.Name(name) if self._columns[name].categorical:
+                raise InputError(
+                    f"Column {name!r} holds labels, not numbers. Compare it with a label in quotes."
+                )
+            case ast.Name(name):
+                return np.asarray(lookup(name), dtype=float)
+            case ast.Constant(int() | float() as value):
+                return float(value)
+            case ast.UnaryOp(operator, operand):
+                return self._number(operand, lookup) * (-1 if isinstance(operator, ast.USub) else 1)
+            case ast.BinOp(left, operator, right):
+                return _ARITHMETIC[type(operator)](self._number(left, lookup), self._number(right, lookup))
+            case ast.Call(ast.Name(name), arguments, keywords):
+                if name not in _FUNCTIONS:
+                    raise InputError(f"There is no function {name!r}. {suggest(name, _FUNCTIONS)}")
+                if keywords or len(arguments) != _FUNCTIONS[name].nin:
+                    raise InputError(f"{name}() takes {_FUNCTIONS[name].nin} unnamed argument(s).")
+                return _FUNCTIONS[name](*(self._number(argument, lookup) for argument in arguments))
+        raise InputError(f"{private(ast.unparse(node))} stands where a number is needed.")
+
+    def _truth(self, node: ast.expr, lookup: Lookup) -> Any:
+        match node:
+            case ast.BoolOp(operator, parts):
+                join = np.minimum if isinstance(operator, ast.And) else np.maximum
+                return reduce(join, (self._truth(part, lookup) for part in parts))
+            case ast.UnaryOp(ast.Not(), operand):
+                return TRUE - self._truth(operand, lookup)
+            case ast.Call(ast.Name("missing"), [ast.Name(name)], []):
+                return np.isnan(lookup(name)) * TRUE
+            case ast.Compare(first, operators, rest):
+                links = zip(operators, pairwise([first, *rest]), strict=True)
+                return reduce(np.minimum, (self._compare(a, link, b, lookup) for link, (a, b) in links))
+        raise InputError(f"{private(ast.unparse(node))} is not a condition. Compare it with something.")
+
+    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, lookup: Lookup) -> Any:
+        if isinstance(operator, ast.In | ast.NotIn):
+            if not isinstance(right, ast.List | ast.Tuple) or not right.elts:
+                raise InputError('After "in" comes a list, such as [1, 2] or ["N", "S"].')
+            found = reduce(np.maximum, (self._compare(left, ast.Eq(), item, lookup) for item in right.elts))
+            return found if isinstance(operator, ast.In) else TRUE - found
+        if column := self._categorical(left) or self._categorical(right):
+            if column.type == "category" and not isinstance(operator, ast.Eq | ast.NotEq):
+                raise InputError(f"The labels of {column.name!r} have no order. Use ==, != or in.")
+            a, b = self._codes(left, column, lookup), self._codes(right, column, lookup)
+        else:
+            a, b = self._number(left, lookup), self._number(right, lookup)
+        truth = np.where(np.isnan(a) | np.isnan(b), UNDECIDED, _COMPARISONS[type(operator)](a, b) * TRUE)
+        for name in {*names_in(left), *names_in(right)}:
+            if self._columns[name].partial:
+                differs = TRUE if isinstance(operator, ast.NotEq) else FALSE
+                truth = np.where(lookup(name) == NOT_APPLICABLE, differs, truth)
+        return truth
+
+    def _categorical(self, node: ast.expr) -> Column | None:
+        if isinstance(node, ast.Name) and self._columns[node.id].categorical:
+            return self._columns[node.id]
+        return None
+
+    def _codes(self, node: ast.expr, column: Column, lookup: Lookup) -> Any:
+        """One side of a comparison, in the codes of `column`."""
+        if other := self._categorical(node):
+            codes = lookup(other.name)
+            if other.labels == column.labels:
+                return codes
+            known = {label: code for code, label in enumerate(column.labels)}
+            recoded = np.array([*(known.get(label, -1) for label in other.labels), np.nan])
+            return recoded[np.nan_to_num(codes, nan=-1).astype(int)]
+        if (value := constant_in(node)) is None:
+            raise InputError(f"Column {column.name!r} holds labels. Compare it with a label in quotes.")
+        return code_of(value, column)
+
+
+class Condition(Expression):
+    def __init__(self, source: str | ast.expr, columns: Mapping[str, Column]) -> None:
+        super().__init__(source, columns)
+        self.truth(lambda name: np.empty(0))
+
+    def truth(self, lookup: Lookup) -> np.ndarray:
+        """FALSE, UNDECIDED or TRUE for each record."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._truth(self.tree, lookup))

@@ -1,0 +1,131 @@
+"""Reading a specification, with every problem reported at once."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from censussyn.errors import InputError, closest, suggest
+from censussyn.spec.consistency import inconsistencies
+from censussyn.spec.model import Spec
+from censussyn.text import read_text
+
+SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+Location = tuple[int | str, ...]
+T = TypeVar("T", bound=BaseModel)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """As much of a specification as is valid, so that the data can be checked against it too."""
+
+    spec: Spec | None
+    problems: list[str]
+    folder: Path
+    """Where the specification's relative paths start."""
+
+
+def load_spec(source: SpecSource) -> Draft:
+    if isinstance(source, Mapping):
+        raw, folder = copy.deepcopy(dict(source)), Path.cwd()
+    else:
+        path = Path(source)
+        raw, folder = read_toml(path), path.absolute().parent
+    declared = list(raw["columns"]) if isinstance(raw.get("columns"), dict) else []
+    spec, problems = _validate_leniently(raw)
+    if spec is not None:
+        problems += inconsistencies(spec, declared)
+    return Draft(spec, problems, folder)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def validate(model: type[T], raw: Mapping[str, Any]) -> T:
+    try:
+        return model.model_validate(raw)
+    except ValidationError as error:
+        raise InputError(*_describe_all(model, error)) from None
+
+
+def _validate_leniently(raw: dict[str, Any]) -> tuple[Spec | None, list[str]]:
+    """Drop each faulty entry and try again, to reach the faults that lie behind it."""
+    problems: list[str] = []
+    for _ in range(4):
+        try:
+            return Spec.model_validate(raw), problems
+        except ValidationError as error:
+            problems = problems or _describe_all(Spec, error)
+            for fault in error.errors():
+                _drop(raw, fault["loc"][:-1] if fault["type"] == "missing" else fault["loc"])
+            raw.setdefault("sample", {"fraction": 1.0})
+    return None, problems
+
+
+def _drop(table: dict[str, Any], location: Location) -> None:
+    if location and isinstance(key := location[0], str) and key in table:
+        if isinstance(table[key], dict) and location[1:] and location[1] in table[key]:
+            _drop(table[key], location[1:])
+        else:
+            del table[key]
+
+
+def _describe_all(model: type[BaseModel], error: ValidationError) -> list[str]:
+    # A union reports one fault for each of its branches: the first is enough.
+    by_key: dict[str, str] = {}
+    for fault in error.errors():
+        location = _as_written(model, fault["loc"])
+        key = ".".join(map(str, location))
+        by_key.setdefault(key, (f"{key}: " if key else "") + _describe(model, location, fault))
+    return list(by_key.values())
+
+
+def _describe(model: type[BaseModel], location: Location, fault: Mapping[str, Any]) -> str:
+    if fault["type"] == "extra_forbidden":
+        key, known = str(location[-1]), _keys_at(model, location[:-1])
+        homes = [table for table in model.model_fields if key in _keys_at(model, (table,))]
+        if homes and not closest(key, known):
+            return f"unknown key. It belongs under [{homes[0]}]."
+        if location[:-1] and key in model.model_fields:
+            return "unknown key. It belongs at the top, before any [table]."
+        return f"unknown key. {suggest(key, known)}"
+    if fault["type"] == "missing":
+        return "this is required."
+    if fault["type"] == "literal_error":
+        choices = re.findall("'([^']*)'", fault["ctx"]["expected"])
+        return f"{fault['input']!r} is not known. {suggest(str(fault['input']), choices)}"
+    if fault["type"] in ("model_type", "dict_type"):
+        return "should be a table."
+    # Pydantic's own text for the whole error would quote the value, which may be the seed.
+    return re.sub("^(Value error, |Input )", "", fault["msg"]) + "."
+
+
+def _tables_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [table for part in get_args(annotation) for table in _tables_in(part)]
+
+
+def _keys_at(model: type[BaseModel], location: Location) -> list[str]:
+    if not location:
+        return list(model.model_fields)
+    tables = _tables_in(model.model_fields[str(location[0])].annotation)
+    return list(tables[0].model_fields) if tables else []
+
+
+def _as_written(model: type[BaseModel], location: Location) -> Location:
+    """The keys that the user wrote, without list positions and pydantic's names for union branches."""
+    depth = 1
+    if location and location[0] in model.model_fields and _keys_at(model, location[:1]):
+        depth = 3 if location[0] in ("columns", "queries") else 2
+    return location[:depth]

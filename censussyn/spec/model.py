@@ -1,0 +1,127 @@
+"""The tables and keys of a release specification."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from censussyn.spec.columns import CATEGORICAL, ColumnType, label_of
+
+MAX_COLUMNS = 2_000
+MAX_COPIES = 1_000
+
+
+def _as_label(value: Any) -> Any:
+    return label_of(value) if isinstance(value, int | float | str) else value
+
+
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+Labels = Annotated[list[Annotated[str, BeforeValidator(_as_label)]], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Count = Annotated[int, Field(ge=1)]
+Method = Literal["cart", "normal"]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class InputSpec(Table):
+    path: str
+    missing: Labels = []
+    names: Names | None = None
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(pattern=r"^[\t -~]$")] | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class ColumnSpec(Table):
+    type: ColumnType
+    description: str = ""
+    min: float | None = None
+    max: float | None = None
+    levels: Labels | None = None
+    missing: Labels = []
+    impute: Method | None = None
+    synthesize: Method | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_type_alone(cls, value: Any) -> Any:
+        return {"type": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _fits_type(self) -> Self:
+        if self.type in CATEGORICAL and (self.min is not None or self.max is not None):
+            raise ValueError("min and max are for integers and numbers")
+        if self.type not in CATEGORICAL and self.levels is not None:
+            raise ValueError("levels are for categories and ordinals")
+        if self.levels and len(set(self.levels)) < len(self.levels):
+            raise ValueError("a level is listed twice")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("min is above max")
+        return self
+
+
+class ImputeSpec(Table):
+    m1: Count = 5
+    m2: Count = 3
+    method: Method = "cart"
+    sweeps: Annotated[int, Field(ge=1, le=1_000)] = 5
+    min_leaf: Count = 10
+
+
+class SynthesizeSpec(Table):
+    columns: Annotated[Names, Field(min_length=1)]
+    m3: Annotated[int, Field(ge=2)] = 3
+    where: str | None = None
+    method: Method = "cart"
+    min_leaf: Count = 10
+    smooth: bool = True
+    redraw_gaps: bool = True
+    allow_proxies: Names = []
+
+
+class SampleSpec(Table):
+    strata: Names = []
+    fraction: Annotated[float, Field(gt=0, le=1)] | None = None
+    size: Count | dict[str, Count] | None = None
+    allocation: Literal["proportional", "equal"] = "proportional"
+    min_per_stratum: Annotated[int, Field(ge=2)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_size(self) -> Self:
+        if (self.fraction is None) == (self.size is None):
+            raise ValueError("give either fraction or size")
+        if self.allocation == "equal" and not isinstance(self.size, int):
+            raise ValueError('allocation = "equal" needs one total size')
+        if isinstance(self.size, dict) and not self.strata:
+            raise ValueError("a size for each stratum needs strata")
+        return self
+
+
+class OutputSpec(Table):
+    populations: bool = True
+
+
+class Spec(Table):
+    seed: int | str | None = Field(default=None, repr=False)
+    input: InputSpec
+    columns: Annotated[dict[str, ColumnSpec], Field(min_length=1, max_length=MAX_COLUMNS)]
+    impute: ImputeSpec = ImputeSpec()
+    synthesize: SynthesizeSpec | None = None
+    sample: SampleSpec
+    output: OutputSpec = OutputSpec()
+
+    @property
+    def replaced(self) -> list[str]:
+        return self.synthesize.columns if self.synthesize else []
+
+    def imputation_method(self, name: str) -> str:
+        return self.columns[name].impute or self.impute.method
+
+    def synthesis_method(self, name: str) -> str:
+        assert self.synthesize is not None
+        return self.columns[name].synthesize or self.synthesize.method

@@ -1,0 +1,1 @@
+"""The agency's side: ingest, plan, fit, draw and write."""

@@ -1,0 +1,1 @@
+"""Simulated censuses and repeated releases."""
