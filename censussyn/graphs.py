@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.delayed import Delayed
@@ -56,12 +56,19 @@ def call(function: Callable[..., Any], *arguments: Any) -> Delayed:
     return each(function, [arguments])[0]
 
 
-def _merge(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
-    return reduce(merge, parts)
+def _merge(merge: Callable[..., Any], count: int, *arguments: Any) -> Any:
+    return reduce(lambda first, second: merge(first, second, *arguments[count:]), arguments[:count])
 
 
-def fold(merge: Callable[[Any, Any], Any], parts: Sequence[Delayed]) -> Delayed:
-    """Merge parts in a fixed tree, so that rounding is the same on any cluster."""
+def fold(merge: Callable[..., Any], parts: Sequence[Delayed], *common: Any) -> Delayed:
+    """Reduce by `merge(first, second, *common)` in a fixed tree, so that any cluster rounds the same way."""
     while len(parts) > 1:
-        parts = each(_merge, [(merge, *parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)])
+        groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
+        parts = each(_merge, [(merge, len(group), *group) for group in groups], *common)
     return parts[0]
+
+
+class Compute(Protocol):
+    """Runs graphs and returns their results, showing progress under a label."""
+
+    def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]: ...

@@ -33,6 +33,8 @@ class InputFile:
     path: str
     size: int
     magic: bytes
+    version: str
+    """Changes when the file does."""
 
     def __repr__(self) -> str:
         return self.path
@@ -96,6 +98,8 @@ def find_files(pattern: str, folder: Path) -> list[InputFile]:
 
 def _describe(filesystem: Any, path: str) -> InputFile:
     try:
-        return InputFile(filesystem, path, filesystem.size(path), filesystem.cat_file(path, 0, 64))
+        info = filesystem.info(path)
+        version = str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified")])
+        return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, 0, 64), version)
     except OSError as error:
         raise InputError(f"Can't read {path}: {error.strerror}.") from None

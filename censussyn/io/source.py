@@ -23,6 +23,7 @@ class Batch:
 
 class RaggedRow(Exception):
     def __init__(self, row: int, fields: int, expected: int) -> None:
+        super().__init__(row, fields, expected)
         self.row, self.fields, self.expected = row, fields, expected
 
 

@@ -33,13 +33,12 @@ class Cart:
         smooth = target.smooth and not self._levels
         self._smoother = Smoother(target.column, pilot.column(target.position)) if smooth else None
 
-    def summarize(self, rows: Rows, stream: Stream) -> Donors:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Donors:
         leaves, values = self._tree.leaves(rows), rows.column(self._target.position)
         sizes = np.bincount(leaves, minlength=self._tree.leaf_count)
         sums = np.bincount(leaves, values, minlength=self._tree.leaf_count)
-        if not self._levels and self._target.donor_rate < 1:
-            kept = rows.uniforms(stream)[0] < self._target.donor_rate
-            leaves, values = leaves[kept], values[kept]
+        if not self._levels:
+            leaves, values = leaves[keep], values[keep]
         return self._compact(leaves, values, np.ones(len(leaves), dtype=np.int32), sizes, sums)
 
     def merge(self, first: Donors, second: Donors) -> Donors:

@@ -25,7 +25,7 @@ class Normal:
         self._regressors = Regressors(target, pilot, _MIN_LEVEL, MAX_INDICATORS)
         self._centre, _ = location_and_spread(pilot.column(target.position))
 
-    def summarize(self, rows: Rows, stream: Stream) -> Summary:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
         response = rows.column(self._target.position) - self._centre
         return (*self._regressors.cross_products(rows, response[:, None]), np.square(response).sum())
 

@@ -48,8 +48,6 @@ class Target:
     min_leaf: int = 10
     smooth: bool = False
     """Whether a draw must be kept from being another record's exact value."""
-    donor_rate: float = 1.0
-    """The share of the records whose own values a model may keep."""
 
     @property
     def column(self) -> Column:
@@ -66,7 +64,8 @@ class Sampler(Protocol):
 class Model(Protocol):
     """A model whose shape is settled, ready to learn its parameters block by block."""
 
-    def summarize(self, rows: Rows, stream: Stream) -> Any: ...
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+        """`keep` marks a random subset of the rows, bounded over the census, whose values may be stored."""
 
     def merge(self, first: Any, second: Any) -> Any: ...
 

@@ -10,6 +10,7 @@ import numpy as np
 ColumnType = Literal["category", "ordinal", "integer", "number"]
 CATEGORICAL = ("category", "ordinal")
 MAX_LEVELS = 10_000
+RESERVED = ("_stratum", "_weight", "_cluster")
 
 # On the agency's side NaN is a gap, so a number that does not apply needs a mark of its own.
 NOT_APPLICABLE = -math.inf

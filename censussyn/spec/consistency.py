@@ -5,11 +5,9 @@ from collections import Counter
 from collections.abc import Iterator
 
 from censussyn.errors import InputError, suggest
-from censussyn.spec.columns import CATEGORICAL
+from censussyn.spec.columns import CATEGORICAL, RESERVED
 from censussyn.spec.model import MAX_COPIES, Spec
 from censussyn.spec.syntax import names_in, parse
-
-RESERVED = ("_stratum", "_weight", "_cluster")
 
 
 def inconsistencies(spec: Spec, declared: list[str]) -> list[str]:

@@ -1,0 +1,137 @@
+"""The README that goes out with a release. It is made from the released store alone."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+from censussyn.io.store import Store
+from censussyn.spec.columns import RESERVED, Column, label_of
+
+_INTRODUCTION = """\
+# Synthetic microdata release
+
+`sample.zarr` holds {copies} of the same {records:,} records. {origin}
+
+**One copy is not the data.** Analyse every copy and combine the results by the rule below. Intervals from a
+single copy, or from the copies stacked, are wrong. Filled and replaced values are draws from models, not facts
+about anyone, and a relationship that the models missed is weaker here than it really is.
+
+| Index | Copies | What differs |
+|---|---|---|
+| `l` | m1 = {m[0]} | the parameters of the models that filled the gaps |
+| `i` | m2 = {m[1]} | the filled values, given those parameters |
+| `j` | m3 = {m[2]} | the replaced values |
+
+## Querying it
+
+With censussyn, which applies the design and the rule:
+
+```python
+import censussyn as cs
+
+release = cs.open_release("path/to/this/folder")
+release.mean("some_number", by="some_category").compute()
+release.frame(l=0, i=0, j=0).compute()  # one copy, with labels
+```
+
+Without it, `xarray.open_zarr("sample.zarr", consolidated=False).sel(l=0, i=0, j=0)` is one copy. A category is
+stored as codes, which count from 0 along its `categories` attribute. NaN means not applicable.
+`_weight` is each record's weight, and `_stratum` its stratum.
+"""
+
+_NOTATION = """
+## Combining rule: `{rule}`
+
+In each copy compute an estimate `q` and its design-based variance `u`. The estimate is the mean of `q`, and
+`ubar` is the mean of `u`. `b` is the variance between the means for each `l`; `w1` is the average variance
+between the means for each `i` within `l`; `w2` is the average variance between `j` within `(l, i)`.
+An index with one copy contributes nothing. The interval is the estimate ± t(df) √T.
+"""
+
+_RULES = {
+    "census": """
+The target is the true value in the census. Write the estimate, by linearization at the pooled estimate if need
+be, as a sum of one share for each stratum `h`, whose sampling fraction is `f_h`. `u_h` is the share's mean
+with-replacement variance, and `w1_h` and `w2_h` are its mean squares.
+
+    W_h = w1_h + (1 - 1/m3) w2_h
+    T   = max(0, sum_h (1 - f_h)(u_h - W_h)) + sum_h f_h W_h + max(0, b - w1/m2) + b/m1
+
+    c1 = sum_h (2 f_h - 1) w1_h - w1/m2
+    c2 = sum_h (2 f_h - 1)(1 - 1/m3) w2_h
+    df_copies = max(m1 - 1, T^2 / (((1 + 1/m1) b)^2/(m1 - 1) + c1^2/(m1 (m2 - 1)) + c2^2/(m1 m2 (m3 - 1))))
+    1/df = 1/df_copies + 1/df_design        df_design: the domain's sampled units less its strata, at least 1
+
+Where m1 = m2 = 1:
+
+    T = max(0, sum_h (1 - f_h)(u_h - w2_h)) + sum_h f_h w2_h + w2/m3
+    df_copies = (m3 - 1) max(1, T^2 / (sum_h (2 f_h - 1) w2_h + w2/m3)^2)
+
+The rule adapts that of Si and Reiter, "A New Approach to Protect Confidentiality for Census Microdata with
+Missing Values".
+""",
+}
+
+
+def as_text(words: str) -> str:
+    """Words that Markdown shows as they are, in a table too."""
+    words = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", words)
+    words = re.sub(r"([\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])|:(?=//))", r"\\\1", words)
+    return words.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [[as_text(str(cell)) for cell in row] for row in (header, *rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in [lines[0], ["---"] * len(header), *lines[1:]])
+
+
+def release_readme(store: Store) -> str:
+    details, count = store.details, math.prod(store.copies)
+    population = details["stratum_population"]
+    origin = f"They are a random sample, without replacement, from a census of {sum(population):,}."
+    copies = f"{count} copies" if count > 1 else "one copy"
+    strata = zip(store.columns["_stratum"].labels, population, details["stratum_units"], strict=True)
+    stratified = f"Stratified by {as_text(', '.join(details['strata']))}." if details["strata"] else "Not stratified."
+    return "".join(
+        [
+            _INTRODUCTION.format(copies=copies, records=store.records, origin=origin, m=store.copies),
+            _NOTATION.format(rule=details["design"]),
+            _RULES[details["design"]],
+            f"\n## Design\n\n{stratified}\n\n",
+            markdown_table(
+                ["Stratum", "Population", "Sampled", "Fraction"],
+                [(label, f"{size:,}", f"{units:,}", f"{units / size:.4g}") for label, size, units in strata],
+            ),
+            _codebook(store),
+        ]
+    )
+
+
+def _codebook(store: Store) -> str:
+    columns = [column for name, column in store.columns.items() if name not in RESERVED]
+    rows = [
+        (column.name, column.type, _treatment(column, store), _values(column), _remarks(column, store))
+        for column in columns
+    ]
+    sections = ["\n## Codebook\n\n", markdown_table(["Column", "Type", "Treatment", "Values", "Remarks"], rows)]
+    for column in columns:
+        if column.categorical:
+            sections += [f"\n### {as_text(column.name)}\n\n", markdown_table(["Code", "Label"], enumerate(column.labels))]
+    return "".join(sections)
+
+
+def _treatment(column: Column, store: Store) -> str:
+    steps = {"imputed": "gaps filled", "replaced": "replaced for some or all records"}
+    return "; ".join(text for step, text in steps.items() if column.name in store.details[step]) or "unchanged"
+
+
+def _values(column: Column) -> str:
+    if column.categorical:
+        return f"{len(column.labels):,} labels"
+    return f"{label_of(column.low)} to {label_of(column.high)}" if column.low <= column.high else "none"
+
+
+def _remarks(column: Column, store: Store) -> str:
+    variable = store.variables[column.name]
+    stored_as = "" if variable == column.name else f" Stored as {variable}."
+    return (store.details["descriptions"].get(column.name, "") + stored_as).strip()

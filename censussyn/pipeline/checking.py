@@ -1,0 +1,105 @@
+"""Checking a specification and its data, and describing the plan."""
+
+import math
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from censussyn.graphs import Compute
+from censussyn.pipeline.cluster import Executor
+from censussyn.pipeline.reporting import Reporter
+from censussyn.randomness import Stream
+from censussyn.spec.load import SpecSource, load_spec
+from censussyn.spec.model import Spec
+from censussyn.stages.census import Census
+from censussyn.stages.findings import Findings
+from censussyn.stages.ingest import ingest
+from censussyn.stages.plan import Plan, make_plan
+from censussyn.stages.proxies import look_for_proxies
+from censussyn.stages.recipe import Recipe
+
+_STRONG_SEED_CHARACTERS = 24
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a run would do. It describes the confidential census, so it is not for publication."""
+
+    records: int
+    gaps: dict[str, int]
+    replaced: list[str]
+    selected: int
+    strata: dict[str, tuple[int, int]]
+    """Each stratum's records in the census and in the sample."""
+    copies: tuple[int, int, int]
+    disk_bytes: int
+    warnings: list[str]
+    decisions: list[str]
+
+    @classmethod
+    def of(cls, plan: Plan, findings: Findings) -> "Summary":
+        counts = zip(plan.strata.population.tolist(), plan.sizes.tolist(), strict=True)
+        return cls(
+            plan.records,
+            plan.gaps,
+            plan.spec.replaced,
+            plan.selected,
+            dict(zip(plan.strata.labels, counts, strict=True)),
+            plan.copies,
+            plan.disk_bytes,
+            findings.warnings,
+            findings.decisions,
+        )
+
+    def __str__(self) -> str:
+        def counted(name: str, part: int, whole: int) -> str:
+            return f"  {name:<30} {part:>13,} of {whole:,} ({part / whole:.1%})"
+
+        lines = [f"Records: {self.records:,} in {len(self.gaps)} columns"]
+        lines.append("Gaps to fill:" if any(self.gaps.values()) else "Gaps to fill: none")
+        lines += [counted(name, gaps, self.records) for name, gaps in self.gaps.items() if gaps]
+        lines.append(f"Replaced: {', '.join(self.replaced) or 'nothing'}")
+        lines += [counted("records selected", self.selected, self.records)] if self.replaced else []
+        lines.append(f"Sample: {sum(size for _, size in self.strata.values()):,} records")
+        lines += [counted(label, size, population) for label, (population, size) in self.strata.items()]
+        lines.append("Copies: {} (m1 = {}, m2 = {}, m3 = {})".format(math.prod(self.copies), *self.copies))
+        lines.append(f"Disk needed: up to {format_bytes(self.disk_bytes)}")
+        return "\n".join([*lines, *self.decisions])
+
+
+def format_bytes(count: int) -> str:
+    power = min(4, max(1, (len(str(count)) - 1) // 3))
+    return f"{count / 1000**power:.1f} {' kMGT'[power]}B"
+
+
+def check(spec: SpecSource, *, progress: bool = True) -> Summary:
+    """Read a specification and all its data, and return the plan. Raises `InputError` with every problem.
+
+    The census passes through an owner-only folder under `TMPDIR`, which is removed afterwards.
+    """
+    draft = load_spec(spec)
+    findings = Findings(problems=list(draft.problems))
+    compute = Executor(None, Reporter() if progress else Reporter(say=None))
+    if draft.spec is not None:
+        with tempfile.TemporaryDirectory(prefix="censussyn-") as work, findings.collecting():
+            census = ingest(draft.spec, draft.folder, Path(work), compute, findings)
+            plan = checked_plan(draft.spec, census, compute, findings)
+    findings.raise_problems()
+    return Summary.of(plan, findings)
+
+
+def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
+    if spec.seed is not None and len(str(spec.seed)) < _STRONG_SEED_CHARACTERS:
+        findings.warnings.append(
+            "The seed is short enough to guess, and whoever guesses it learns which records were sampled. "
+            "Use it for tests only; leave it out to get 128 secret bits."
+        )
+    plan = make_plan(spec, census, compute, findings)
+    if plan.selected and set(spec.replaced) <= census.columns.keys():
+        # A fixed stream, so that `check` and every run reach the same verdict.
+        graphs = look_for_proxies(census, plan, Recipe.of(plan, Stream.from_seed("check")))
+        for found in compute("Looking for proxies", graphs):
+            findings.problems += found.problems
+            findings.warnings += found.warnings
+    findings.raise_problems()
+    return plan

@@ -1,0 +1,79 @@
+"""Steps 2 and 3 for a block of records: filling the gaps, then replacing the selected values."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from censussyn.stages.census import Records
+from censussyn.stages.recipe import Recipe, Samplers, Workspace
+
+
+@dataclass(frozen=True, repr=False)
+class Fitted:
+    """The models of one `l`."""
+
+    l: int
+    starts: Samplers = field(default_factory=dict)
+    imputations: Samplers = field(default_factory=dict)
+    restarts: Samplers = field(default_factory=dict)
+    replacements: list[Samplers] = field(default_factory=list)
+    """One set for each `i`."""
+
+
+def complete(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, among: np.ndarray | bool = True) -> None:
+    """Step 2: start the gaps afresh, and sweep the fixed models of `l`."""
+    stream = recipe.stream.child("complete", fitted.l, i)
+    several = (work.gap_count(work.gaps) > 1) & among
+    for at, sampler in fitted.starts.items():
+        work.draw(at, sampler, work.gaps[at] & several, stream.child("start"))
+    for sweep in range(recipe.sweeps if several.any() else 1):
+        # A record with one gap needs one draw.
+        for at, sampler in fitted.imputations.items():
+            work.draw(at, sampler, work.gaps[at] & (several if sweep else among), stream.child(sweep))
+
+
+def synthesize(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, j: int) -> None:
+    """Step 3, on completed records. It erases what it draws first, so no true value can reach a model."""
+    stream = recipe.stream.child("synthesize", fitted.l, i, j)
+    gaps = {at: work.gaps[at] & work.selected for at in fitted.restarts}
+    for at in recipe.replacements:
+        work.values[work.selected, at] = np.nan
+    for at, mask in gaps.items():
+        work.values[mask, at] = np.nan
+
+    for at, sampler in fitted.restarts.items():
+        work.draw(at, sampler, gaps[at], stream.child("start"))
+    with_gaps = (work.gap_count(gaps) > 0) & work.selected
+    for sweep in range(recipe.sweeps if with_gaps.any() else 1):
+        for at, sampler in fitted.replacements[i].items():
+            work.draw(at, sampler, with_gaps if sweep else work.selected, stream.child(sweep))
+        for at, mask in gaps.items():
+            work.draw(at, fitted.imputations[at], mask, stream.child(sweep))
+
+
+def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, np.ndarray]:
+    """Each column that varies, over the copies of one `l`: with shape (i, record) or (i, j, record)."""
+    _, m2, m3 = recipe.copies
+    varying = {
+        at: np.empty((*(m2, m3)[: recipe.depths[name] - 1], len(records.numbers)), "i2" if column.categorical else "f8")
+        for at, (name, column) in enumerate(recipe.columns.items())
+        if recipe.depths[name]
+    }
+    work = recipe.workspace(records)
+    # Where step 3 draws a selected record's gaps again, step 2's values would go unused.
+    needs_step_2 = ~work.selected if len(recipe.restarts) == len(recipe.flagged) else True
+    for i in range(m2):
+        complete(work, recipe, fitted, i, needs_step_2)
+        for j in range(m3):
+            if recipe.replacements:
+                synthesize(work, recipe, fitted, i, j)
+            for at, drawn in varying.items():
+                drawn[(i, j)[: drawn.ndim - 1]] = _without_gaps(work.values[:, at])
+    names = list(recipe.columns)
+    return {names[at]: drawn for at, drawn in varying.items()}
+
+
+def _without_gaps(values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).any():
+        raise RuntimeError("A model left a gap unfilled.")
+    return values

@@ -1,0 +1,147 @@
+"""Fitting the models: step 1 for the gaps, and step 3's for the replacements.
+
+Each takes its shape on a pilot sample, and then its parameters from one pass over every record.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask.delayed import Delayed
+
+from censussyn.graphs import call, each, fold, shared
+from censussyn.models.protocol import Model, Sampler
+from censussyn.stages.census import Census, Records, Span
+from censussyn.stages.draws import Fitted, complete
+from censussyn.stages.pilots import ChainRates, SelectedRates, pilots
+from censussyn.stages.plan import Plan
+from censussyn.stages.recipe import Recipe
+
+EARLY_SWEEP_RECORDS = 20_000
+_FINAL_PASS = -1  # stands for `i` in the completion that step 1's last fit is made on
+
+Key = tuple[int, int]
+"""`i`, and a column's position."""
+
+
+@dataclass(frozen=True, repr=False)
+class _Shaped:
+    fitted: Fitted
+    models: dict[Key, Model]
+
+
+Summaries = dict[Key, Any]
+Summarize = Callable[[Records, _Shaped, Recipe], Iterator[tuple[Key, Any]]]
+
+
+def fit_imputations(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed]:
+    """Step 1: for each `l`, one chain, ending in a posterior draw of every model's parameters."""
+    if not recipe.imputations:
+        return [shared(Fitted(0))]
+    stream, m1 = recipe.stream.child("pilot"), recipe.copies[0]
+    samples = pilots(census, ChainRates(plan, recipe), stream.child("chain"), m1)
+    chains = each(_run_chain, list(enumerate(samples)), recipe)
+    summaries = _census_pass(_summarize_observed, chains, census, recipe)
+    return each(_draw_parameters, list(zip(chains, summaries, strict=True)), recipe)
+
+
+def fit_replacements(census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed]) -> list[Delayed]:
+    """For each `(l, i)`, point estimates from the selected records of that completed census."""
+    if not recipe.replacements:
+        return fitted
+    m1, m2, _ = recipe.copies
+    samples = pilots(census, SelectedRates(plan, recipe), recipe.stream.child("pilot", "selected"), m1)
+    pairs = list(zip(samples, fitted, strict=True))
+    restarted = each(_fit_restarts, pairs, recipe)
+    shapes = each(_shape_replacements, [(*pair, i) for pair in pairs for i in range(m2)], recipe)
+    shaped = [call(_together, restarted[l], *shapes[l * m2 : (l + 1) * m2]) for l in range(m1)]
+    summaries = _census_pass(_summarize_selected, shaped, census, recipe)
+    return each(_estimate_parameters, list(zip(shaped, summaries, strict=True)), recipe)
+
+
+def _run_chain(l: int, pilot: Records, recipe: Recipe) -> _Shaped:
+    work, stream = recipe.workspace(pilot), recipe.stream.child("chain", l)
+    early = [recipe.starts, *[recipe.imputations] * (recipe.sweeps - 1)] if recipe.starts else []
+    sweeps: list[dict[int, tuple[Model, Sampler]]] = []
+    for sweep, steps in enumerate([*early, recipe.imputations]):
+        sweeps.append({})
+        for at, step in steps.items():
+            observed = work.rows(~work.gaps[at])
+            if sweep < len(early):
+                observed = observed.at_most(EARLY_SWEEP_RECORDS, stream.child("subset", sweep, at))
+            _, sampler = sweeps[-1][at] = step.fit(observed, stream.child(sweep, at).generator())
+            work.draw(at, sampler, work.gaps[at], stream.child("draw", sweep))
+    starts = {at: sweeps[0][at][1] for at in recipe.starts}
+    last = Fitted(l, starts, {at: sampler for at, (_, sampler) in sweeps[-1].items()})
+    return _Shaped(last, {(_FINAL_PASS, at): model for at, (model, _) in sweeps[-1].items()})
+
+
+def _summarize_observed(records: Records, shaped: _Shaped, recipe: Recipe) -> Iterator[tuple[Key, Any]]:
+    work = recipe.workspace(records)
+    if recipe.starts:
+        complete(work, recipe, shaped.fitted, _FINAL_PASS)
+    for (i, at), model in shaped.models.items():
+        rows, stream = work.rows(~work.gaps[at]), recipe.stream.child("donors", shaped.fitted.l, i, at)
+        yield (i, at), model.summarize(rows, recipe.imputations[at].donors(rows, stream))
+
+
+def _draw_parameters(shaped: _Shaped, summaries: Summaries, recipe: Recipe) -> Fitted:
+    stream = recipe.stream.child("parameters", shaped.fitted.l)
+    samplers = {
+        at: model.finish(summaries[i, at], stream.child(at).generator()) for (i, at), model in shaped.models.items()
+    }
+    return replace(shaped.fitted, imputations=samplers)
+
+
+def _fit_restarts(pilot: Records, fitted: Fitted, recipe: Recipe) -> Fitted:
+    work = recipe.workspace(pilot)
+    rows = work.rows(work.selected).at_most(EARLY_SWEEP_RECORDS, recipe.stream.child("restart", fitted.l))
+    if recipe.restarts:
+        complete(work, recipe, fitted, _FINAL_PASS)
+    return replace(fitted, restarts={at: step.fit(rows, None)[1] for at, step in recipe.restarts.items()})
+
+
+def _shape_replacements(pilot: Records, fitted: Fitted, i: int, recipe: Recipe) -> dict[Key, Model]:
+    work = recipe.workspace(pilot)
+    complete(work, recipe, fitted, i)
+    return {(i, at): step.shape(work.rows(work.selected)) for at, step in recipe.replacements.items()}
+
+
+def _together(fitted: Fitted, *shapes: dict[Key, Model]) -> _Shaped:
+    return _Shaped(fitted, {key: model for models in shapes for key, model in models.items()})
+
+
+def _summarize_selected(records: Records, shaped: _Shaped, recipe: Recipe) -> Iterator[tuple[Key, Any]]:
+    work = recipe.workspace(records)
+    rows = work.rows(work.selected)
+    for i in range(recipe.copies[1]):
+        complete(work, recipe, shaped.fitted, i, work.selected)
+        for at, step in recipe.replacements.items():
+            keep = step.donors(rows, recipe.stream.child("donors", shaped.fitted.l, i, at))
+            yield (i, at), shaped.models[i, at].summarize(rows, keep)
+
+
+def _estimate_parameters(shaped: _Shaped, summaries: Summaries, recipe: Recipe) -> Fitted:
+    samplers = [
+        {at: shaped.models[i, at].finish(summaries[i, at], None) for at in recipe.replacements}
+        for i in range(recipe.copies[1])
+    ]
+    return replace(shaped.fitted, replacements=samplers)
+
+
+def _census_pass(summarize: Summarize, shaped: list[Delayed], census: Census, recipe: Recipe) -> list[Delayed]:
+    spans = census.spans
+    parts = each(_summarize_span, [(span, one) for one in shaped for span in spans], summarize, census, recipe)
+    return [fold(_merge, parts[l * len(spans) : (l + 1) * len(spans)], one) for l, one in enumerate(shaped)]
+
+
+def _summarize_span(span: Span, shaped: _Shaped, summarize: Summarize, census: Census, recipe: Recipe) -> Summaries:
+    total: Summaries = {}
+    for records in census.read(span):
+        summaries = dict(summarize(records, shaped, recipe))
+        total = _merge(total, summaries, shaped) if total else summaries
+    return total
+
+
+def _merge(first: Summaries, second: Summaries, shaped: _Shaped) -> Summaries:
+    return {key: model.merge(first[key], second[key]) for key, model in shaped.models.items()}

@@ -1,0 +1,35 @@
+"""Writing every synthetic population to one store."""
+
+from pathlib import Path
+
+from dask.delayed import Delayed
+
+from censussyn.graphs import Compute, each
+from censussyn.io.store import Store
+from censussyn.stages.census import Census, Span
+from censussyn.stages.draws import Fitted, draw_copies
+from censussyn.stages.recipe import Recipe
+
+
+def write_populations(path: Path, census: Census, recipe: Recipe, fitted: list[Delayed], compute: Compute) -> None:
+    store = Store.create(
+        path,
+        list(census.columns.values()),
+        census.records,
+        census.block_size,
+        kind="populations",
+        depths=recipe.depths,
+        copies=recipe.copies,
+    )
+    calls = [(span, models) for models in fitted for span in census.spans]
+    compute("Writing the populations", each(_write_span, calls, census, recipe, store))
+    store.mark_complete()
+
+
+def _write_span(span: Span, fitted: Fitted, census: Census, recipe: Recipe, store: Store) -> None:
+    for block, records in zip(span, census.read(span), strict=True):
+        columns = draw_copies(records, fitted, recipe)
+        if fitted.l == 0:
+            columns = dict(zip(census.columns, records.values.T, strict=True)) | columns
+        for name, values in columns.items():
+            store.write(name, block, values, fitted.l)
