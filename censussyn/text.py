@@ -49,3 +49,8 @@ def read_text(path: Path) -> str:
     if text is None:
         raise InputError(f"{path} is not UTF-8, and its bytes fit several code pages. Save it as UTF-8.")
     return re.sub("\r+\n?", "\n", text.removeprefix("\ufeff"))
+
+
+def printable(text: object) -> str:
+    """Without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))

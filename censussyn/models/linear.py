@@ -62,9 +62,10 @@ class Regressors:
     ) -> tuple[np.ndarray, np.ndarray]:
         weights = np.ones(len(rows)) if weights is None else weights
         responses = np.ascontiguousarray(responses, dtype=float)
-        return linear_kernels.cross_products(
+        half, products = linear_kernels.cross_products(
             rows.values, rows.index, *self._arrays, self.width, responses, weights
         )
+        return half + np.tril(half, -1).T, products
 
     def predict(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
         coefficients = np.ascontiguousarray(coefficients)

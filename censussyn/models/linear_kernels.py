@@ -30,7 +30,7 @@ def cross_products(
     values: np.ndarray, index: np.ndarray, layout: np.ndarray, scaling: np.ndarray, level_slots: np.ndarray,
     width: int, responses: np.ndarray, weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """X'WX and X'Y."""
+    """X'Y, and X'WX with each pair off the diagonal on one side of it only."""
     squares, products = np.zeros((width, width)), np.zeros((width, responses.shape[1]))
     slots, entries = np.empty(len(layout) + 1, np.int64), np.empty(len(layout) + 1)
     for at in range(len(index)):
@@ -41,7 +41,7 @@ def cross_products(
                 line[slots[b]] += weighted * entries[b]
             for response in range(responses.shape[1]):
                 products[slots[a], response] += entries[a] * responses[at, response]
-    return squares + np.tril(squares, -1).T, products
+    return squares, products
 
 
 @njit(nogil=True, cache=True)

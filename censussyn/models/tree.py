@@ -44,9 +44,11 @@ class Tree:
                 bins[k], bin_counts[k] = tree_kernels.bin_numbers(values, edges[k]), len(edges[k]) + 1
         unordered = np.array([k not in edges for k in range(len(features))], dtype=bool)
 
-        self.nodes, self._tables = tree_kernels.grow(
-            bins, bin_counts, unordered, response, classes, target.min_leaf, EVIDENCE
+        room = np.full((2 * (len(pilot) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
+        node_count, self._tables = tree_kernels.grow(
+            bins, bin_counts, unordered, response, classes, target.min_leaf, EVIDENCE, bin_counts.max(initial=1), room
         )
+        self.nodes = room[:node_count].copy()
         self._thresholds = np.zeros(len(self.nodes))
         split_on = self.nodes[:, FEATURE].copy()
         for k, feature in enumerate(features):

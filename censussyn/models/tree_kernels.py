@@ -1,4 +1,7 @@
-"""Compiled loops that grow a tree on binned predictors, and send records down it."""
+"""Compiled loops that grow a tree on binned predictors, and send records down it.
+
+Plain loops stand where array expressions would read better, since those take numba many times longer to compile.
+"""
 
 import numpy as np
 from numba import njit
@@ -6,21 +9,25 @@ from numba import njit
 # The columns of a table of nodes. A leaf has no feature; a node's children are `CHILD` and `CHILD + 1`.
 FEATURE, CUT, TABLE, CHILD, PARENT, FIRST_LEAF, END_LEAF = range(7)
 _MAX_DEPTH = 80
+_UNSEEN = 2
 # Sorting L levels by pure noise and cutting at the best place gains about this much for each level.
 _GAIN_PER_LEVEL = 0.64
 
 
 @njit(nogil=True, cache=True)
 def _sort_by(items: np.ndarray, keys: np.ndarray) -> None:
-    if len(items) > 48:
-        items[:] = items[np.argsort(keys[items], kind="mergesort")]
-        return
-    for at in range(1, len(items)):
-        item, to = items[at], at
-        while to and keys[items[to - 1]] > keys[item]:
-            items[to] = items[to - 1]
-            to -= 1
-        items[to] = item
+    """Shell's sort: in place, and quick on the few levels that most nodes have."""
+    gap = 1
+    while gap < len(items) // 3:
+        gap = 3 * gap + 1
+    while gap:
+        for at in range(gap, len(items)):
+            item, to = items[at], at
+            while to >= gap and keys[items[to - gap]] > keys[item]:
+                items[to] = items[to - gap]
+                to -= gap
+            items[to] = item
+        gap //= 3
 
 
 @njit(nogil=True, cache=True)
@@ -66,9 +73,15 @@ def _score_levels(
     cells: np.ndarray, levels: np.ndarray, sizes: np.ndarray, totals: np.ndarray, scores: np.ndarray
 ) -> None:
     """Place levels along the first principal axis of their class shares (Coppersmith et al. 1999)."""
-    axis = np.sqrt(totals) * np.cos(2.4 * np.arange(len(totals)))
+    axis = np.empty(len(totals))
+    for label in range(len(totals)):
+        axis[label] = np.sqrt(totals[label]) * np.cos(2.4 * label)
     for _ in range(3):
-        mean = (axis * totals).sum() / totals.sum()
+        mean, records = 0.0, 0
+        for label in range(len(totals)):
+            mean += axis[label] * totals[label]
+            records += totals[label]
+        mean /= records
         for level in levels:
             scores[level] = -mean
         for cell in range(len(cells)):
@@ -95,7 +108,8 @@ def _split_classes(
         for at in range(start, start + totals[label]):
             bin_ = bins[rows[at]]
             if latest[bin_] < first_cell:
-                cells[cell_count] = bin_, label, 0, latest[bin_]
+                cells[cell_count, 0], cells[cell_count, 1] = bin_, label
+                cells[cell_count, 2], cells[cell_count, 3] = 0, latest[bin_]
                 latest[bin_] = cell_count
                 cell_count += 1
             cells[latest[bin_], 2] += 1
@@ -131,101 +145,126 @@ def _split_classes(
 
 
 @njit(nogil=True, cache=True)
-def _class_totals(response: np.ndarray) -> np.ndarray:
-    ends = np.append(np.flatnonzero(response[1:] != response[:-1]) + 1, len(response))
-    ends[1:] -= ends[:-1].copy()
-    return ends
+def _describe_classes(response: np.ndarray, rows: np.ndarray, totals: np.ndarray) -> tuple[int, float, float]:
+    """Count each class into `totals`. Returns how many there are, and the unit and degrees of freedom with
+    which a meaningless split's Gini gain is about chi-squared."""
+    classes = 0
+    for at in range(len(rows)):
+        if at == 0 or response[rows[at]] != response[rows[at - 1]]:
+            totals[classes] = 0
+            classes += 1
+        totals[classes - 1] += 1
+    if classes == 1:
+        return 1, 0.0, 1.0
+    second = third = 0.0
+    for label in range(classes):
+        share = totals[label] / len(rows)
+        second += share * share
+        third += share * share * share
+    freedom = (1 - second) ** 2 / max(second - 2 * third + second * second, 1e-300)
+    return classes, (1 - second) / freedom, freedom
 
 
 @njit(nogil=True, cache=True)
-def _chi_squared_scale(totals: np.ndarray) -> tuple[float, float]:
-    """The unit and degrees of freedom with which a meaningless split's Gini gain is about chi-squared."""
-    shares = totals / totals.sum()
-    second, third = (shares**2).sum(), (shares**3).sum()
-    freedom = (1 - second) ** 2 / max(second - 2 * third + second**2, 1e-300)
-    return (1 - second) / freedom, freedom
+def _describe_numbers(response: np.ndarray, rows: np.ndarray, centred: np.ndarray) -> float:
+    """Write the values less their mean into `centred`, and return their variance."""
+    total = squares = 0.0
+    for at in range(len(rows)):
+        centred[at] = response[rows[at]] - response[rows[0]]
+        total += centred[at]
+    for at in range(len(rows)):
+        centred[at] -= total / len(rows)
+        squares += centred[at] * centred[at]
+    return squares / len(rows)
+
+
+@njit(nogil=True, cache=True)
+def _partition(rows: np.ndarray, bins: np.ndarray, goes_right: np.ndarray, spare: np.ndarray) -> int:
+    """Move the rows that go left to the front, keeping each side's order, and return their number."""
+    left = right = 0
+    for row in rows:
+        if goes_right[bins[row]]:
+            spare[right] = row
+            right += 1
+        else:
+            rows[left] = row
+            left += 1
+    for at in range(right):
+        rows[left + at] = spare[at]
+    return left
 
 
 @njit(nogil=True, cache=True)
 def grow(
     bins: np.ndarray, bin_counts: np.ndarray, unordered: np.ndarray, response: np.ndarray,
-    classes: bool, min_leaf: int, evidence: float,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The table of nodes, and for each split on labels a run of flags for the levels that go right.
+    classes: bool, min_leaf: int, evidence: float, widest: int, nodes: np.ndarray,
+) -> tuple[int, np.ndarray]:  # fmt: skip
+    """Fill `nodes`. Returns their number, and for each split on labels a run of flags for those that go right.
 
     A split must beat chance by `evidence` standard normal deviates. With `classes`, `response` is sorted.
     Leaves are numbered from left to right, so a node's leaves are a range.
     """
-    records, widest = len(response), max(1, bin_counts.max()) if len(bin_counts) else 1
-    nodes = np.full((2 * (records // min_leaf) + 2, 7), -1, np.int32)
-    tables, table_end = np.empty(1024, np.uint8), 0
-    all_rows, spare = np.arange(records).astype(np.int32), np.empty(records, np.int32)
+    records = len(response)
+    all_rows, spare, centred = np.empty(records, np.int32), np.empty(records, np.int32), np.empty(records)
+    for row in range(records):
+        all_rows[row] = row
     order, best_order = np.empty(widest, np.int64), np.empty(widest, np.int64)
     sizes, latest, sums = np.empty(widest, np.int64), np.empty(widest, np.int64), np.empty(widest)
-    cells, on_left = np.empty((records, 4), np.int64), np.empty(records, np.int64)
-    goes_right, totals = np.empty(widest, np.uint8), np.zeros(1, np.int64)
+    cells, on_left, totals = np.empty((records, 4), np.int64), np.empty(records, np.int64), np.empty(records, np.int64)
+    goes_right, tables, table_end = np.empty(widest, np.uint8), np.empty(widest, np.uint8), 0
 
     pending, node_count, leaf_count = [(0, 0, records, 0)], 1, 0
     while pending:
         node, start, stop, depth = pending.pop()
         rows = all_rows[start:stop]
         nodes[node, FIRST_LEAF] = leaf_count
-        centred = response[rows]
-        feature, cut, used = -1, 0, 0
-        if len(rows) >= 2 * min_leaf and depth < _MAX_DEPTH and centred.min() < centred.max():
+        class_count, unit, freedom = 0, 0.0, 1.0
+        if len(rows) >= 2 * min_leaf and depth < _MAX_DEPTH:
             if classes:
-                totals = _class_totals(centred)
-                unit, freedom = _chi_squared_scale(totals)
+                class_count, unit, freedom = _describe_classes(response, rows, totals)
             else:
-                centred -= centred.mean()
-                unit, freedom = (centred * centred).mean(), 1.0
-            best = freedom * max(0.0, 1 - 2 / (9 * freedom) + evidence * np.sqrt(2 / (9 * freedom))) ** 3
-            for k in range(len(bins)):
-                if classes:
-                    gain, its_cut, its_used = _split_classes(
-                        bins[k], bin_counts[k], unordered[k], rows, totals,
-                        min_leaf, order, sizes, sums, cells, latest, on_left,
-                    )  # fmt: skip
-                else:
-                    gain, its_cut, its_used = _split_numbers(
-                        bins[k], bin_counts[k], unordered[k], rows, centred, min_leaf, order, sizes, sums
-                    )
-                if its_cut == 0 or unit <= 0:
-                    continue
-                # Chance can gain only a share of the impurity that a split leaves behind.
-                unexplained = max(0.0, 1 - gain / (unit * freedom * len(rows)))
-                merit = gain / unit - unordered[k] * _GAIN_PER_LEVEL * (its_used - 2) * unexplained
-                if merit > best:
-                    best, feature, cut, used = merit, k, its_cut, its_used
-                    best_order[:used] = order[:used]
+                unit = _describe_numbers(response, rows, centred)
+        # Wilson and Hilferty's approximation to a quantile of chi-squared.
+        best = freedom * max(0.0, 1 - 2 / (9 * freedom) + evidence * np.sqrt(2 / (9 * freedom))) ** 3
+        feature, cut, used = -1, 0, 0
+        for k in range(len(bins) if unit > 0 else 0):
+            if classes:
+                gain, its_cut, its_used = _split_classes(
+                    bins[k], bin_counts[k], unordered[k], rows, totals[:class_count],
+                    min_leaf, order, sizes, sums, cells, latest, on_left,
+                )  # fmt: skip
+            else:
+                gain, its_cut, its_used = _split_numbers(
+                    bins[k], bin_counts[k], unordered[k], rows, centred, min_leaf, order, sizes, sums
+                )
+            # Chance can gain only a share of the impurity that a split leaves behind.
+            unexplained = max(0.0, 1 - gain / (unit * freedom * len(rows)))
+            merit = gain / unit - unordered[k] * _GAIN_PER_LEVEL * (its_used - 2) * unexplained
+            if its_cut and merit > best:
+                best, feature, cut, used = merit, k, its_cut, its_used
+                order, best_order = best_order, order
         if feature < 0:
             leaf_count += 1
             nodes[node, END_LEAF] = leaf_count
             continue
 
-        goes_right[: bin_counts[feature]] = 2
-        goes_right[best_order[:cut]] = 0
-        goes_right[best_order[cut:used]] = 1
-        left = right = 0
-        for row in rows:
-            if goes_right[bins[feature, row]]:
-                spare[right] = row
-                right += 1
-            else:
-                rows[left] = row
-                left += 1
-        rows[left:] = spare[:right]
+        goes_right[:] = _UNSEEN
+        for at in range(used):
+            goes_right[best_order[at]] = at >= cut
+        left = _partition(rows, bins[feature], goes_right, spare)
         if unordered[feature]:
-            while table_end + widest > len(tables):
-                tables = np.concatenate((tables, tables))
+            if table_end + widest > len(tables):
+                tables, filled = np.empty(2 * len(tables), np.uint8), tables
+                for at in range(table_end):
+                    tables[at] = filled[at]
             nodes[node, TABLE] = table_end
             for level in range(bin_counts[feature]):
                 # A level that this node never saw joins the larger side.
-                tables[table_end] = (right > left) if goes_right[level] == 2 else goes_right[level] == 1
+                tables[table_end] = 2 * left < len(rows) if goes_right[level] == _UNSEEN else goes_right[level] == 1
                 table_end += 1
         nodes[node, FEATURE], nodes[node, CHILD] = feature, node_count
         nodes[node, CUT] = (best_order[cut - 1] + best_order[cut] - 1) // 2
-        nodes[node_count : node_count + 2, PARENT] = node
+        nodes[node_count, PARENT] = nodes[node_count + 1, PARENT] = node
         pending.append((node_count + 1, start + left, stop, depth + 1))
         pending.append((node_count, start, start + left, depth + 1))
         node_count += 2
@@ -233,7 +272,7 @@ def grow(
     for node in range(node_count - 1, -1, -1):
         if nodes[node, FEATURE] >= 0:
             nodes[node, END_LEAF] = nodes[nodes[node, CHILD] + 1, END_LEAF]
-    return nodes[:node_count].copy(), tables[:table_end].copy()
+    return node_count, tables[:table_end]
 
 
 @njit(nogil=True, cache=True)

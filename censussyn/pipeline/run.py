@@ -5,8 +5,7 @@ import os
 import secrets
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -134,8 +133,7 @@ STAGES: dict[str, Callable[[Run], None]] = {
 }
 
 
-@contextmanager
-def open_run(
+def run_stages(
     spec: SpecSource,
     out: str | os.PathLike[str],
     *,
@@ -143,7 +141,9 @@ def open_run(
     scheduler: str | None,
     overwrite: bool,
     reporter: Reporter,
-) -> Iterator[Run]:
+    execute: Callable[[Run, str], None] = Run.execute,
+) -> Path:
+    """Returns the release's folder. An orchestrator passes its own `execute` to wrap each stage."""
     draft = load_spec(spec)
     if draft.spec is None or draft.problems:
         raise InputError(*draft.problems)
@@ -152,7 +152,10 @@ def open_run(
     files = [(file.path, file.version) for file in find_files(draft.spec.input.path, draft.folder)]
     fingerprint = hashlib.sha256(repr([draft.spec.model_dump(), files, version("censussyn")]).encode()).hexdigest()
     with claim(Path(out).absolute(), fingerprint, overwrite) as output, connect(workers, scheduler) as client:
-        yield Run(draft.spec, draft.folder, output, Executor(client, reporter), reporter)
+        job = Run(draft.spec, draft.folder, output, Executor(client, reporter), reporter)
+        for stage in STAGES:
+            execute(job, stage)
+    return output.release
 
 
 def run(
@@ -171,7 +174,6 @@ def run(
     An interrupted run continues from its last finished stage.
     """
     reporter = Reporter() if progress else Reporter(say=None)
-    with open_run(spec, out, workers=workers, scheduler=scheduler, overwrite=overwrite, reporter=reporter) as job:
-        for stage in STAGES:
-            job.execute(stage)
-    return open_release(job.output.release)
+    return open_release(
+        run_stages(spec, out, workers=workers, scheduler=scheduler, overwrite=overwrite, reporter=reporter)
+    )

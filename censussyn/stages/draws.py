@@ -59,10 +59,11 @@ def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, n
         for at, (name, column) in enumerate(recipe.columns.items())
         if recipe.depths[name]
     }
-    work = recipe.workspace(records)
+    observed = recipe.workspace(records)
     # Where step 3 draws a selected record's gaps again, step 2's values would go unused.
-    needs_step_2 = ~work.selected if len(recipe.restarts) == len(recipe.flagged) else True
+    needs_step_2 = ~observed.selected if len(recipe.restarts) == len(recipe.flagged) else True
     for i in range(m2):
+        work = observed.copy()
         complete(work, recipe, fitted, i, needs_step_2)
         for j in range(m3):
             if recipe.replacements:

@@ -1,0 +1,35 @@
+"""Synthetic census microdata by three-stage multiple imputation, with intervals that cover."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from censussyn.errors import InputError
+
+if TYPE_CHECKING:
+    from censussyn.pipeline.checking import check
+    from censussyn.pipeline.run import run
+    from censussyn.query.populations import open_populations
+    from censussyn.query.release import Release, open_release
+
+__all__ = ["InputError", "Release", "check", "open_populations", "open_release", "run"]
+
+# Imported on first use, so that the command starts at once and an analyst never loads the models.
+_HOMES = {
+    "Release": "query.release",
+    "check": "pipeline.checking",
+    "open_populations": "query.populations",
+    "open_release": "query.release",
+    "run": "pipeline.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("censussyn")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'censussyn' has no attribute {name!r}")
+    return getattr(import_module(f"censussyn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,104 @@
+"""The `censussyn` command. It imports nothing heavy until a subcommand runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from censussyn.errors import InputError
+from censussyn.text import printable
+
+ESTIMATORS = ("mean", "total", "proportion", "ols")
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print("censussyn", import_module("censussyn").__version__)
+        parser.exit()
+
+
+def _add_cluster(command: argparse.ArgumentParser) -> None:
+    where = command.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="run on N local processes (default: on threads)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def _add_format(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--format", choices=("table", "csv", "json"), default="table")
+
+
+def _add_domain(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--by", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns or conditions to group by"
+    )
+    command.add_argument("--where", metavar="CONDITION", help='the domain, such as "age >= 18"')
+    command.add_argument("--rule", metavar="NAME", help="the combining rule (default: the release's own)")
+
+
+def _add_interval(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    command.add_argument("--details", action="store_true", help="show where each variance comes from")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="censussyn",
+        description="Make a synthetic release from a census, and query it with intervals that cover.",
+        epilog="To see it all work: censussyn demo demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False)
+        added.set_defaults(module=module)
+        return added
+
+    demo = command("demo", "demo", "simulate a census, release it and run example queries")
+    demo.add_argument("folder", metavar="DIR")
+    demo.add_argument("--overwrite", action="store_true", help="replace an earlier demo in DIR")
+
+    check = command("check", "agency", "report every problem with a specification, then the plan")
+    check.add_argument("spec", metavar="SPEC")
+    check.add_argument("--format", choices=("table", "json"), default="table")
+
+    run = command("run", "agency", "make a release")
+    run.add_argument("spec", metavar="SPEC")
+    run.add_argument("-o", "--out", required=True, help="the folder for release/ and confidential/")
+    run.add_argument("--overwrite", action="store_true", help="replace an earlier output, once the new one is whole")
+    run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    _add_cluster(run)
+
+    query = command("query", "analyst", "estimate from a release")
+    query.add_argument("release", metavar="RELEASE")
+    query.add_argument("estimator", choices=ESTIMATORS)
+    query.add_argument("target", metavar="TARGET", help='a column, an expression, or a formula such as "y ~ a + b"')
+    for add in (_add_domain, _add_interval, _add_format, _add_cluster):
+        add(query)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    try:
+        getattr(import_module(f"censussyn.cli.{options.module}"), options.command)(options)
+        sys.stdout.flush()
+    except InputError as error:
+        _complain(error)
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _complain(error)
+        return FAILED
+    except KeyboardInterrupt:
+        _complain("interrupted.")
+        return INTERRUPTED
+    return 0
+
+
+def _complain(error: object) -> None:
+    print(f"censussyn: {printable(error)}", file=sys.stderr)

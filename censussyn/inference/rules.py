@@ -1,0 +1,138 @@
+"""The combining rules. The names `b`, `w1`, `w2` and `u` are Si & Reiter's; docs/methods.md has the formulas."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from censussyn.errors import InputError, suggest
+from censussyn.inference.components import Components
+
+NEGATIVE = "the rule's variance was negative, so a larger one stands in"
+
+
+@dataclass(frozen=True)
+class Variance:
+    """A total variance by its sources, with its degrees of freedom."""
+
+    sampling: np.ndarray
+    gaps: np.ndarray
+    replacements: np.ndarray
+    copies: np.ndarray
+    df: np.ndarray = field(default_factory=lambda: np.array(np.inf))
+    negative: np.ndarray = field(default_factory=lambda: np.array(False))
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.sampling + self.gaps + self.replacements + self.copies
+
+
+def _satterthwaite(total: np.ndarray, *terms: tuple[np.ndarray, int]) -> np.ndarray:
+    """The degrees of freedom of `total`, of which each term is a multiple of a mean square with its own."""
+    inverse = np.zeros(np.shape(total))
+    for term, freedom in terms:
+        if freedom:
+            inverse = inverse + np.where(term == 0, 0, (term / total) ** 2 / freedom)
+    return 1 / inverse
+
+
+def _census(c: Components) -> Variance:
+    m1, m2, m3 = c.copies
+    b, w1 = c.whole.b, c.whole.w1
+    of_w2 = 1 if m1 == 1 else 1 - 1 / m3
+    noise = c.strata.w1 + of_w2 * c.strata.w2
+    unknown = c.sampled.w1 + of_w2 * c.sampled.w2
+    sampling = np.maximum(0, c.u_corrected - (noise - unknown))
+    parameter = np.maximum(0, b - w1 / m2)
+    copies = c.whole.w2 / m3 if m1 == 1 else b / m1
+    total = sampling + unknown + parameter + copies
+
+    c1 = 2 * c.sampled.w1 - c.strata.w1 - w1 / m2
+    c2 = of_w2 * (2 * c.sampled.w2 - c.strata.w2)
+    if m1 == 1:
+        df_copies = np.maximum(m3 - 1, _satterthwaite(total, (c2 + copies, m3 - 1)))
+    else:
+        terms = ((1 + 1 / m1) * b, m1 - 1), (c1, m1 * (m2 - 1)), (c2, m1 * m2 * (m3 - 1))
+        df_copies = np.maximum(m1 - 1, _satterthwaite(total, *terms))
+    df = np.where(np.isinf(df_copies), c.df_complete, 1 / (1 / df_copies + 1 / c.df_complete))
+    replacements = np.minimum(unknown, c.sampled.w2)
+    return Variance(sampling, unknown - replacements + parameter, replacements, copies, df)
+
+
+def _si_reiter(c: Components) -> Variance:
+    m1, m2, m3 = c.copies
+    b, w1, w2 = c.strata.b, c.strata.w1, c.strata.w2
+    if c.has_fraction:  # (26)
+        sampling = c.u_corrected - (w1 - c.sampled.w1) - (w2 - c.sampled.w2)
+        gaps, copies = b, b / m1 + w1 / (m1 * m2) + w2 / (m1 * m2 * m3)
+    else:  # (25)
+        sampling, gaps, copies = c.u - w1 - (1 - 1 / m3) * w2, b - w1 / m2, b / m1
+    negative = sampling + gaps + copies < 0
+    sampling, gaps, copies = np.where(negative, [c.u, b, b / m1], [sampling, gaps, copies])
+    df = _satterthwaite(
+        sampling + gaps + copies,
+        ((1 + 1 / m1) * b, m1 - 1),
+        ((1 + 1 / m2) * w1, m1 * (m2 - 1)),
+        ((1 - 1 / m3) * w2, m1 * m2 * (m3 - 1)),
+    )
+    return Variance(sampling, gaps, 0 * b, copies, df, negative)
+
+
+def _missing(c: Components) -> Variance:
+    """Rubin (1987), with Barnard and Rubin's (1999) degrees of freedom where the complete-data ones are known."""
+    m1, b, u = c.copies[0], c.whole.b, c.u_corrected
+    between = (1 + 1 / m1) * b
+    observed = np.where(between == 0, 1, u / (u + between)) * c.df_complete * (1 - 2 / (c.df_complete + 3))
+    observed = np.where(np.isinf(c.df_complete) | (u == 0), np.inf, observed)
+    df = 1 / (1 / _satterthwaite(u + between, (between, m1 - 1)) + 1 / observed)
+    return Variance(u, b, 0 * b, b / m1, c.df_complete if m1 == 1 else df)
+
+
+def _partial(c: Components) -> Variance:
+    """Reiter (2003)."""
+    m3, u = c.copies[2], c.u_corrected
+    copies = c.whole.w2 / m3
+    df = np.minimum(c.df_complete, _satterthwaite(u + copies, (copies, m3 - 1)))
+    return Variance(u, 0 * u, 0 * u, copies, df)
+
+
+def _two_stage(c: Components) -> Variance:
+    """Reiter (2004)."""
+    m1, _, m3 = c.copies
+    if m1 == 1 or m3 == 1:
+        return _missing(c) if m3 == 1 else _partial(c)
+    b, u = c.whole.b, c.u_corrected
+    negative = u + (1 + 1 / m1) * b - c.whole.w2 / m3 < 0
+    within = np.where(negative, 0, c.whole.w2 / m3)
+    df = _satterthwaite(u + (1 + 1 / m1) * b - within, ((1 + 1 / m1) * b, m1 - 1), (within, m1 * (m3 - 1)))
+    return Variance(u, b - within, 0 * b, b / m1, np.minimum(c.df_complete, df), negative)
+
+
+def _full(c: Components) -> Variance:
+    """Raghunathan, Reiter and Rubin (2003). A negative variance is replaced by the mean within-copy one."""
+    m1, b, u = c.copies[0], c.whole.b, c.u_corrected
+    total = (1 + 1 / m1) * b - u
+    negative = total <= 0
+    df = np.where(negative, m1 - 1, _satterthwaite(total, ((1 + 1 / m1) * b, m1 - 1)))
+    return Variance(np.where(negative, u, b - u), 0 * b, 0 * b, np.where(negative, 0, b / m1), df, negative)
+
+
+RULES: dict[str, Callable[[Components], Variance]] = {
+    "census": _census,
+    "si-reiter": _si_reiter,
+    "missing": _missing,
+    "partial": _partial,
+    "two-stage": _two_stage,
+    "full": _full,
+}
+CENSUS_RULES = ("census", "si-reiter")
+
+
+def check_rule(rule: str) -> None:
+    if rule not in RULES:
+        raise InputError(f"There is no rule {rule!r}. {suggest(rule, RULES)}")
+
+
+def combine(rule: str, components: Components) -> Variance:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return RULES[rule](components)

@@ -1,0 +1,65 @@
+"""From estimates and their variances to a table of intervals."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from censussyn.errors import InputError
+from censussyn.inference.rules import NEGATIVE, Variance
+
+Notes = Mapping[str, np.ndarray]
+"""For each caution, the terms that it applies to."""
+
+COLUMNS = ("term", "estimate", "std_error", "df", "lower", "upper", "note")
+DETAILS = ("n", "var_sampling", "var_gaps", "var_replacements", "var_copies", "mc_error")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"The confidence level is {level}. Give a share between 0 and 1, such as 0.95.")
+
+
+def critical_value(df: np.ndarray, level: float) -> np.ndarray:
+    return stdtrit(np.clip(df, 0.05, 1e15), (1 + level) / 2)
+
+
+def wilson_interval(
+    share: np.ndarray, variance: np.ndarray, t: np.ndarray, plain_size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's interval at the effective sample size. A share of 0 or 1 shows none, and uses `plain_size`."""
+    share = np.clip(share, 0, 1)
+    spread = share * (1 - share)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        k = t**2 * np.where(spread > 1e-15, variance / spread, 1 / plain_size)
+    centre, half = (share + k / 2) / (1 + k), np.sqrt(k * spread + k**2 / 4) / (1 + k)
+    return np.clip(centre - half, 0, share), np.clip(centre + half, share, 1)
+
+
+def interval_table(
+    estimate: np.ndarray,
+    variance: Variance,
+    level: float,
+    notes: Notes,
+    *,
+    details: bool = False,
+    share_of: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """Every column but `term` and `n`. For shares, `share_of` is the size of a like simple random sample."""
+    total = np.where(np.isnan(estimate), np.nan, variance.total)
+    df = np.where(np.isnan(total), np.nan, variance.df)
+    error, t = np.sqrt(total), critical_value(df, level)
+    if share_of is None:
+        lower, upper = estimate - t * error, estimate + t * error
+    else:
+        lower, upper = wilson_interval(estimate, total, t, share_of)
+    table = {"estimate": estimate, "std_error": error, "df": df, "lower": lower, "upper": upper}
+    if details:
+        parts = (variance.sampling, variance.gaps, variance.replacements, variance.copies, np.sqrt(variance.copies))
+        table |= {name: np.where(np.isnan(total), np.nan, part) for name, part in zip(DETAILS[1:], parts, strict=True)}
+    note = np.full(len(estimate), "", dtype=object)
+    for text, applies in {**notes, NEGATIVE: variance.negative}.items():
+        for row in np.flatnonzero(np.broadcast_to(applies, note.shape)):
+            note[row] += f"; {text}" if note[row] else text
+    return pd.DataFrame(table | {"note": pd.array(note, dtype="str")})

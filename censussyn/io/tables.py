@@ -1,0 +1,71 @@
+"""Writing a table of results as text."""
+
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from censussyn.spec.columns import as_number
+from censussyn.text import printable
+
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+
+def spreadsheet_safe(text: Any) -> Any:
+    """An apostrophe makes a spreadsheet keep text as text. A plain number needs none."""
+    if isinstance(text, str) and text.startswith(_FORMULA_START) and not (text[0] == "-" and as_number(text) is not None):
+        return "'" + text
+    return text
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    return table.map(spreadsheet_safe).rename(columns=spreadsheet_safe).to_csv(index=False, lineterminator="\n")
+
+
+def to_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows that JSON can hold: null for what is undefined or infinite, and a note only where there is one."""
+    return [
+        {
+            str(name): None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in row.items()
+            if name != "note" or value
+        }
+        for row in table.to_dict("records")
+    ]
+
+
+def to_json(table: pd.DataFrame) -> str:
+    return json.dumps(to_rows(table), indent=2, ensure_ascii=False) + "\n"
+
+
+def to_aligned(table: pd.DataFrame) -> str:
+    """Each row is rounded by its own standard error. Notes are numbered, and follow the table."""
+    rows = table.to_dict("records")
+    notes = list(dict.fromkeys(part for row in rows for part in row["note"].split("; ") if part))
+    names = [name for name in table.columns if name != "note" or notes]
+    lines = [[printable(name) for name in names], *([_cell(name, row, notes) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    numeric = [pd.api.types.is_float_dtype(table[name]) for name in names]
+    text = [
+        "  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in zip(line, widths, numeric, strict=True)).rstrip()
+        for line in lines
+    ]
+    footnotes = [f"[{number}] {printable(note)}" for number, note in enumerate(notes, 1)]
+    return "\n".join(text + [""] * bool(notes) + footnotes) + "\n"
+
+
+def _cell(name: str, row: dict[Any, Any], notes: list[str]) -> str:
+    value, error = row[name], row.get("std_error", 0)
+    if name == "note":
+        return "".join(f"[{notes.index(part) + 1}]" for part in value.split("; ") if part)
+    if not isinstance(value, float):
+        return printable(value).replace("\n", " ")
+    if math.isnan(value):
+        return "-"
+    if name in ("estimate", "std_error", "lower", "upper"):
+        return f"{value:,.{max(0, 2 - math.floor(math.log10(error)))}f}" if error > 1e-9 else f"{value:,.10g}"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+FORMATS = {"table": to_aligned, "csv": to_csv, "json": to_json}

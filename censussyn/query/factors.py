@@ -1,0 +1,79 @@
+"""Things that put records into classes: a labelled column, an integer column, or a condition."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from censussyn.errors import InputError, suggest
+from censussyn.spec.columns import Column
+from censussyn.spec.expressions import Condition, Lookup, is_condition
+from censussyn.spec.syntax import parse
+
+MAX_INTEGER_RANGE = 100_000
+
+
+@dataclass(frozen=True, repr=False)
+class Factor:
+    name: str
+    levels: Sequence[str | int | bool]
+    column: Column | None = None
+    condition: Condition | None = None
+
+    @classmethod
+    def of(cls, text: str, columns: Mapping[str, Column]) -> "Factor":
+        tree = tree_of(text, columns)
+        if is_condition(tree):
+            return cls(text, (False, True), condition=Condition(tree, columns))
+        if not isinstance(tree, ast.Name):
+            raise InputError(f"{text!r} is neither a column nor a condition.")
+        if tree.id not in columns:
+            raise InputError(f"There is no column {tree.id!r}. {suggest(tree.id, columns)}")
+        column = columns[tree.id]
+        if column.categorical:
+            return cls(column.name, column.labels, column)
+        if column.decimals != 0 or not 0 <= column.high - column.low <= MAX_INTEGER_RANGE:
+            raise InputError(
+                f"Column {column.name!r} has too many values to group by. "
+                f'Use a condition, such as "{column.name} > 100".'
+            )
+        return cls(column.name, range(int(np.ceil(column.low)), int(column.high) + 1), column)
+
+    @property
+    def names(self) -> list[str]:
+        return self.condition.names if self.condition else [self.name]
+
+    def codes(self, lookup: Lookup) -> np.ndarray:
+        """Each record's level, or -1 where it has none."""
+        if self.condition:
+            return np.array([0, -1, 1])[self.condition.truth(lookup)]
+        values = lookup(self.name)
+        if isinstance(self.levels, range):
+            values = np.nan_to_num(values - float(self.levels.start), nan=-1)
+        return values.astype(np.int64)
+
+
+def tree_of(text: str, columns: Mapping[str, Column]) -> ast.expr:
+    """A column's name as it is, or else an expression."""
+    looks_like_a_name = all(letter.isalnum() or letter in "_ ." for letter in text) and " in " not in text
+    return ast.Name(text) if text in columns or looks_like_a_name else parse(text)
+
+
+def joint_codes(factors: Sequence[Factor], lookup: Lookup, records: int) -> np.ndarray:
+    """One code for each combination of levels, with the last factor varying fastest; negative for none."""
+    joint = np.zeros(records, dtype=np.int64)
+    for factor in factors:
+        codes = factor.codes(lookup)
+        joint = np.where((codes < 0) | (joint < 0), -1, joint * len(factor.levels) + codes)
+    return joint
+
+
+def joint_levels(factors: Sequence[Factor], codes: np.ndarray) -> dict[str, np.ndarray]:
+    if not factors:
+        return {}
+    indices = np.unravel_index(codes, [len(factor.levels) for factor in factors])
+    return {
+        factor.name: np.array(factor.levels, dtype=object if isinstance(factor.levels[0], str) else None)[index]
+        for factor, index in zip(factors, indices, strict=True)
+    }

@@ -1,0 +1,124 @@
+"""One pass over the records that reduces an estimator's scores to sums, from which any variance follows.
+
+Each domain of each copy owns `width` slots. A record adds weighted values to a few slots of its domain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import add
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+from scipy import sparse
+
+from censussyn.graphs import each, fold
+from censussyn.query.domains import Domains, Slab, runs
+from censussyn.query.source import Block, Design
+
+_MAX_NARROW = 3
+
+Scorer = Callable[[Slab, Any], tuple[np.ndarray | None, np.ndarray]]
+"""Gives each record's slots within its domain (None for all, in order) and its unweighted values for them."""
+
+
+@dataclass(frozen=True, repr=False)
+class Moments:
+    totals: sparse.csr_array
+    """Strata by slots."""
+    squares: sparse.csr_array
+    """Slots by slots: the cross-products of the sampled units' totals, times n/(n - 1)."""
+    squares_corrected: sparse.csr_array
+    """The same, times 1 - f."""
+    units: sparse.csr_array
+    """Strata by domains: the sampled units that have a record in the domain."""
+    records: np.ndarray
+    undefined: np.ndarray
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(*map(add, vars(self).values(), vars(other).values()))
+
+
+def moments(blocks: list[Delayed], domains: Domains, design: Delayed, scorer: Scorer, parameters: Any) -> Delayed:
+    """`parameters` goes to the scorer, and has the attribute `width`."""
+    return fold(add, each(_scan, [(block,) for block in blocks], domains, design, scorer, parameters))
+
+
+def _scan(block: Block, domains: Domains, design: Design, scorer: Scorer, parameters: Any) -> Moments:
+    parts = (
+        _slab_moments(slab, domains, design, parameters.width, *scorer(slab, parameters))
+        for slab in domains.slabs(block, parameters.values_per_record)
+    )
+    return sum(parts, next(parts))
+
+
+def _slab_moments(
+    slab: Slab, domains: Domains, design: Design, width: int, slots: np.ndarray | None, values: np.ndarray
+) -> Moments:
+    values = values * slab("_weight")[:, None]
+    slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
+    stratum = slab("_stratum").astype(np.int64)
+    shape = (len(design.units), domains.count * width)
+    factors = design.inflation, design.inflation * (1 - design.fractions)
+    if "_cluster" in slab.columns:
+        # Clusters never straddle blocks, so their totals here are whole.
+        cluster = slab("_cluster").astype(np.int64)
+        sums = _by_cluster(cluster * domains.copies + slab.domain // domains.groups, stratum, slots, values, shape, factors)
+        counted = np.unique(cluster * domains.count + slab.domain, return_index=True)[1]
+    else:
+        sums, counted = _by_record(stratum, slots, values, shape, factors), slice(None)
+    cells, which = _compress(stratum[counted] * domains.count + slab.domain[counted])
+    units = sparse.csr_array((np.bincount(which), np.divmod(cells, domains.count)), (shape[0], domains.count))
+    counts = (np.bincount(domain, minlength=domains.count) for domain in (slab.domain, slab.undefined))
+    return Moments(*sums, units, *counts)
+
+
+Sums = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
+
+
+def _by_cluster(
+    unit: np.ndarray, stratum: np.ndarray, slots: np.ndarray, values: np.ndarray,
+    shape: tuple[int, int], factors: tuple[np.ndarray, np.ndarray],
+) -> Sums:  # fmt: skip
+    _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
+    entries = values.ravel(), (np.repeat(unit, values.shape[1]), slots.ravel())
+    unit_totals = sparse.csr_array(entries, (len(first), shape[1]))
+    membership = sparse.csr_array((np.ones(len(first)), (stratum[first], np.arange(len(first)))), (shape[0], len(first)))
+    squares, corrected = (unit_totals.T @ (unit_totals * factor[stratum[first], None]) for factor in factors)
+    return membership @ unit_totals, squares.tocsr(), corrected.tocsr()
+
+
+def _by_record(
+    stratum: np.ndarray, slots: np.ndarray, values: np.ndarray,
+    shape: tuple[int, int], factors: tuple[np.ndarray, np.ndarray],
+) -> Sums:  # fmt: skip
+    """Records that share their first slot share them all, so sums are taken for each first slot and stratum."""
+    size = values.shape[1]
+    low = slots[:, 0].min(initial=shape[1])
+    cells, which = _compress((slots[:, 0] - low) * shape[0] + stratum)
+    example = np.empty(len(cells), dtype=np.int64)
+    example[which] = np.arange(len(which))
+    cell_slots, cell_stratum = slots[example], stratum[example]
+    sums = np.column_stack([np.bincount(which, column, len(cells)) for column in values.T])
+    totals = sparse.csr_array((sums.ravel(), (np.repeat(cell_stratum, size), cell_slots.ravel())), shape)
+
+    if size <= _MAX_NARROW:
+        products = np.empty((len(cells), size, size))
+        for a, b in zip(*np.triu_indices(size), strict=True):
+            products[:, a, b] = products[:, b, a] = np.bincount(which, values[:, a] * values[:, b], len(cells))
+        weighted = [products * factor[cell_stratum, None, None] for factor in factors]
+    else:
+        groups = [rows for _, rows in runs(slots[:, 0])]
+        cell_slots = slots[[rows[0] for rows in groups]]
+        weighted = [np.array([(values[r].T * factor[stratum[r]]) @ values[r] for r in groups]) for factor in factors]
+    where = np.repeat(cell_slots, size, axis=1).ravel(), np.tile(cell_slots, size).ravel()
+    squares, corrected = (sparse.csr_array((part.ravel(), where), (shape[1], shape[1])) for part in weighted)
+    return totals, squares, corrected
+
+
+def _compress(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with the inverse, but without a sort where the keys are dense."""
+    if not len(keys) or keys.max() > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys) > 0
+    return np.flatnonzero(present), (present.cumsum() - 1)[keys]

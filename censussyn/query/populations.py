@@ -1,0 +1,129 @@
+"""The agency's view of the synthetic populations, and lazy samples of them."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import dask
+import numpy as np
+
+from censussyn.errors import InputError
+from censussyn.graphs import call, each
+from censussyn.io.store import Store
+from censussyn.query.estimators import Queryable
+from censussyn.query.release import Stored, find_store
+from censussyn.query.source import Block, Design
+from censussyn.randomness import Stream
+from censussyn.sampling.allocation import allocate
+from censussyn.sampling.strata import Chooser, Key, Strata, count_strata
+from censussyn.spec.columns import Column
+from censussyn.spec.expressions import find_column
+from censussyn.spec.load import validate
+from censussyn.spec.model import SampleSpec
+
+if TYPE_CHECKING:
+    import xarray
+
+Allocation = tuple[Strata, np.ndarray]
+
+
+class Populations(Stored):
+    """Every synthetic population. It is confidential; queries on it treat it as a complete count."""
+
+    def sample(
+        self,
+        fraction: float | None = None,
+        *,
+        size: int | Mapping[str, int] | None = None,
+        strata: str | Sequence[str] = (),
+        allocation: str = "proportional",
+        min_per_stratum: int | None = None,
+        seed: int | str | None = None,
+    ) -> "Sample":
+        """The same records from every population, drawn when a query is computed.
+
+        The options are those of `[sample]`. The run's own seed is the default, so the release's options give the
+        release's records. Each further sample that is published adds risk.
+        """
+        options = {
+            "fraction": fraction,
+            "size": dict(size) if isinstance(size, Mapping) else size,
+            "strata": [strata] if isinstance(strata, str) else list(strata),
+            "allocation": allocation,
+            "min_per_stratum": min_per_stratum,
+        }
+        spec = validate(SampleSpec, options)
+        for name in spec.strata:
+            column = find_column(name, self._store.columns)
+            if self._store.depths[name] or column.type == "number" or column.partial:
+                raise InputError(
+                    f"{name!r} can't be a stratum. Strata are categories, ordinals or integers "
+                    "that have no gaps and are not replaced."
+                )
+        return Sample(self, spec, Stream.from_seed(self._own_seed() if seed is None else seed))
+
+    def _own_seed(self) -> str:
+        try:
+            return (self._store.path.parent / "seed").read_text(encoding="utf-8")
+        except OSError:
+            raise InputError(f"The run's seed is not beside {self._store.path}. Pass seed= to sample().") from None
+
+
+class Sample(Queryable):
+    """Queried like a release, but confidential: its records are in the order of the input."""
+
+    def __init__(self, populations: Populations, spec: SampleSpec, stream: Stream) -> None:
+        self._populations, store, whole = populations, populations._store, populations._source
+        counts = whole.map(_count, spec.strata)
+        allocation = call(_allocate, spec, [store.columns[name] for name in spec.strata], *counts)
+        handles = each(_choose, list(enumerate(whole.handles)), allocation, spec.strata, stream.child("sample"))
+        size = sum(spec.size.values()) if isinstance(spec.size, dict) else spec.size
+        records = size or int((spec.fraction or 1) * store.records)
+        design = call(_design, allocation)
+        super().__init__(replace(whole, records=records, design=design, handles=handles, stratum_labels=None))
+
+    @cached_property
+    def dataset(self) -> "xarray.Dataset":
+        """The sample in xarray, backed by Dask. Its length must be known, so this reads the strata at once."""
+        design, *blocks = dask.compute(self._source.design, *self._source.handles)
+        records = np.concatenate([block.rows.start + block.chosen for block in blocks])
+        stratum, weight = (np.concatenate([block.held[name] for block in blocks]) for name in ("_stratum", "_weight"))
+        return self._populations.dataset.isel(record=records).assign(
+            _stratum=("record", stratum, {"categories": list(design.labels)}), _weight=("record", weight)
+        )
+
+
+def open_populations(path: str | os.PathLike[str]) -> Populations:
+    """Open the populations of the run in the folder `OUT`."""
+    found = find_store(path, "confidential", "populations.zarr")
+    if found is None:
+        raise InputError(f"There are no populations in {path}. A run stores them unless output.populations is false.")
+    return Populations(Store.open(found, "populations"))
+
+
+def _keys(block: Block, names: list[str]) -> np.ndarray:
+    return np.array([block.read(name)[0, 0, 0] for name in names], dtype=float).reshape(len(names), len(block.rows)).T
+
+
+def _count(block: Block, names: list[str]) -> Counter[Key]:
+    return count_strata(_keys(block, names))
+
+
+def _allocate(spec: SampleSpec, columns: list[Column], *counts: Counter[Key]) -> Allocation:
+    strata = Strata.from_counts(counts, columns)
+    return strata, allocate(spec, strata)
+
+
+def _design(allocation: Allocation) -> Design:
+    strata, sizes = allocation
+    return Design.of(sizes.tolist(), strata.population.tolist(), strata.labels)
+
+
+def _choose(part: int, block: Block, allocation: Allocation, names: list[str], stream: Stream) -> Block:
+    strata, sizes = allocation
+    chosen, stratum, _ = Chooser(strata, sizes, stream, part).choose(_keys(block, names))
+    held = {"_stratum": stratum, "_weight": (strata.population / sizes)[stratum]}
+    return Block(held, block.store, block.rows, chosen)

@@ -1,0 +1,127 @@
+"""Where a query's records come from: a stored release, stored populations, or a lazy sample of them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.graphs import each, shared
+from censussyn.io.store import Copies, Store
+from censussyn.spec.columns import RESERVED, Column
+
+_BYTES_HELD = 1 << 29
+
+
+@dataclass(frozen=True, repr=False)
+class Design:
+    """For each stratum, its sampled units and the share of the population that they are."""
+
+    units: np.ndarray
+    fractions: np.ndarray
+    labels: Sequence[str]
+
+    @classmethod
+    def of(cls, units: Sequence[int], population: Sequence[float] | None, labels: Sequence[str]) -> "Design":
+        sizes = np.asarray(units, dtype=float)
+        return cls(sizes, 0 * sizes if population is None else sizes / np.asarray(population), labels)
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """n/(n - 1), which turns a sum of squares into the variance of a total."""
+        return self.units / np.maximum(self.units - 1, 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Block:
+    """Some records. `read` gives a column with shape (l, i, j, record), of size 1 where it doesn't vary."""
+
+    held: Mapping[str, np.ndarray]
+    store: Store | None = None
+    rows: range = range(0)
+    chosen: np.ndarray | slice = field(default_factory=lambda: slice(None))
+
+    def read(self, name: str, copy: Copies | None = None) -> np.ndarray:
+        if name not in self.held:
+            assert self.store is not None
+            return self.store.read(name, self.rows, copy)[..., self.chosen]
+        values = self.held[name]
+        values = values.reshape(*values.shape[:-1], *[1] * (4 - values.ndim), values.shape[-1])
+        if copy is not None:
+            return values[tuple(at % size for at, size in zip(copy, values.shape, strict=False))][None, None, None]
+        return values
+
+
+@dataclass(repr=False)
+class Source:
+    columns: dict[str, Column]
+    depths: dict[str, int]
+    copies: Copies
+    rule: str
+    """The combining rule that fits how the copies were made."""
+    records: int
+    """Exact, or for a lazy sample about right."""
+    design: Delayed
+    handles: list[Delayed]
+    """A `Block` for each block of records, which has read nothing yet."""
+    clustered: bool = False
+    stratum_labels: Sequence[str] | None = None
+    """None where they are known only once the design is computed."""
+    _reads: dict[str, list[Delayed]] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of_store(cls, store: Store) -> "Source":
+        details = store.details
+        if details["kind"] == "populations":
+            design, rule = Design.of([store.records], [store.records], ["all"]), "census"
+        else:
+            labels, rule = store.columns["_stratum"].labels, details["design"]
+            design = Design.of(details["stratum_units"], details["stratum_population"], labels)
+        columns = {name: column for name, column in store.columns.items() if name not in RESERVED}
+        handles = each(_handle, [(rows,) for rows in store.blocks], store)
+        clustered = "_cluster" in store.columns
+        return cls(
+            columns, store.depths, store.copies, rule, store.records, shared(design), handles, clustered, design.labels
+        )
+
+    @property
+    def design_columns(self) -> list[str]:
+        return list(RESERVED[: 2 + self.clustered])
+
+    def shape(self, names: Sequence[str]) -> Copies:
+        """The copies over which these columns vary."""
+        depth = max((self.depths[name] for name in names), default=0)
+        m1, m2, m3 = (*self.copies[:depth], 1, 1, 1)[:3]
+        return m1, m2, m3
+
+    def blocks(self, names: Sequence[str]) -> list[Delayed]:
+        """Blocks for a query on these columns.
+
+        Where they fit in memory, each column is read once for every pass and every query computed together.
+        Otherwise each pass reads for itself.
+        """
+        if 8 * self.records * sum(math.prod(self.shape([name])) for name in names) > _BYTES_HELD:
+            return self.handles
+        names = [*names, *self.design_columns]
+        for name in names:
+            if name not in self._reads:
+                self._reads[name] = each(_read, [(handle, name) for handle in self.handles])
+        return each(_hold, [(names, *columns) for columns in zip(*(self._reads[name] for name in names), strict=True)])
+
+    def map(self, function: Callable[..., object], *common: object) -> list[Delayed]:
+        return each(function, [(handle,) for handle in self.handles], *common)
+
+
+def _handle(rows: range, store: Store) -> Block:
+    if "_weight" in store.columns:
+        return Block({}, store, rows)
+    return Block({"_stratum": np.zeros(len(rows), dtype=np.int8), "_weight": np.ones(len(rows))}, store, rows)
+
+
+def _read(block: Block, name: str) -> np.ndarray:
+    return block.read(name)
+
+
+def _hold(names: list[str], *columns: np.ndarray) -> Block:
+    return Block(dict(zip(names, columns, strict=True)))
