@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, Protocol
 
-from dask.task_spec import DataNode, Task, TaskRef
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 
 _FAN_IN = 8
 
@@ -18,7 +18,8 @@ def _name(label: str) -> str:
 
 def _layer(name: str, tasks: dict[Any, Any], inputs: Sequence[Delayed]) -> HighLevelGraph:
     # Outputs of one layer share a graph, which needs merging only once.
-    return HighLevelGraph.from_collections(name, tasks, list({id(x.dask): x for x in inputs}.values()))
+    distinct: list[Any] = list({id(x.dask): x for x in inputs}.values())
+    return HighLevelGraph.from_collections(name, tasks, distinct)
 
 
 def shared(value: Any) -> Delayed:
@@ -45,8 +46,7 @@ def each(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: 
 
     rest = [argument(shared(value) if len(calls) > 1 else value) for value in common]
     tasks = {
-        (name, number): Task((name, number), function, *map(argument, call), *rest)
-        for number, call in enumerate(calls)
+        (name, number): Task((name, number), function, *map(argument, call), *rest) for number, call in enumerate(calls)
     }
     graph = _layer(name, tasks, inputs)
     return [Delayed(key, graph, layer=name) for key in tasks]

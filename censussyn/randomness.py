@@ -44,7 +44,7 @@ class Stream:
         """
         keys = self.generator().integers(0, 2**64, _SHUFFLE_ROUNDS, dtype=np.uint64)
         half_bits = np.maximum(3, np.ceil(np.log2(sizes + 1.0) / 2)).astype(np.uint64)
-        return _shuffle(keys, *(part.astype(np.int64) for part in (groups, ranks, sizes)), half_bits)
+        return _shuffle(keys, groups.astype(np.int64), ranks.astype(np.int64), sizes.astype(np.int64), half_bits)
 
     def _words(self) -> np.ndarray:
         return np.frombuffer(self._key, dtype="<u4").astype(np.uint64)
@@ -81,7 +81,9 @@ def _mix(word: np.uint64) -> np.uint64:
 
 
 @njit(nogil=True, cache=True)
-def _shuffle(keys: np.ndarray, groups: np.ndarray, ranks: np.ndarray, sizes: np.ndarray, half_bits: np.ndarray) -> np.ndarray:
+def _shuffle(
+    keys: np.ndarray, groups: np.ndarray, ranks: np.ndarray, sizes: np.ndarray, half_bits: np.ndarray
+) -> np.ndarray:
     """A Feistel network on the next power of four, repeated until it lands inside the group."""
     places = np.empty(ranks.size, np.int64)
     for k in range(ranks.size):

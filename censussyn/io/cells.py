@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from censussyn.spec.columns import as_number, label_of
+from censussyn.spec.columns import Column, as_number, label_of
 from censussyn.text import as_western
 
 MAX_DECIMALS = 6
@@ -33,6 +33,13 @@ class Parsed:
     faults: dict[str, np.ndarray] = field(default_factory=dict)
     """For each kind of fault, whether each record has it."""
     assumed_western: bool = False
+
+    def recoded(self, column: Column) -> np.ndarray:
+        """Floats with NaN for a gap, and labels as their codes in `column`."""
+        if not column.categorical:
+            return self.values
+        codes = {label: code for code, label in enumerate(column.labels)}
+        return np.array([*(codes[label] for label in self.labels), np.nan])[self.values]
 
 
 def parse_labels(cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None) -> Parsed:
@@ -97,9 +104,7 @@ def _as_text(cells: pa.Array, encoding: str | None) -> pa.Array:
         return pa.array([cell and cell.decode(encoding or "cp1252", "replace") for cell in cells.to_pylist()])
 
 
-def _numbers_in_text(
-    text: pa.Array, missing: Collection[str], decimal: str | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _numbers_in_text(text: pa.Array, missing: Collection[str], decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
     text = pc.utf8_trim_whitespace(text)
     text = pc.if_else(pc.is_in(text, pa.array(["", *missing])), None, text)
     present = text.is_valid().to_numpy(zero_copy_only=False)

@@ -116,7 +116,10 @@ def _codebook(store: Store) -> str:
     sections = ["\n## Codebook\n\n", markdown_table(["Column", "Type", "Treatment", "Values", "Remarks"], rows)]
     for column in columns:
         if column.categorical:
-            sections += [f"\n### {as_text(column.name)}\n\n", markdown_table(["Code", "Label"], enumerate(column.labels))]
+            sections += [
+                f"\n### {as_text(column.name)}\n\n",
+                markdown_table(["Code", "Label"], enumerate(column.labels)),
+            ]
     return "".join(sections)
 
 

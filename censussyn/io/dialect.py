@@ -99,9 +99,7 @@ def _find_header(
     return max(candidates, key=lambda found: (len(set(found[0]) & set(wanted)), sum(map(bool, found[0]))))
 
 
-def _without_header(
-    lines: Sequence[str], start: int, delimiters: str, names: list[str]
-) -> tuple[list[str], int, str]:
+def _without_header(lines: Sequence[str], start: int, delimiters: str, names: list[str]) -> tuple[list[str], int, str]:
     first = next((line for line in lines[start:] if line.strip()), "")
     delimiter = min(delimiters, key=lambda delimiter: abs(len(_fields(first, delimiter)) - len(names)))
     repeats_names = _fields(first, delimiter) == names

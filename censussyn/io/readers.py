@@ -11,9 +11,7 @@ from censussyn.io.source import Source
 from censussyn.spec.model import InputSpec
 
 
-def open_sources(
-    settings: InputSpec, folder: Path, wanted: Collection[str], numeric: Collection[str]
-) -> list[Source]:
+def open_sources(settings: InputSpec, folder: Path, wanted: Collection[str], numeric: Collection[str]) -> list[Source]:
     """Formats are told by their content. `wanted` and `numeric` help to find a text file's header and marks."""
     return [
         Parquet(file, settings.decimal)

@@ -2,10 +2,13 @@
 
 import json
 import math
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from censussyn.errors import InputError
 from censussyn.spec.columns import as_number
 from censussyn.text import printable
 
@@ -14,7 +17,11 @@ _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 def spreadsheet_safe(text: Any) -> Any:
     """An apostrophe makes a spreadsheet keep text as text. A plain number needs none."""
-    if isinstance(text, str) and text.startswith(_FORMULA_START) and not (text[0] == "-" and as_number(text) is not None):
+    if (
+        isinstance(text, str)
+        and text.startswith(_FORMULA_START)
+        and not (text[0] == "-" and as_number(text) is not None)
+    ):
         return "'" + text
     return text
 
@@ -27,7 +34,7 @@ def to_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows that JSON can hold: null for what is undefined or infinite, and a note only where there is one."""
     return [
         {
-            str(name): None if isinstance(value, float) and not math.isfinite(value) else value
+            str(name): None if pd.isna(value) or value in (math.inf, -math.inf) else value
             for name, value in row.items()
             if name != "note" or value
         }
@@ -48,7 +55,10 @@ def to_aligned(table: pd.DataFrame) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     numeric = [pd.api.types.is_float_dtype(table[name]) for name in names]
     text = [
-        "  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in zip(line, widths, numeric, strict=True)).rstrip()
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(line, widths, numeric, strict=True)
+        ).rstrip()
         for line in lines
     ]
     footnotes = [f"[{number}] {printable(note)}" for number, note in enumerate(notes, 1)]
@@ -63,9 +73,28 @@ def _cell(name: str, row: dict[Any, Any], notes: list[str]) -> str:
         return printable(value).replace("\n", " ")
     if math.isnan(value):
         return "-"
-    if name in ("estimate", "std_error", "lower", "upper"):
+    if name in ("estimate", "std_error", "lower", "upper", "truth"):
         return f"{value:,.{max(0, 2 - math.floor(math.log10(error)))}f}" if error > 1e-9 else f"{value:,.10g}"
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 FORMATS = {"table": to_aligned, "csv": to_csv, "json": to_json}
+_WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
+    ".csv": lambda table, path: path.write_text(to_csv(table), encoding="utf-8"),
+    ".json": lambda table, path: path.write_text(to_json(table), encoding="utf-8"),
+    ".parquet": lambda table, path: table.to_parquet(path, index=False),
+}
+
+
+def check_destination(path: Path, overwrite: bool) -> None:
+    if path.suffix not in _WRITERS:
+        raise InputError(f"The name {path} must end in {', '.join(_WRITERS)}.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or set overwrite.")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    _WRITERS[path.suffix](table, partial)
+    partial.replace(path)

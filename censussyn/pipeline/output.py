@@ -52,10 +52,10 @@ class Output:
         self.manifest["published"] = True
         self.save_manifest()
         shutil.rmtree(self.scratch)
-        for folder, _, files in os.walk(confidential):
-            Path(folder).chmod(0o700)
+        for parent, _, files in os.walk(confidential):
+            Path(parent).chmod(0o700)
             for name in files:
-                Path(folder, name).chmod(0o600)
+                Path(parent, name).chmod(0o600)
 
 
 @contextmanager

@@ -81,7 +81,13 @@ class Queryable:
         return Expression(tree_of(text, self._source.columns), self._source.columns)
 
     def _ratio(
-        self, description: str, term: str, numerator: str, denominator: str | None, options: Keywords, total: bool = False
+        self,
+        description: str,
+        term: str,
+        numerator: str,
+        denominator: str | None,
+        options: Keywords,
+        total: bool = False,
     ) -> Estimates:
         top, bottom = self._expression(numerator), None if denominator is None else self._expression(denominator)
         domains, settings = self._prepare([top, bottom] if bottom else [top], options)

@@ -13,7 +13,7 @@ from censussyn.spec.syntax import MAX_LENGTH, parse
 
 MAX_DEGREE = 6
 _MAX_CROSSINGS = 8
-_EXAMPLE = 'Write it like "income ~ age + sex * C(region, ref=\'North\') + log(hours)".'
+_EXAMPLE = "Write it like \"income ~ age + sex * C(region, ref='North') + log(hours)\"."
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,7 +71,7 @@ def _parse(text: str, columns: Mapping[str, Column]) -> list[list[tuple[str, ...
 
 
 def _tree(text: str, columns: Mapping[str, Column]) -> ast.expr:
-    tree = ast.Name(text) if text in columns or "(" not in text and text.isidentifier() else parse(text)
+    tree = ast.Name(text) if text in columns or ("(" not in text and text.isidentifier()) else parse(text)
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             node.func.id = node.func.id.removeprefix("np.")

@@ -90,7 +90,9 @@ class Linearized:
         return by_copy.reshape(self.estimates.shape).mean(axis=0)
 
 
-def row_jacobian(domains: Domains, groups: np.ndarray, width: int, slots: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+def row_jacobian(
+    domains: Domains, groups: np.ndarray, width: int, slots: np.ndarray, values: np.ndarray
+) -> sparse.csr_array:
     """Row `r` of copy `c` has the derivatives `values[c, r]` for the `slots[r]` of its own domain."""
     domain = np.arange(domains.copies)[:, None] * domains.groups + groups
     columns = domain[:, :, None] * width + slots

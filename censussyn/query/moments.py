@@ -60,10 +60,13 @@ def _slab_moments(
     stratum = slab("_stratum").astype(np.int64)
     shape = (len(design.units), domains.count * width)
     factors = design.inflation, design.inflation * (1 - design.fractions)
+    counted: np.ndarray | slice
     if "_cluster" in slab.columns:
         # Clusters never straddle blocks, so their totals here are whole.
         cluster = slab("_cluster").astype(np.int64)
-        sums = _by_cluster(cluster * domains.copies + slab.domain // domains.groups, stratum, slots, values, shape, factors)
+        sums = _by_cluster(
+            cluster * domains.copies + slab.domain // domains.groups, stratum, slots, values, shape, factors
+        )
         counted = np.unique(cluster * domains.count + slab.domain, return_index=True)[1]
     else:
         sums, counted = _by_record(stratum, slots, values, shape, factors), slice(None)
@@ -83,7 +86,9 @@ def _by_cluster(
     _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
     entries = values.ravel(), (np.repeat(unit, values.shape[1]), slots.ravel())
     unit_totals = sparse.csr_array(entries, (len(first), shape[1]))
-    membership = sparse.csr_array((np.ones(len(first)), (stratum[first], np.arange(len(first)))), (shape[0], len(first)))
+    membership = sparse.csr_array(
+        (np.ones(len(first)), (stratum[first], np.arange(len(first)))), (shape[0], len(first))
+    )
     squares, corrected = (unit_totals.T @ (unit_totals * factor[stratum[first], None]) for factor in factors)
     return membership @ unit_totals, squares.tocsr(), corrected.tocsr()
 

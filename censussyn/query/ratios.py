@@ -67,7 +67,7 @@ def _linearize(
     groups = occupied_groups(domains, sums)
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, 2)[:, groups]
     excess, x, reference = totals[..., 0], totals[..., 1], parameters.reference[groups]
-    notes = {}
+    notes: dict[str, np.ndarray] = {}
     if total:
         estimates = excess + reference * x
         derivatives = np.stack([np.ones_like(reference), reference], axis=-1)
@@ -76,7 +76,9 @@ def _linearize(
         estimates = reference + excess / x
         derivatives = np.stack([1 / x, -evaluation_point(excess / x, pooled) / x], axis=-1)
         if parameters.denominator is not None:
-            notes[ZERO_DENOMINATOR] = np.isnan(x).any(axis=0)
+            notes[ZERO_DENOMINATOR] = np.isnan(x.sum(axis=0))
     jacobian = row_jacobian(domains, groups, 2, np.arange(2), derivatives)
     terms = np.full(len(groups), term, dtype=object)
-    return Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, records_needed=1 if total else 2)
+    return Linearized(
+        domains, design, sums, estimates, jacobian, groups, terms, notes, records_needed=1 if total else 2
+    )

@@ -127,7 +127,10 @@ def _movement(state: Fit) -> np.ndarray:
     assert state.first_information is not None
     scales = _scales(state.first_information)
     relative = scales / scales[:, :1] if () in state.basis.terms else np.ones_like(scales)
-    indicator = [all(isinstance(state.basis.formula.variables[text].source, Factor) for text in term) for term in state.basis.terms]
+    indicator = [
+        all(isinstance(state.basis.formula.variables[text].source, Factor) for text in term)
+        for term in state.basis.terms
+    ]
     return np.abs(state.step @ state.basis.unshift.T) * np.where(indicator, 1, relative)
 
 

@@ -1,11 +1,15 @@
 """A query written as data, for the command line and for deployments."""
 
+from collections.abc import Sequence
 from typing import Literal
 
+import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
+from censussyn.errors import InputError
+from censussyn.graphs import call
 from censussyn.query.estimators import Queryable
-from censussyn.query.results import Estimates
+from censussyn.query.results import Estimates, Lazy
 from censussyn.spec.model import Names
 
 Estimator = Literal["mean", "total", "proportion", "ols"]
@@ -26,3 +30,26 @@ class Request(BaseModel):
     def build(self, release: Queryable) -> Estimates:
         options = self.model_dump(include={"by", "where", "rule", "level", "details"})
         return getattr(release, self.estimator)(self.target, **options)
+
+
+def answer(release: Queryable, requests: Sequence[Request]) -> Lazy:
+    """One table for a batch, whose queries share their reads. Several are told apart by the column `query`."""
+    built = []
+    for number, request in enumerate(requests, 1):
+        try:
+            built.append(request.build(release))
+        except InputError as error:
+            raise InputError(*(f"Query {number}: {problem}" for problem in error.problems)) from None
+    if len(built) == 1:
+        return built[0]
+    return Lazy(call(_stack, *(estimates._table for estimates in built)), f"batch of {len(built)} queries")
+
+
+def _stack(*tables: pd.DataFrame) -> pd.DataFrame:
+    # A group's column is empty in the other queries' rows, which would turn its integers into floats.
+    groups = [table.loc[:, :"term"].astype("str") for table in tables]
+    keys = pd.concat(groups, ignore_index=True)
+    values = pd.concat([table.loc[:, "estimate":] for table in tables], ignore_index=True)
+    numbers = [number for number, table in enumerate(tables, 1) for _ in range(len(table))]
+    keys = keys[[*keys.columns.drop("term"), "term"]].rename(columns={"query": "by_query"})
+    return pd.concat([pd.DataFrame({"query": numbers}), keys, values], axis=1)

@@ -74,7 +74,9 @@ def row_keys(result: Linearized) -> dict[str, np.ndarray]:
 
 
 def lacks_variance(result: Linearized) -> np.ndarray:
-    return (result.units.max(axis=0) < result.records_needed) & ((result.unsampled > 0) | (result.units.max(axis=0) == 0))
+    return (result.units.max(axis=0) < result.records_needed) & (
+        (result.unsampled > 0) | (result.units.max(axis=0) == 0)
+    )
 
 
 def tabulate(result: Linearized, options: Options) -> pd.DataFrame:

@@ -41,7 +41,9 @@ def _score(slab: Slab, cells: _Cells) -> tuple[np.ndarray, np.ndarray]:
     return slots, np.ones((2, len(slab))).T
 
 
-def _linearize(sums: Moments, domains: Domains, design: Design, cells: _Cells, term: str | None, pooled: bool) -> Linearized:
+def _linearize(
+    sums: Moments, domains: Domains, design: Design, cells: _Cells, term: str | None, pooled: bool
+) -> Linearized:
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, cells.width)
     shown, first = np.arange(cells.width - 1), cells.factors[0]
     if term is None and first.condition:
@@ -62,6 +64,8 @@ def _linearize(sums: Moments, domains: Domains, design: Design, cells: _Cells, t
     terms = np.full(len(cell), term, dtype=object)
     if term is None:
         own_levels = levels.pop(first.name)
-        terms = np.full(len(cell), first.name, dtype=object) if first.condition else own_levels.astype(str).astype(object)
+        terms = (
+            np.full(len(cell), first.name, dtype=object) if first.condition else own_levels.astype(str).astype(object)
+        )
     notes = {EMPTY_LEVEL: (estimates == 0).any(axis=0) & (estimates > 0).any(axis=0)}
     return Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, levels, shares=True)

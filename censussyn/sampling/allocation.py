@@ -62,9 +62,7 @@ def _check(sizes: np.ndarray, strata: Strata) -> None:
     }
     problems = [
         "sample: "
-        + text.format(
-            _some([f"{strata.labels[h]}: {sizes[h]:,} of {population[h]:,}" for h in np.flatnonzero(faulty)])
-        )
+        + text.format(_some([f"{strata.labels[h]}: {sizes[h]:,} of {population[h]:,}" for h in np.flatnonzero(faulty)]))
         for text, faulty in faults.items()
         if faulty.any()
     ]

@@ -49,7 +49,7 @@ def _misused_columns(spec: Spec) -> Iterator[str]:
                 f"columns.{name}.synthesize: the column has a method but would be released unchanged. "
                 "Add it to synthesize.columns, or drop the method."
             )
-        methods = {"impute": column.impute}
+        methods: dict[str, str | None] = {"impute": column.impute}
         if name in spec.replaced:
             methods["synthesize"] = spec.synthesis_method(name)
         for step, method in methods.items():
@@ -62,7 +62,7 @@ def unfit_method(name: str, step: str, method: str) -> str:
 
 
 def _bad_settings(spec: Spec) -> Iterator[str]:
-    copies = spec.impute.m1 * spec.impute.m2 * (spec.synthesize.m3 if spec.synthesize else 1)
+    copies = spec.impute.m1 * spec.impute.m2 * spec.m3
     if copies > MAX_COPIES:
         yield f"m1, m2 and m3 ask for {copies:,} copies. The limit is {MAX_COPIES:,}."
     if spec.input.encoding:

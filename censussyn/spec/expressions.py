@@ -102,9 +102,7 @@ class Expression:
             return np.array([0.0, np.nan, 1.0])[self._truth(node, lookup)]
         match node:
             case ast.Name(name) if self._columns[name].categorical:
-                raise InputError(
-                    f"Column {name!r} holds labels, not numbers. Compare it with a label in quotes."
-                )
+                raise InputError(f"Column {name!r} holds labels, not numbers. Compare it with a label in quotes.")
             case ast.Name(name):
                 return np.asarray(lookup(name), dtype=float)
             case ast.Constant(int() | float() as value):

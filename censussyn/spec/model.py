@@ -119,6 +119,10 @@ class Spec(Table):
     def replaced(self) -> list[str]:
         return self.synthesize.columns if self.synthesize else []
 
+    @property
+    def m3(self) -> int:
+        return self.synthesize.m3 if self.synthesize else 1
+
     def imputation_method(self, name: str) -> str:
         return self.columns[name].impute or self.impute.method
 

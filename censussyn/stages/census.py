@@ -7,6 +7,7 @@ import numpy as np
 
 from censussyn.io.store import Store, blocks_of
 from censussyn.spec.columns import Column
+from censussyn.spec.model import Spec
 
 BLOCK_RECORDS = 1 << 16
 _BLOCK_CELLS = 1 << 22
@@ -15,9 +16,9 @@ _MAX_SPANS = 256
 Span = list[range]
 
 
-def block_size_for(columns: int, copies_per_l: int) -> int:
+def block_size_for(spec: Spec) -> int:
     """It depends on the specification alone, since blocks decide the order in which sums are merged."""
-    fitting = _BLOCK_CELLS // max(columns, copies_per_l)
+    fitting = _BLOCK_CELLS // max(len(spec.columns), spec.impute.m2 * spec.m3)
     return min(BLOCK_RECORDS, 1 << fitting.bit_length() - 1)
 
 

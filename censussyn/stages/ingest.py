@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from censussyn.errors import InputError, closest
 from censussyn.graphs import Compute, each
@@ -66,7 +67,7 @@ def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Fin
     if not columns:
         findings.raise_problems()
 
-    block_size = block_size_for(len(spec.columns), spec.impute.m2 * (spec.synthesize.m3 if spec.synthesize else 1))
+    block_size = block_size_for(spec)
     store = Store.create(work / "census.zarr", columns, records, block_size, kind="census", details={"gaps": gaps})
     compute("Storing the census", each(_store_block, _overlaps(store.blocks, parts), store))
     store.mark_complete()
@@ -132,13 +133,8 @@ def _parse_batch(batch: Batch, source: Source, spec: Spec, partition: _Partition
     for name in batch.cells.column_names:
         if partition.profiles[name].overflows:
             continue
-        column = spec.columns[name]
-        missing = {*spec.input.missing, *column.missing}
-        if column.type in CATEGORICAL:
-            parsed = parse_labels(batch.cells[name], missing, source.encoding)
-        else:
-            parsed = parse_numbers(batch.cells[name], missing, source.encoding, source.decimal)
-        partition.profiles[name] += Profile.of(parsed, column)
+        parsed = parse_column(batch.cells[name], name, spec, source.encoding, source.decimal)
+        partition.profiles[name] += Profile.of(parsed, spec.columns[name])
         for fault, where in parsed.faults.items():
             if where.any():
                 count, rows = partition.faults.get((name, fault), (0, []))
@@ -146,6 +142,14 @@ def _parse_batch(batch: Batch, source: Source, spec: Spec, partition: _Partition
                 partition.faults[name, fault] = (count + int(where.sum()), (rows + first)[:_ROWS_SHOWN])
         part[name] = Parsed(parsed.values, parsed.labels)
     return part
+
+
+def parse_column(cells: pa.ChunkedArray, name: str, spec: Spec, encoding: str | None, decimal: str | None) -> Parsed:
+    column = spec.columns[name]
+    missing = {*spec.input.missing, *column.missing}
+    if column.type in CATEGORICAL:
+        return parse_labels(cells, missing, encoding)
+    return parse_numbers(cells, missing, encoding, decimal)
 
 
 def _report(source: Source, partitions: list[_Partition], findings: Findings) -> None:
@@ -188,11 +192,4 @@ def _overlaps(blocks: list[range], parts: list[tuple[Path, int]]) -> list[tuple[
 def _store_block(block: range, pieces: list[tuple[Path, slice]], store: Store) -> None:
     parts = [(scratch.load(path), rows) for path, rows in pieces]
     for name, column in store.columns.items():
-        codes = {label: code for code, label in enumerate(column.labels)}
-        values = []
-        for part, rows in parts:
-            cells = part[name].values[rows]
-            if column.categorical:
-                cells = np.array([*map(codes.get, part[name].labels), -1])[cells]
-            values.append(cells)
-        store.write(name, block, np.concatenate(values))
+        store.write(name, block, np.concatenate([part[name].recoded(column)[rows] for part, rows in parts]))

@@ -156,11 +156,10 @@ def _check_selected(spec: Spec, selected: int, findings: Findings) -> None:
 
 
 def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
-    m3 = spec.synthesize.m3 if spec.synthesize else 1
     incomplete = [name for name, gaps in census.gaps.items() if gaps]
     if not incomplete:
         findings.decisions.append("The census has no gaps, so m1 and m2 are 1.")
-        return 1, 1, m3
+        return 1, 1, spec.m3
     for key, count in (("m1", spec.impute.m1), ("m2", spec.impute.m2)):
         if count < 2:
             findings.problems.append(
@@ -170,4 +169,4 @@ def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
     for name in incomplete:
         if spec.imputation_method(name) == "normal" and spec.columns[name].type in CATEGORICAL:
             findings.problems.append(unfit_method(name, "impute", "normal"))
-    return spec.impute.m1, spec.impute.m2, m3
+    return spec.impute.m1, spec.impute.m2, spec.m3

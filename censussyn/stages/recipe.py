@@ -90,7 +90,9 @@ class Recipe:
     @classmethod
     def of(cls, plan: Plan, stream: Stream) -> "Recipe":
         spec, names = plan.spec, list(plan.columns)
-        incomplete = sorted((at for at, name in enumerate(names) if plan.gaps[name]), key=lambda at: plan.gaps[names[at]])
+        incomplete = sorted(
+            (at for at, name in enumerate(names) if plan.gaps[name]), key=lambda at: plan.gaps[names[at]]
+        )
         replaced = [names.index(name) for name in spec.replaced]
         flagged = [at for at in incomplete if at not in replaced and plan.selected_gaps[names[at]]]
         redrawn = [at for at in flagged if names[at] in plan.redrawn]

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint up down coverage examples package
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "censussyn needs Python 3.11 or later")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	@touch $@
+
+demo: install
+	$(BIN)/censussyn demo demo --overwrite
+
+test: install
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+up: install
+	$(BIN)/python deploy/stack.py up $(STACK)
+
+down:
+	@if [ -x $(BIN)/python ]; then $(BIN)/python deploy/stack.py down; fi
+
+# The long studies, which are not part of `make test`.
+coverage: install
+	$(BIN)/python benchmarks/si_reiter.py
+
+examples: install
+	$(BIN)/python benchmarks/examples.py
+
+package: install
+	bash .ci/package

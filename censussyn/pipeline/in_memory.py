@@ -1,0 +1,64 @@
+"""A release of a small census that never touches the disk, for studies that need thousands of them.
+
+It calls the stages that a stored run calls, and gives the same values for the same seed.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from censussyn.graphs import each, shared
+from censussyn.io.store import blocks_of
+from censussyn.query.estimators import Queryable
+from censussyn.query.source import Block, Design, Source
+from censussyn.randomness import Stream
+from censussyn.spec.model import Spec
+from censussyn.stages.census import Census, block_size_for
+from censussyn.stages.draws import draw_copies
+from censussyn.stages.findings import Findings
+from censussyn.stages.fit import fit_imputations, fit_replacements
+from censussyn.stages.ingest import parse_column
+from censussyn.stages.plan import make_plan
+from censussyn.stages.profile import Profile
+from censussyn.stages.recipe import Recipe
+from censussyn.stages.release import design_columns
+from censussyn.stages.sample import sampled_blocks
+
+
+def _compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
+    return list(dask.compute(*graphs, scheduler="sync"))
+
+
+def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
+    columns, gaps, cells = {}, {}, []
+    for name, settings in spec.columns.items():
+        parsed = parse_column(pa.chunked_array([pa.array(frame[name])]), name, spec, "utf-8", None)
+        profile = Profile.of(parsed, settings)
+        columns[name], gaps[name] = profile.column(name, settings), profile.gaps
+        cells.append(parsed.recoded(columns[name]))
+    return Census(columns, gaps, len(frame), block_size_for(spec), np.column_stack(cells))
+
+
+def release_in_memory(spec: Spec, census: Census, seed: int | str) -> Queryable:
+    findings, stream = Findings(), Stream.from_seed(seed)
+    plan = make_plan(spec, census, _compute_here, findings)
+    findings.raise_problems()
+    recipe = Recipe.of(plan, stream)
+    fitted = fit_replacements(census, plan, recipe, fit_imputations(census, plan, recipe))
+    sampled = sampled_blocks(census, plan, stream, _compute_here, None)
+    draws = each(draw_copies, [(records, models) for records in sampled for models in fitted], recipe)
+    results = iter(_compute_here("", [*sampled, *draws]))
+
+    blocks = []
+    for rows, records in [(rows, next(results)) for rows in blocks_of(plan.sample_size, census.block_size)]:
+        by_l = [next(results) for _ in fitted]
+        held = dict(zip(census.columns, records.values.T, strict=True)) | design_columns(rows, plan)
+        held |= {name: np.stack([columns[name] for columns in by_l]) for name in by_l[0]}
+        blocks.append(shared(Block(held)))
+    design = shared(Design.of(plan.sizes.tolist(), plan.strata.population.tolist(), plan.strata.labels))
+    return Queryable(Source(census.columns, plan.depths, plan.copies, "census", plan.sample_size, design, blocks))

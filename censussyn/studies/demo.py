@@ -1,0 +1,62 @@
+"""A simulated census and its specification, for trying the product."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+SPECIFICATION = """\
+# The censussyn demo. Its census is simulated, and describes nobody.
+
+[input]
+path = "census.csv"
+
+[columns]                     # person_id is not listed, so it is never read
+region = "category"
+sex = "category"
+age = { type = "integer", min = 16, max = 99 }
+education = { type = "ordinal", levels = ["primary", "secondary", "tertiary"] }
+employed = "category"
+income = { type = "number", min = 0, description = "Yearly income; 0 for none" }
+
+[impute]
+m1 = 5
+m2 = 3
+
+[synthesize]
+m3 = 3
+columns = ["income"]
+where = "age >= 60 or income > 80000"
+
+[sample]
+strata = ["region"]
+fraction = 0.1
+"""
+
+
+def simulate(records: int = 60_000, seed: int = 2010) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The true census, and the one that an agency would have collected, with gaps."""
+    random = np.random.default_rng(seed)
+    region = random.choice(4, records, p=[0.15, 0.4, 0.3, 0.15])
+    female = random.random(records) < 0.51
+    age = (16 + 80 * random.beta(1.4, 2.3, records)).astype(int)
+    education = np.digitize(random.logistic(size=records) - 0.02 * (age - 45) + 0.5 * (region == 1), [-1.2, 1.0])
+    employed = random.random(records) < expit(1.6 + 0.4 * education - ((age - 42) / 15) ** 2)
+    level = 9.3 + 0.7 * employed + 0.28 * education + 0.008 * age - 0.12 * female + 0.1 * (region == 1)
+    earns = employed | (random.random(records) < 0.7)
+    income = np.round(np.exp(level + random.normal(0, 0.5, records)) * earns, 2)
+    truth = pd.DataFrame(
+        {
+            "person_id": random.permutation(records) + 7_000_000,
+            "region": np.array(["East", "North", "South", "West"])[region],
+            "sex": np.where(female, "female", "male"),
+            "age": age,
+            "education": np.array(["primary", "secondary", "tertiary"])[education],
+            "employed": np.where(employed, "yes", "no"),
+            "income": income,
+        }
+    )
+    collected = truth.assign(
+        income=truth.income.mask(random.random(records) < 0.04 + 0.1 * employed),
+        education=truth.education.mask(random.random(records) < 0.02 + 0.001 * age),
+    )
+    return truth, collected

@@ -1,0 +1,64 @@
+"""The `census-release` flow: one Prefect task for each stage of the pipeline."""
+
+from pathlib import Path
+
+from censussyn_flows.guard import RETRIES, RETRY_DELAYS, guarded, unless_bad_input
+from dask.system import CPU_COUNT
+from prefect import flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+
+from censussyn.errors import redact
+from censussyn.io.codebook import markdown_table
+from censussyn.pipeline.reporting import Reporter
+from censussyn.pipeline.run import Run, run_stages
+
+
+@task(
+    cache_policy=NO_CACHE,
+    persist_result=False,
+    retries=RETRIES,
+    retry_delay_seconds=RETRY_DELAYS,
+    retry_condition_fn=unless_bad_input,
+)
+def run_stage(job: Run, stage: str) -> None:
+    guarded(lambda: job.execute(stage), job.output.work / "error.log")
+
+
+@flow(name="census-release", persist_result=False)
+def census_release(
+    spec: str, out: str, scheduler: str | None = None, workers: int | None = None, overwrite: bool = False
+) -> str:
+    """Make a release, and return its folder.
+
+    Args:
+        spec: The path of the specification. Its content, which may hold the seed, never reaches Prefect.
+        out: The folder for `release` and `confidential`. Every Dask worker must see it at this path.
+        scheduler: A Dask scheduler's address. Without one, a local cluster is started.
+        workers: The size of that local cluster; by default, one worker for each core.
+        overwrite: Replace an earlier output, once the new one is whole.
+    """
+    logger = get_run_logger()
+    reporter = Reporter(say=logger.info, warn=lambda text: logger.warning(redact(text)))
+    timings: list[tuple[str, float]] = []
+
+    def execute(job: Run, stage: str) -> None:
+        run_stage.with_options(name=stage)(job, stage)
+        timings.append((stage, job.output.manifest["stages"][stage]["seconds"]))
+
+    local_workers = None if scheduler else workers or CPU_COUNT
+    release: Path = guarded(
+        lambda: run_stages(
+            spec,
+            out,
+            workers=local_workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            reporter=reporter,
+            execute=execute,
+        )
+    )
+    # The README is part of the release, so it is public by construction.
+    create_markdown_artifact((release / "README.md").read_text(encoding="utf-8"), key="release-readme")
+    create_markdown_artifact(markdown_table(["Stage", "Seconds"], timings), key="release-stages")
+    return str(release)

@@ -1,0 +1,78 @@
+"""The real stack: a Prefect server and worker and a Dask cluster, started as `make up` starts them."""
+
+import json
+import os
+import socket
+import sqlite3
+import subprocess
+import sys
+
+import psutil
+import pytest
+import xarray as xr
+from helpers import ROOT, command, people, spec_for, stored, write_toml
+from planted import SECRETS, planted_spec
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stack")
+    script = [sys.executable, ROOT / "deploy" / "stack.py", "--workdir", folder]
+    try:
+        subprocess.run([*script, "up", f"--api-port={free_port()}", f"--scheduler-port={free_port()}"], check=True)
+        leaders = [psutil.Process(pid) for pid, _ in json.loads((folder / ".stack" / "processes.json").read_text())]
+        processes = [*leaders, *(child for leader in leaders for child in leader.children(recursive=True))]
+        listening = [c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"]
+        assert set(listening) == {"127.0.0.1"}
+        yield folder
+    finally:
+        subprocess.run([*script, "down"], check=True)
+    assert not [process for process in processes if process.is_running() and process.status() != "zombie"]
+
+
+def deployment_run(stack, name, **parameters):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")}
+    environment |= {"PREFECT_HOME": str(stack / "client"), "DO_NOT_TRACK": "1"}
+    arguments = [part for key, value in parameters.items() for part in ("-p", f"{key}={value}")]
+    call = [sys.executable, "-m", "prefect", "deployment", "run", f"{name}/cluster", "--watch", "--watch-interval=1"]
+    return subprocess.run([*call, *arguments], cwd=stack, env=environment, capture_output=True, timeout=300).returncode
+
+
+def all_that_was_kept(stack):
+    with sqlite3.connect(stack / ".stack" / "prefect" / "prefect.db") as database:
+        rows = "\n".join(database.iterdump())
+    return rows + "".join(path.read_text() for path in (stack / ".stack").glob("*.log"))
+
+
+def test_deployments_give_the_commands_values_and_keep_no_secret(stack, usual_blocks):
+    spec = write_toml(stack / "release.toml", planted_spec(stack))
+    assert deployment_run(stack, "census-release", spec="release.toml", out="by-prefect") == 0
+    assert command("run", spec, "-o", stack / "by-command")[0] == 0
+    xr.testing.assert_identical(stored(stack / "by-prefect"), stored(stack / "by-command"))
+
+    query = {"estimator": "mean", "target": "income", "by": "region"}
+    assert deployment_run(stack, "release-query", release="by-prefect/release", out="rows.json", **query) == 0
+    printed = command("query", stack / "by-command" / "release", "mean", "income", "--by", "region", "--format", "json")
+    assert json.loads((stack / "rows.json").read_text()) == json.loads(printed[1])
+
+    kept = all_that_was_kept(stack)
+    assert all(word in kept for word in ("fit-replacements", "release-readme", "query-results"))
+    assert [secret for secret in SECRETS if secret in kept] == []
+
+
+def test_bad_input_fails_the_flow_without_its_confidential_words(stack):
+    frame = people()
+    frame.loc[0, "region"] = "HERMITAGE"
+    spec = spec_for(stack, frame, sample={"strata": ["region"], "fraction": 0.1})
+    assert deployment_run(stack, "census-release", spec=write_toml(stack / "bad.toml", spec), out="bad") != 0
+    kept = all_that_was_kept(stack)
+    assert "a stratum of one record" in kept
+    assert "HERMITAGE" not in kept
+    assert "Retry 1/" not in kept
+    assert not (stack / "bad").exists()

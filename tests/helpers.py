@@ -1,0 +1,92 @@
+"""Small censuses and shortcuts that the tests share."""
+
+import contextlib
+import io
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import censussyn as cs
+from censussyn.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
+SEED = "a seed that is long enough to draw no warning"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"the public data sets are not in {DATA}")
+
+
+def people(records=3_000, seed=0, gaps=True):
+    random = np.random.default_rng(seed)
+    age = random.integers(16, 90, records)
+    sex = random.choice(["F", "M"], records)
+    hours = np.round(40 - 0.2 * age + 4 * (sex == "M") + random.normal(0, 6, records), 1)
+    job = np.array(["clerk", "farmer", "nurse"])[np.digitize(hours + random.normal(0, 8, records), [27, 36])]
+    income = np.round(np.exp(9 + 0.02 * hours + random.normal(0, 0.4, records)) * (random.random(records) < 0.8), 2)
+    region = random.choice(["east", "north", "south"], records, p=[0.15, 0.5, 0.35])
+    frame = pd.DataFrame({"region": region, "sex": sex, "age": age, "hours": hours, "job": job, "income": income})
+    for name in ("hours", "job") if gaps else ():
+        frame[name] = frame[name].mask(random.random(records) < 0.15)
+    return frame
+
+
+def types_of(frame):
+    return {name: {"i": "integer", "f": "number"}.get(dtype.kind, "category") for name, dtype in frame.dtypes.items()}
+
+
+def spec_for(folder, frame=None, **tables):
+    """Writes the census, and returns a specification with `tables` in place of the usual ones. None drops one."""
+    frame = people() if frame is None else frame
+    frame.to_csv(folder / "census.csv", index=False)
+    spec = {
+        "seed": SEED,
+        "input": {"path": str(folder / "census.csv")},
+        "columns": types_of(frame),
+        "impute": {"m1": 3, "m2": 2},
+        "synthesize": {"m3": 2, "columns": ["income"], "where": "age >= 40"},
+        "sample": {"strata": ["region"], "size": {"east": 200, "north": 300, "south": 250}},
+    }
+    return {name: table for name, table in (spec | tables).items() if table is not None}
+
+
+def release_of(spec, out, **options):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return cs.run(spec, out, progress=False, **options)
+
+
+def problems_of(spec):
+    with pytest.raises(cs.InputError) as caught:
+        cs.check(spec, progress=False)
+    return str(caught.value)
+
+
+def write_toml(path, spec):
+    def text(value):
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + " }"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(text, value)) + "]"
+        return json.dumps(value, ensure_ascii=False)
+
+    path.write_text("".join(f"{name} = {text(value)}\n" for name, value in spec.items()), encoding="utf-8")
+    return path
+
+
+def command(*arguments):
+    """The exit status, standard output and standard error of the command."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = main([str(argument) for argument in arguments])
+    return status, out.getvalue(), err.getvalue()
+
+
+def stored(out, name="release/sample.zarr"):
+    return xr.open_zarr(out / name, consolidated=False).load()
+
+
+def all_copies(release, columns=None):
+    return {copy: release.frame(*copy, columns=columns).compute() for copy in np.ndindex(*release.copies)}
