@@ -38,6 +38,7 @@ class Stack:
             "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
             "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
             "DO_NOT_TRACK": "1",
+            "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": "None",
             "NO_PROXY": ",".join(filter(None, [HOST, os.environ.get("NO_PROXY")])),
             "CENSUSSYN_SCHEDULER": self.scheduler,
             "CENSUSSYN_WORKDIR": str(workdir),

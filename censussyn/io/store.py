@@ -53,7 +53,8 @@ def _dtype(column: Column, has_gaps: bool) -> np.dtype:
     if column.categorical:
         return np.dtype("int8" if len(column.labels) < 2**7 else "int16" if len(column.labels) < 2**15 else "int32")
     if column.type == "integer" and not (has_gaps or column.partial):
-        return np.dtype("int32" if max(-column.low, column.high) < 2**31 else "int64")
+        # With room for draws from a regression, which can fall well outside the observed range.
+        return np.dtype("int32" if max(-column.low, column.high) < 2**27 else "int64")
     return np.dtype("float64")
 
 
@@ -155,8 +156,12 @@ class Store:
             attributes,
         )
 
-    def mark_complete(self) -> None:
-        zarr.open_group(self.path, mode="r+").attrs["complete"] = 1
+    def mark_complete(self, revised: Sequence[Column] = ()) -> None:
+        """`revised` are columns whose range is known only now."""
+        group = zarr.open_group(self.path, mode="r+")
+        for column in revised:
+            group[self.variables[column.name]].attrs.put(_describe(column))
+        group.attrs["complete"] = 1
 
     @property
     def blocks(self) -> list[range]:

@@ -1,6 +1,6 @@
 """Bayesian normal linear regression, with the usual flat prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -50,7 +50,8 @@ class Normal:
             effects = effects + spread * posterior.standard_normal(effects.shape)
         coefficients = root @ effects
         coefficients[0] += self._centre
-        return NormalSampler(self._target.column, self._regressors, coefficients, spread)
+        column = replace(self._target.column, low=self._target.low, high=self._target.high)
+        return NormalSampler(column, self._regressors, coefficients, spread)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,5 +1,6 @@
 """What every conditional model provides. A fit is a reduction, so no task needs the whole census."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -48,6 +49,9 @@ class Target:
     min_leaf: int = 10
     smooth: bool = False
     """Whether a draw must be kept from being another record's exact value."""
+    low: float = -math.inf
+    high: float = math.inf
+    """The declared bounds. Cutting a regression's draws at the observed range would bias them."""
 
     @property
     def column(self) -> Column:

@@ -22,12 +22,12 @@ class Tree:
     The guides carry the many weak effects that no single split would find.
     """
 
-    def __init__(self, target: Target, pilot: Rows) -> None:
+    def __init__(self, target: Target, pilot: Rows, *, guided: bool = True) -> None:
         classes = target.column.categorical
         if classes:
             pilot = pilot.take(np.argsort(pilot.column(target.position), kind="stable"))
         response = pilot.column(target.position)
-        self._guides = _fit_guides(target, pilot, response)
+        self._guides = _fit_guides(target, pilot, response) if guided else None
 
         guides = self._guide_values(pilot)
         features = [*target.predictors, *(len(target.columns) + np.arange(guides.shape[1]))]

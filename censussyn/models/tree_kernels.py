@@ -10,8 +10,9 @@ from numba import njit
 FEATURE, CUT, TABLE, CHILD, PARENT, FIRST_LEAF, END_LEAF = range(7)
 _MAX_DEPTH = 80
 _UNSEEN = 2
+_MANY_CLASSES = 16
 # Sorting L levels by pure noise and cutting at the best place gains about this much for each level.
-_GAIN_PER_LEVEL = 0.64
+_GAIN_PER_LEVEL, _VARIANCE_PER_LEVEL = 0.64, 0.9
 
 
 @njit(nogil=True, cache=True)
@@ -126,7 +127,7 @@ def _split_classes(
         on_left[label] = 0
         right_squares += totals[label] ** 2
     unsplit = right_squares / len(rows)
-    best, cut, left = 0.0, 0, 0
+    best, best_rank, cut, left = 0.0, 0.0, 0, 0
     for at in range(used - 1):
         cell = latest[order[at]]
         while cell >= 0:
@@ -139,8 +140,10 @@ def _split_classes(
         right = len(rows) - left
         if min(left, right) >= min_leaf:
             gain = left_squares / left + right_squares / right - unsplit
-            if gain > best:
-                best, cut = gain, at + 1
+            # Among many classes, peeling off one gains as much as halving them, and makes the tree a chain.
+            rank = gain * np.sqrt(np.sqrt(left * right)) if len(totals) > _MANY_CLASSES else gain
+            if rank > best_rank:
+                best, best_rank, cut = gain, rank, at + 1
     return best, cut, used
 
 
@@ -239,7 +242,9 @@ def grow(
                 )
             # Chance can gain only a share of the impurity that a split leaves behind.
             unexplained = max(0.0, 1 - gain / (unit * freedom * len(rows)))
-            merit = gain / unit - unordered[k] * _GAIN_PER_LEVEL * (its_used - 2) * unexplained
+            levels = unordered[k] * max(0, its_used - 2)
+            spread = np.sqrt(2 * freedom + _VARIANCE_PER_LEVEL * levels) - np.sqrt(2 * freedom)
+            merit = gain / unit - (_GAIN_PER_LEVEL * levels + evidence * spread) * unexplained
             if its_cut and merit > best:
                 best, feature, cut, used = merit, k, its_cut, its_used
                 order, best_order = best_order, order

@@ -18,6 +18,8 @@ from censussyn.errors import InputError
 from censussyn.pipeline.reporting import Reporter
 
 _CONNECT_SECONDS = 15
+# Dask has its workers return freed memory at once, and a third of their time then goes to page faults.
+_KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 @contextmanager
@@ -29,6 +31,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         raise InputError("The number of workers must be at least 1.")
     with ExitStack() as stack:
         if workers:
+            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
             address: Any = stack.enter_context(_local_cluster(workers))
         elif scheduler:
             address = scheduler

@@ -20,6 +20,7 @@ from censussyn.randomness import Stream
 from censussyn.spec.model import Spec
 from censussyn.stages.census import Census, block_size_for
 from censussyn.stages.draws import draw_copies
+from censussyn.stages.extent import Extents, extents_of, widen
 from censussyn.stages.findings import Findings
 from censussyn.stages.fit import fit_imputations, fit_replacements
 from censussyn.stages.ingest import parse_column
@@ -52,13 +53,17 @@ def release_in_memory(spec: Spec, census: Census, seed: int | str) -> Queryable:
     fitted = fit_replacements(census, plan, recipe, fit_imputations(census, plan, recipe))
     sampled = sampled_blocks(census, plan, stream, _compute_here, None)
     draws = each(draw_copies, [(records, models) for records in sampled for models in fitted], recipe)
-    results = iter(_compute_here("", [*sampled, *draws]))
+    results = iter(_compute_here("", draws))
 
-    blocks = []
-    for rows, records in [(rows, next(results)) for rows in blocks_of(plan.sample_size, census.block_size)]:
+    blocks, extents = [], Extents()
+    for rows in blocks_of(plan.sample_size, census.block_size):
         by_l = [next(results) for _ in fitted]
-        held = dict(zip(census.columns, records.values.T, strict=True)) | design_columns(rows, plan)
-        held |= {name: np.stack([columns[name] for columns in by_l]) for name in by_l[0]}
-        blocks.append(shared(Block(held)))
+        held = {
+            name: np.stack([drawn[name] for drawn in by_l]) if depth else by_l[0][name]
+            for name, depth in plan.depths.items()
+        }
+        extents = widen(extents, extents_of(held, census.columns))
+        blocks.append(shared(Block(held | design_columns(rows, plan))))
+    columns = {name: extents[name].ranged(column) for name, column in census.columns.items()}
     design = shared(Design.of(plan.sizes.tolist(), plan.strata.population.tolist(), plan.strata.labels))
-    return Queryable(Source(census.columns, plan.depths, plan.copies, "census", plan.sample_size, design, blocks))
+    return Queryable(Source(columns, plan.depths, plan.copies, "census", plan.sample_size, design, blocks))

@@ -30,7 +30,7 @@ def chosen_columns(source: Source, names: Sequence[str] | None) -> dict[str, Col
 def labelled(values: np.ndarray, column: Column) -> Any:
     if column.categorical:
         labels = pd.Index(column.labels, dtype="str")
-        return pd.Categorical.from_codes(values, labels, ordered=column.type == "ordinal")
+        return pd.Categorical.from_codes(values.astype(np.int32), labels, ordered=column.type == "ordinal")
     return values.astype(np.int64 if column.type == "integer" and not column.partial else float)
 
 

@@ -1,5 +1,6 @@
 """The tables and keys of a release specification."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -46,6 +47,10 @@ class ColumnSpec(Table):
     missing: Labels = []
     impute: Method | None = None
     synthesize: Method | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
 
     @model_validator(mode="before")
     @classmethod

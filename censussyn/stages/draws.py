@@ -52,7 +52,10 @@ def synthesize(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, j: int) 
 
 
 def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, np.ndarray]:
-    """Each column that varies, over the copies of one `l`: with shape (i, record) or (i, j, record)."""
+    """Each column that varies, over the copies of one `l`: with shape (i, record) or (i, j, record).
+
+    The columns that don't vary come with the first `l`.
+    """
     _, m2, m3 = recipe.copies
     varying = {
         at: np.empty((*(m2, m3)[: recipe.depths[name] - 1], len(records.numbers)), "i2" if column.categorical else "f8")
@@ -71,7 +74,8 @@ def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, n
             for at, drawn in varying.items():
                 drawn[(i, j)[: drawn.ndim - 1]] = _without_gaps(work.values[:, at])
     names = list(recipe.columns)
-    return {names[at]: drawn for at, drawn in varying.items()}
+    unchanged = dict(zip(names, records.values.T, strict=True)) if fitted.l == 0 else {}
+    return unchanged | {names[at]: drawn for at, drawn in varying.items()}
 
 
 def _without_gaps(values: np.ndarray) -> np.ndarray:

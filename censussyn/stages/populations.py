@@ -4,10 +4,11 @@ from pathlib import Path
 
 from dask.delayed import Delayed
 
-from censussyn.graphs import Compute, each
+from censussyn.graphs import Compute, each, fold
 from censussyn.io.store import Store
 from censussyn.stages.census import Census, Span
 from censussyn.stages.draws import Fitted, draw_copies
+from censussyn.stages.extent import Extents, extents_of, widen
 from censussyn.stages.recipe import Recipe
 
 
@@ -22,14 +23,15 @@ def write_populations(path: Path, census: Census, recipe: Recipe, fitted: list[D
         copies=recipe.copies,
     )
     calls = [(span, models) for models in fitted for span in census.spans]
-    compute("Writing the populations", each(_write_span, calls, census, recipe, store))
-    store.mark_complete()
+    (extents,) = compute("Writing the populations", [fold(widen, each(_write_span, calls, census, recipe, store))])
+    store.mark_complete([extents[name].ranged(column) for name, column in store.columns.items()])
 
 
-def _write_span(span: Span, fitted: Fitted, census: Census, recipe: Recipe, store: Store) -> None:
+def _write_span(span: Span, fitted: Fitted, census: Census, recipe: Recipe, store: Store) -> Extents:
+    extents: Extents = {}
     for block, records in zip(span, census.read(span), strict=True):
         columns = draw_copies(records, fitted, recipe)
-        if fitted.l == 0:
-            columns = dict(zip(census.columns, records.values.T, strict=True)) | columns
+        extents = widen(extents, extents_of(columns, recipe.columns))
         for name, values in columns.items():
             store.write(name, block, values, fitted.l)
+    return extents

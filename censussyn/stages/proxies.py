@@ -76,7 +76,8 @@ def _examine(target: Target, pilot: Records, recipe: Recipe) -> Findings:
     culprits = [at for at, score in singles.items() if score.determined or _ranks_agree(target, at, rows)]
     culprits = culprits or _linear_culprits(target, known, tried)
     if together.determined and not culprits:
-        culprits = [at for at in target.predictors if at in tree.nodes[:, FEATURE]] or list(target.predictors)
+        split_on = Tree(target, known, guided=False).nodes[:, FEATURE]
+        culprits = [at for at in target.predictors if at in split_on] or list(target.predictors)
 
     if culprits:
         others = ", ".join(repr(target.columns[at].name) for at in culprits)

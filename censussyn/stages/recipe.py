@@ -108,7 +108,7 @@ class Recipe:
             smooth = at in replaced and spec.synthesize is not None and spec.synthesize.smooth
             method = spec.synthesis_method(name) if replacing else spec.imputation_method(name)
             fitted_on = plan.selected if replacing else plan.records - plan.gaps[name]
-            target = Target(columns, at, predictors, settings.min_leaf, smooth)
+            target = Target(columns, at, predictors, settings.min_leaf, smooth, *spec.columns[name].bounds)
             return Step(METHODS[method], target, donors / fitted_on)
 
         return cls(

@@ -110,7 +110,7 @@ def test_queries_computed_together_read_each_block_once(out, monkeypatch):
 def test_a_query_runs_on_the_connected_cluster(release):
     query = release.ols("income ~ age", by="sex")
     expected = query.compute()
-    with Client(processes=False, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         pd.testing.assert_frame_equal(query.compute(), expected)
         assert any(worker.state.executed_count for worker in client.cluster.workers.values())
 

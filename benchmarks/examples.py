@@ -1,0 +1,61 @@
+"""Time and peak memory of the real-data examples, and their intervals beside the census's true values."""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import censussyn as cs
+from censussyn.io.tables import to_aligned
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+# For each example: a number that is not replaced, and the label of those who never married.
+QUESTIONS = {"adult": ("hours_per_week", "Never-married"), "census-income": ("weeks_worked", "Never married")}
+
+
+def measure(spec: Path, out: str) -> tuple[float, float]:
+    start = time.monotonic()
+    subprocess.run([sys.executable, "-m", "censussyn", "run", spec, "-o", out], check=True)
+    return time.monotonic() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
+
+
+def compare(spec: Path, out: str, work: str, single: str) -> pd.DataFrame:
+    settings = tomllib.loads(spec.read_text())["input"]
+    census = pd.read_csv(spec.parent / settings["path"], names=settings["names"], skipinitialspace=True)
+    release, young = cs.open_release(out), census[(census.age >= 18) & (census.age < 35)]
+    regressors = np.column_stack([np.ones(len(census)), census.age, census.sex == "Male"])
+    pairs = {
+        "mean": (release.mean("age", by="sex"), census.groupby("sex").age.mean()),
+        "mean, 60 and over": (release.mean(work, where="age >= 60"), [census[work][census.age >= 60].mean()]),
+        "share, 18 to 34": (
+            release.proportion(f'marital_status == "{single}"', where="18 <= age < 35"),
+            [(young.marital_status == single).mean()],
+        ),
+        f"ols of {work}": (release.ols(f"{work} ~ age + sex"), np.linalg.lstsq(regressors, census[work])[0]),
+    }
+    if "hourly_wage" in census:
+        pairs["mean wage"] = release.mean("hourly_wage", by="sex"), census.groupby("sex").hourly_wage.mean()
+    tables = [query.compute().assign(query=name, truth=np.asarray(truth)) for name, (query, truth) in pairs.items()]
+    shown = ["query", "sex", "term", "estimate", "std_error", "lower", "upper", "truth", "note"]
+    return pd.concat(tables).fillna({"sex": ""})[shown]
+
+
+def main() -> None:
+    for name, (work, single) in QUESTIONS.items():
+        spec = EXAMPLES / f"{name}.toml"
+        # A fresh process, since the peak memory of children is a running maximum.
+        with tempfile.TemporaryDirectory() as out, ProcessPoolExecutor(1) as fresh:
+            seconds, gigabytes = fresh.submit(measure, spec, out).result()
+            print(f"\n{name}: {seconds:.0f} s, peak memory {gigabytes:.2f} GB")
+            print(to_aligned(compare(spec, out, work, single)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
