@@ -65,7 +65,6 @@ def specification(min_leaf: int, fraction: float) -> Spec:
         {
             "input": {"path": "in memory"},
             "columns": columns | {"row": "integer"} if fraction == 1 else columns,
-            "impute": {"min_leaf": min_leaf},
             "synthesize": {"columns": ["age", "marital_status", "hourly_wage"], "min_leaf": min_leaf},
             "sample": {"fraction": fraction},
         }
@@ -86,7 +85,7 @@ def disclosure(population: Adults, min_leaf: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--leaves", type=int, nargs="+", default=[5, 10, 50])
+    parser.add_argument("--leaves", type=int, nargs="+", default=[5, 20, 50])
     parser.add_argument("--repetitions", type=int, default=100)
     options = parser.parse_args()
     population = Adults(adults())

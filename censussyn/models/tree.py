@@ -3,15 +3,16 @@
 import numpy as np
 
 from censussyn.models import tree_kernels
-from censussyn.models.linear import Regressors, inverse_root, location_and_spread
+from censussyn.models.linear import Regressors, inverse_root
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree_kernels import CUT, END_LEAF, FEATURE, TABLE
 
 _BINS = 128
 _BINNING_SAMPLE = 8192
 # A tree that fits noise puts each record with others of nearly its own value, which gives that value away.
-EVIDENCE = 3.0
+EVIDENCE = 2.5
 _MAX_GUIDES = 4
+_TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
 _MAX_GUIDE_LEVELS = 300
 
@@ -87,18 +88,21 @@ def _edges(values: np.ndarray) -> np.ndarray:
 
 
 def _fit_guides(target: Target, pilot: Rows, response: np.ndarray) -> tuple[Regressors, np.ndarray] | None:
-    """Least squares for a number; for labels, the directions that best separate the common ones."""
-    room = len(pilot) // _RECORDS_PER_GUIDE_TERM
-    if not 2 <= len(target.predictors) <= min(room, _MAX_GUIDE_LEVELS):
+    """For a number, predictions of it and of each tail; for labels, what best separates the common ones."""
+    room = min(len(pilot) // _RECORDS_PER_GUIDE_TERM, _MAX_GUIDE_LEVELS)
+    if not 2 <= len(target.predictors) <= room:
         return None
-    regressors = Regressors(target, pilot, _RECORDS_PER_GUIDE_TERM, min(room, _MAX_GUIDE_LEVELS))
+    regressors = Regressors(target, pilot, _RECORDS_PER_GUIDE_TERM, room)
     if target.column.categorical:
         counts = np.bincount(response.astype(int))
         common = np.argsort(-counts, kind="stable")[: min(4 * _MAX_GUIDES, np.count_nonzero(counts))]
-        responses = (response[:, None] == common) - counts[common] / len(response)
+        responses = (response[:, None] == common).astype(float)
     else:
-        responses = (response - location_and_spread(response)[0])[:, None]
-    squares, products = regressors.cross_products(pilot, responses)
+        low, high = np.quantile(response, [_TAIL, 1 - _TAIL])
+        responses = np.column_stack([response, response <= low, response > high])
+    squares, products = regressors.cross_products(pilot, responses - responses.mean(axis=0))
     root = inverse_root(squares)
-    directions, _, _ = np.linalg.svd(root.T @ products, full_matrices=False)
-    return regressors, root @ directions[:, : max(1, min(_MAX_GUIDES, responses.shape[1] - 1))]
+    effects = root.T @ products
+    if target.column.categorical:
+        effects = np.linalg.svd(effects, full_matrices=False)[0][:, : max(1, min(_MAX_GUIDES, len(common) - 1))]
+    return regressors, root @ effects

@@ -182,6 +182,19 @@ def _describe_numbers(response: np.ndarray, rows: np.ndarray, centred: np.ndarra
 
 
 @njit(nogil=True, cache=True)
+def _describe_spread(centred: np.ndarray) -> float:
+    """Turn centred values into their centred distances from the mean (Levene's test), and return their variance."""
+    total = squares = 0.0
+    for at in range(len(centred)):
+        total += abs(centred[at])
+    mean = total / len(centred)
+    for at in range(len(centred)):
+        centred[at] = abs(centred[at]) - mean
+        squares += centred[at] * centred[at]
+    return squares / len(centred) if squares > 1e-12 * mean * total else 0.0
+
+
+@njit(nogil=True, cache=True)
 def _partition(rows: np.ndarray, bins: np.ndarray, goes_right: np.ndarray, spare: np.ndarray) -> int:
     """Move the rows that go left to the front, keeping each side's order, and return their number."""
     left = right = 0
@@ -205,6 +218,7 @@ def grow(
     """Fill `nodes`. Returns their number, and for each split on labels a run of flags for those that go right.
 
     A split must beat chance by `evidence` standard normal deviates. With `classes`, `response` is sorted.
+    Numbers are split by their mean or by their spread: short hours mark the young and the old alike.
     Leaves are numbered from left to right, so a node's leaves are a range.
     """
     records = len(response)
@@ -230,7 +244,12 @@ def grow(
         # Wilson and Hilferty's approximation to a quantile of chi-squared.
         best = freedom * max(0.0, 1 - 2 / (9 * freedom) + evidence * np.sqrt(2 / (9 * freedom))) ** 3
         feature, cut, used = -1, 0, 0
-        for k in range(len(bins) if unit > 0 else 0):
+        for trial in range(len(bins) * (1 if classes else 2) if unit > 0 else 0):
+            k = trial % len(bins)
+            if trial == len(bins):
+                unit = _describe_spread(centred[: len(rows)])
+                if unit <= 0:
+                    break
             if classes:
                 gain, its_cut, its_used = _split_classes(
                     bins[k], bin_counts[k], unordered[k], rows, totals[:class_count],

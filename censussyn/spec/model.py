@@ -83,7 +83,7 @@ class SynthesizeSpec(Table):
     m3: Annotated[int, Field(ge=2)] = 3
     where: str | None = None
     method: Method = "cart"
-    min_leaf: Count = 10
+    min_leaf: Count = 20
     smooth: bool = True
     redraw_gaps: bool = True
     allow_proxies: Names = []

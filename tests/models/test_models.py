@@ -112,3 +112,11 @@ def test_smoothing_hides_values_and_keeps_spikes_range_precision_and_mean():
     assert drawn.max() < y.max()
     assert (np.round(drawn, 2) == drawn).all()
     assert (drawn.mean(), drawn.std()) == pytest.approx((donors.mean(), donors.std()), rel=0.005)
+
+
+def test_a_tree_learns_a_spread_where_the_mean_is_flat():
+    random = np.random.default_rng(7)
+    wide = random.integers(0, 2, 4_000)
+    target, rows = problem([NUMBER, category(2)], random.normal(0, 1 + 2 * wide), wide)
+    drawn = fit("cart", target, rows).draw(rows, STREAM)
+    assert (drawn[wide == 0].std(), drawn[wide == 1].std()) == pytest.approx((1, 3), rel=0.1)
