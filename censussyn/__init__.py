@@ -8,10 +8,12 @@ from censussyn.errors import InputError
 if TYPE_CHECKING:
     from censussyn.pipeline.checking import check
     from censussyn.pipeline.run import run
+    from censussyn.query.plotting import plot
+    from censussyn.query.pool import pool
     from censussyn.query.populations import open_populations
     from censussyn.query.release import Release, open_release
 
-__all__ = ["InputError", "Release", "check", "open_populations", "open_release", "run"]
+__all__ = ["InputError", "Release", "check", "open_populations", "open_release", "plot", "pool", "run"]
 
 # Imported on first use, so that the command starts at once and an analyst never loads the models.
 _HOMES = {
@@ -19,6 +21,8 @@ _HOMES = {
     "check": "pipeline.checking",
     "open_populations": "query.populations",
     "open_release": "query.release",
+    "plot": "query.plotting",
+    "pool": "query.pool",
     "run": "pipeline.run",
 }
 

@@ -37,7 +37,7 @@ def estimate(release: str, requests: list[Request], scheduler: str | None, worke
 def release_query(
     release: str,
     estimator: Estimator | None = None,
-    target: str | None = None,
+    target: list[str] | str | None = None,
     by: list[str] | str | None = None,
     where: str | None = None,
     rule: str | None = None,
@@ -58,7 +58,7 @@ def release_query(
         where: For one query: the domain.
         rule: For one query: the combining rule, if not the release's own.
         level: For one query: the confidence level.
-        queries: A batch, each with the six keys above. They share one reading of the release.
+        queries: A batch, each with the options of `censussyn query`. They share one reading of the release.
         out: A `.csv`, `.json` or `.parquet` file for the table of results.
         overwrite: Replace that file if it exists.
         scheduler: A Dask scheduler's address. Without one, a local cluster is started.

@@ -13,6 +13,10 @@ import xarray as xr
 
 import censussyn as cs
 from censussyn.cli.main import main
+from censussyn.graphs import shared
+from censussyn.query.estimators import Queryable
+from censussyn.query.source import Block, Design, Source
+from censussyn.spec.columns import Column
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -90,3 +94,13 @@ def stored(out, name="release/sample.zarr"):
 
 def all_copies(release, columns=None):
     return {copy: release.frame(*copy, columns=columns).compute() for copy in np.ndindex(*release.copies)}
+
+
+def release_from(copies, shape, rule):
+    """Numeric DataFrames, in the order of (l, i, j), as the copies of an unweighted survey."""
+    held = {name: np.array([copy[name] for copy in copies]).reshape(*shape, -1) for name in copies[0]}
+    columns = {name: Column(name, "number") for name in held}
+    records = len(copies[0])
+    block = Block(held | {"_stratum": np.zeros(records, dtype=int), "_weight": np.ones(records)})
+    design = shared(Design.of([records], None, ["all"]))
+    return Queryable(Source(columns, dict.fromkeys(held, 3), shape, rule, records, design, [shared(block)]))

@@ -2,10 +2,14 @@
 
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import pandas as pd
 
+from censussyn.errors import InputError
 from censussyn.io.tables import FORMATS
+from censussyn.query import pool as pooling
+from censussyn.query.plotting import plot
 from censussyn.query.release import open_release
 from censussyn.query.requests import Request
 from censussyn.spec.load import validate
@@ -21,6 +25,8 @@ def _cluster(options: Namespace) -> AbstractContextManager[object]:
 
 def _show(table: pd.DataFrame, options: Namespace) -> None:
     print(FORMATS[options.format](table), end="")
+    if path := getattr(options, "plot", None):
+        plot(table, path)
 
 
 def query(options: Namespace) -> None:
@@ -28,3 +34,30 @@ def query(options: Namespace) -> None:
     estimates = request.build(open_release(options.release))
     with _cluster(options):
         _show(estimates.compute(), options)
+
+
+def test(options: Namespace) -> None:
+    release = open_release(options.release)
+    if options.model == "independence":
+        if len(options.target) != 2 or options.null or options.method:
+            raise InputError("A test of independence takes two columns, and no --null or --method.")
+        result = release.independence(*options.target, where=options.where)
+    elif len(options.target) != 1 or not options.null:
+        raise InputError('Give the full formula in quotes, and the smaller one, as in "y ~ a + b" --null "y ~ a".')
+    else:
+        method: Any = options.method or "wald"
+        result = release.test(options.model, options.target[0], null=options.null, method=method, where=options.where)
+    with _cluster(options):
+        _show(result.compute(), options)
+
+
+def pool(options: Namespace) -> None:
+    settings = {name: getattr(options, name) for name in ("fraction", "df", "level", "details", "encoding", "decimal")}
+    _show(pooling.pool(options.file, rule=options.rule, **settings), options)
+
+
+def export(options: Namespace) -> None:
+    release = open_release(options.release)
+    with _cluster(options):
+        files = release.export(options.folder, options.to, stacked=options.stacked, overwrite=options.overwrite)
+    print(f"Wrote {len(files)} data file(s), codebook.csv and README.md to {options.folder}")

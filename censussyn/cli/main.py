@@ -9,7 +9,8 @@ from importlib import import_module
 from censussyn.errors import InputError
 from censussyn.text import printable
 
-ESTIMATORS = ("mean", "total", "proportion", "ols")
+MODELS = ("ols", "logit", "poisson")
+ESTIMATORS = ("mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", *MODELS)
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
 
@@ -40,6 +41,7 @@ def _add_domain(command: argparse.ArgumentParser) -> None:
 def _add_interval(command: argparse.ArgumentParser) -> None:
     command.add_argument("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
     command.add_argument("--details", action="store_true", help="show where each variance comes from")
+    command.add_argument("--plot", metavar="FILE", help="also draw the intervals, as .png, .svg or .pdf")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -77,9 +79,46 @@ def build_parser() -> argparse.ArgumentParser:
     query = command("query", "analyst", "estimate from a release")
     query.add_argument("release", metavar="RELEASE")
     query.add_argument("estimator", choices=ESTIMATORS)
-    query.add_argument("target", metavar="TARGET", help='a column, an expression, or a formula such as "y ~ a + b"')
+    query.add_argument(
+        "target", nargs="+", metavar="TARGET", help="a column, an expression or a formula; two for ratio and crosstab"
+    )
+    query.add_argument("--q", type=float, action="extend", nargs="+", help="the quantiles, as shares (default: 0.5)")
+    query.add_argument("--share", choices=("cell", "row", "column"), help="a crosstab's shares (default: cell)")
+    query.add_argument(
+        "--contrast", action="append", default=[], metavar="EXPRESSION", help='a function of the rows, such as "M - F"'
+    )
     for add in (_add_domain, _add_interval, _add_format, _add_cluster):
         add(query)
+
+    test = command("test", "analyst", "test a regression against a smaller one, or a table for independence")
+    test.add_argument("release", metavar="RELEASE")
+    test.add_argument("model", choices=(*MODELS, "independence"))
+    test.add_argument("target", nargs="+", metavar="TARGET", help="the full formula, or a table's two columns")
+    test.add_argument("--null", metavar="FORMULA", help="the smaller formula")
+    test.add_argument("--method", choices=("wald", "lr"), help="Wald (the default), or likelihood ratio")
+    test.add_argument("--where", metavar="CONDITION", help="the domain")
+    for add in (_add_format, _add_cluster):
+        add(test)
+
+    pool = command("pool", "analyst", "combine estimates made in other software")
+    pool.add_argument("file", metavar="FILE", help="with the columns l, i, j, term, estimate and variance")
+    pool.add_argument(
+        "--rule", required=True, metavar="NAME", help="census, si-reiter, missing, partial, two-stage or full"
+    )
+    pool.add_argument("--fraction", type=float, help="the sampling fraction, if the variances don't allow for it")
+    pool.add_argument("--df", type=float, help="the complete-data degrees of freedom (default: infinite)")
+    pool.add_argument("--encoding", help="the file's encoding, where it can't be told")
+    pool.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark, where it can't be told")
+    for add in (_add_interval, _add_format):
+        add(pool)
+
+    export = command("export", "analyst", "write the copies for other software")
+    export.add_argument("release", metavar="RELEASE")
+    export.add_argument("folder", metavar="DIR")
+    export.add_argument("--to", choices=("csv", "parquet", "dta", "sav"), default="csv")
+    export.add_argument("--stacked", action="store_true", help="one file, in place of one for each copy")
+    export.add_argument("--overwrite", action="store_true", help="replace files of the same names")
+    _add_cluster(export)
     return parser
 
 

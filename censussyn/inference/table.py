@@ -1,6 +1,6 @@
 """From estimates and their variances to a table of intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from censussyn.inference.rules import NEGATIVE, Variance
 
 Notes = Mapping[str, np.ndarray]
 """For each caution, the terms that it applies to."""
+
+Limits = tuple[np.ndarray, np.ndarray]
 
 COLUMNS = ("term", "estimate", "std_error", "df", "lower", "upper", "note")
 DETAILS = ("n", "var_sampling", "var_gaps", "var_replacements", "var_copies", "mc_error")
@@ -25,9 +27,7 @@ def critical_value(df: np.ndarray, level: float) -> np.ndarray:
     return stdtrit(np.clip(df, 0.05, 1e15), (1 + level) / 2)
 
 
-def wilson_interval(
-    share: np.ndarray, variance: np.ndarray, t: np.ndarray, plain_size: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def wilson_interval(share: np.ndarray, variance: np.ndarray, t: np.ndarray, plain_size: np.ndarray) -> Limits:
     """Wilson's interval at the effective sample size. A share of 0 or 1 shows none, and uses `plain_size`."""
     share = np.clip(share, 0, 1)
     spread = share * (1 - share)
@@ -44,16 +44,13 @@ def interval_table(
     notes: Notes,
     *,
     details: bool = False,
-    share_of: np.ndarray | None = None,
+    limits: Callable[[np.ndarray, np.ndarray, np.ndarray], Limits] | None = None,
 ) -> pd.DataFrame:
-    """Every column but `term` and `n`. For shares, `share_of` is the size of a like simple random sample."""
+    """Every column but `term` and `n`. `limits` takes the estimate, its variance and t."""
     total = np.where(np.isnan(estimate), np.nan, variance.total)
     df = np.where(np.isnan(total), np.nan, variance.df)
     error, t = np.sqrt(total), critical_value(df, level)
-    if share_of is None:
-        lower, upper = estimate - t * error, estimate + t * error
-    else:
-        lower, upper = wilson_interval(estimate, total, t, share_of)
+    lower, upper = limits(estimate, total, t) if limits else (estimate - t * error, estimate + t * error)
     table = {"estimate": estimate, "std_error": error, "df": df, "lower": lower, "upper": upper}
     if details:
         parts = (variance.sampling, variance.gaps, variance.replacements, variance.copies, np.sqrt(variance.copies))

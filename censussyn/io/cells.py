@@ -2,14 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from censussyn.spec.columns import Column, as_number, label_of
+from censussyn.spec.columns import NOT_APPLICABLE, Column, as_number, label_of, not_applicable_label
 from censussyn.text import as_western
 
 MAX_DECIMALS = 6
@@ -42,8 +42,11 @@ class Parsed:
         return np.array([*(codes[label] for label in self.labels), np.nan])[self.values]
 
 
-def parse_labels(cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None) -> Parsed:
-    coded = pc.dictionary_encode(_plain(cells))
+def parse_labels(
+    cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None, not_applicable: Sequence[str] = ()
+) -> Parsed:
+    """Every code for not applicable becomes one label."""
+    coded = pc.dictionary_encode(_plain(cells), null_encoding="encode")
     parsed = Parsed(np.empty(0))
     codes: dict[str, int] = {}
     recoding, undecoded = [], []
@@ -54,9 +57,15 @@ def parse_labels(cells: pa.ChunkedArray, missing: Collection[str], encoding: str
             except UnicodeDecodeError:
                 value = None if encoding else as_western(value)
                 parsed.assumed_western = True
-        undecoded.append(value is None)
+            undecoded.append(value is None)
+        else:
+            undecoded.append(False)
         label = "" if value is None or value != value else unicodedata.normalize("NFC", label_of(value))
-        recoding.append(-1 if not label or label in missing else codes.setdefault(label, len(codes)))
+        if label in not_applicable:
+            label = not_applicable_label(not_applicable)
+        elif label in missing:
+            label = ""
+        recoding.append(codes.setdefault(label, len(codes)) if label else -1)
     which = coded.indices.fill_null(-1).to_numpy()
     parsed.values, parsed.labels = np.array([*recoding, -1], dtype=np.int32)[which], list(codes)
     parsed.faults[NOT_DECODED] = np.array([*undecoded, False])[which]
@@ -64,19 +73,31 @@ def parse_labels(cells: pa.ChunkedArray, missing: Collection[str], encoding: str
 
 
 def parse_numbers(
-    cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None, decimal: str | None
+    cells: pa.ChunkedArray,
+    missing: Collection[str],
+    encoding: str | None,
+    decimal: str | None,
+    not_applicable: Collection[str] = (),
 ) -> Parsed:
     plain = _plain(cells)
     if pa.types.is_float32(plain.type) or pa.types.is_decimal(plain.type):
         plain = plain.cast(pa.string())  # 0.1 in single precision must become 0.1, not 0.10000000149
     if any(test(plain.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)):
         values = np.array(plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-        unreadable = np.isinf(values)
+        unreadable, marked = np.isinf(values), np.isnan(values) & ("" in not_applicable)
     else:
-        values, unreadable = _numbers_in_text(_as_text(plain, encoding), missing, decimal)
-    codes = [number for code in missing if (number := as_number(code)) is not None]
-    values[unreadable | np.isin(values, codes)] = np.nan
-    return Parsed(values, faults={NOT_A_NUMBER: unreadable, TOO_LARGE: np.abs(values) >= _EXACT_INTEGERS})
+        text = pc.utf8_trim_whitespace(_as_text(plain, encoding)).fill_null("")
+        values, unreadable = _numbers_in_text(text, [*missing, *not_applicable], decimal)
+        marked = pc.is_in(text, pa.array(list(not_applicable), pa.string())).to_numpy(zero_copy_only=False)
+    marked = marked | np.isin(values, _numeric_codes(not_applicable))
+    values[unreadable | marked | np.isin(values, _numeric_codes(missing))] = np.nan
+    faults = {NOT_A_NUMBER: unreadable, TOO_LARGE: np.abs(values) >= _EXACT_INTEGERS}
+    values[marked] = NOT_APPLICABLE
+    return Parsed(values, faults=faults)
+
+
+def _numeric_codes(codes: Collection[str]) -> list[float]:
+    return [number for code in codes if (number := as_number(code)) is not None]
 
 
 def decimals_of(values: np.ndarray) -> int:
@@ -105,7 +126,6 @@ def _as_text(cells: pa.Array, encoding: str | None) -> pa.Array:
 
 
 def _numbers_in_text(text: pa.Array, missing: Collection[str], decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    text = pc.utf8_trim_whitespace(text)
     text = pc.if_else(pc.is_in(text, pa.array(["", *missing])), None, text)
     present = text.is_valid().to_numpy(zero_copy_only=False)
     try:

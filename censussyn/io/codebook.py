@@ -70,6 +70,22 @@ Where m1 = m2 = 1:
 The rule adapts that of Si and Reiter, "A New Approach to Protect Confidentiality for Census Microdata with
 Missing Values".
 """,
+    "missing": """
+Rubin (1987), with Barnard and Rubin's (1999) adjustment of `df` where the design has few degrees of freedom:
+
+    T = ubar + (1 + 1/m1) b        df = (m1 - 1) (T / ((1 + 1/m1) b))^2
+""",
+    "partial": """
+Reiter (2003), with `df` at most the design's:
+
+    T = ubar + w2/m3        df = (m3 - 1) (1 + m3 ubar/w2)^2
+""",
+    "two-stage": """
+Reiter (2004), with `df` at most the design's. If `T` is negative, drop the terms in `w2`.
+
+    T = ubar + (1 + 1/m1) b - w2/m3
+    df = T^2 / (((1 + 1/m1) b)^2/(m1 - 1) + (w2/m3)^2/(m1 (m3 - 1)))
+""",
 }
 
 
@@ -86,25 +102,26 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> s
 
 
 def release_readme(store: Store) -> str:
-    details, count = store.details, math.prod(store.copies)
-    population = details["stratum_population"]
-    origin = f"They are a random sample, without replacement, from a census of {sum(population):,}."
-    copies = f"{count} copies" if count > 1 else "one copy"
-    strata = zip(store.columns["_stratum"].labels, population, details["stratum_units"], strict=True)
-    stratified = f"Stratified by {as_text(', '.join(details['strata']))}." if details["strata"] else "Not stratified."
-    return "".join(
-        [
-            _INTRODUCTION.format(copies=copies, records=store.records, origin=origin, m=store.copies),
-            _NOTATION.format(rule=details["design"]),
-            _RULES[details["design"]],
-            f"\n## Design\n\n{stratified}\n\n",
-            markdown_table(
-                ["Stratum", "Population", "Sampled", "Fraction"],
-                [(label, f"{size:,}", f"{units:,}", f"{units / size:.4g}") for label, size, units in strata],
-            ),
-            _codebook(store),
-        ]
+    rule, count = store.details["design"], math.prod(store.copies)
+    origin = (
+        "They are a random sample, without replacement, from a census." if rule == "census" else "They are a survey."
     )
+    copies = f"{count} copies" if count > 1 else "one copy"
+    introduction = _INTRODUCTION.format(copies=copies, records=store.records, origin=origin, m=store.copies)
+    return introduction + _NOTATION.format(rule=rule) + _RULES[rule] + _design(store) + _codebook(store)
+
+
+def _design(store: Store) -> str:
+    details, labels = store.details, store.columns["_stratum"].labels
+    text = f"Stratified by {as_text(', '.join(details['strata']))}." if details["strata"] else "Not stratified."
+    if "_cluster" in store.columns:
+        text += " The sampled units, which the table counts, are the clusters of records numbered by `_cluster`."
+    sizes = zip(labels, details["stratum_population"] or [None] * len(labels), details["stratum_units"], strict=True)
+    rows = [
+        (label, f"{size:,}" if size else "not given", f"{units:,}", f"{units / size:.4g}" if size else "0")
+        for label, size, units in sizes
+    ]
+    return f"\n## Design\n\n{text}\n\n" + markdown_table(["Stratum", "Population", "Sampled", "Fraction"], rows)
 
 
 def _codebook(store: Store) -> str:

@@ -26,6 +26,12 @@ class RaggedRow(Exception):
         super().__init__(row, fields, expected)
         self.row, self.fields, self.expected = row, fields, expected
 
+    def describe(self, source: "Source", first_row: int) -> str:
+        return (
+            f"{source.name}, row {first_row + self.row}: {self.fields} fields where {self.expected} are expected. "
+            "Put quotes around a field that holds the delimiter."
+        )
+
 
 class NotSplittable(Exception):
     """A partition may begin or end inside a record, so its file must be read in one piece."""

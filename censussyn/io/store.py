@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, starmap
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from censussyn.errors import InputError
-from censussyn.spec.columns import Column
+from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 FORMAT_VERSION = 1
 COPY_DIMENSIONS = ("l", "i", "j")
@@ -167,6 +168,13 @@ class Store:
     def blocks(self) -> list[range]:
         return blocks_of(self.records, self.block_size)
 
+    @property
+    def whole_cluster_blocks(self) -> list[range]:
+        """Blocks for a query, which must see each cluster in one piece."""
+        if "block_lengths" not in self.details:
+            return self.blocks
+        return list(starmap(range, pairwise(accumulate(self.details["block_lengths"], initial=0))))
+
     def read(self, name: str, rows: range, copy: Copies | None = None) -> np.ndarray:
         """Stored values with shape (l, i, j, record), where an axis on which they don't vary has size 1."""
         array = zarr.open_array(StrictStore(self.path, read_only=True), path=self.variables[name], mode="r")
@@ -186,6 +194,8 @@ class Store:
         array = zarr.open_array(self.path / self.variables[name], mode="r+")
         if array.dtype.kind == "i" and values.dtype.kind == "f":
             values = np.nan_to_num(values, nan=-1)
+        elif self.columns[name].partial and self.details["kind"] != "census":
+            values = as_stored(values)
         where = (l, ..., slice(rows.start, rows.stop)) if self.depths[name] else slice(rows.start, rows.stop)
         array.with_config({"write_empty_chunks": True})[where] = values.astype(array.dtype, copy=False)
 
@@ -194,8 +204,27 @@ class Store:
         return range(start, min(start + self.block_size, self.records))
 
 
+def as_stored(values: np.ndarray) -> np.ndarray:
+    """Drawn values have no gaps, which frees NaN to mean not applicable."""
+    return np.where(values == NOT_APPLICABLE, np.nan, values) if values.dtype.kind == "f" else values
+
+
 def blocks_of(records: int, block_size: int) -> list[range]:
     return [range(start, min(start + block_size, records)) for start in range(0, records, block_size)]
+
+
+def overlaps(blocks: list[range], parts: list[tuple[Path, int]]) -> list[tuple[range, list[tuple[Path, slice]]]]:
+    """For each block, the slices that it takes from parts, which are files with their lengths."""
+    starts = np.cumsum([0, *(count for _, count in parts)])
+    calls = []
+    for block in blocks:
+        first, last = np.searchsorted(starts, [block.start, block.stop - 1], side="right") - 1
+        pieces = [
+            (parts[at][0], slice(max(0, block.start - starts[at]), block.stop - starts[at]))
+            for at in range(first, last + 1)
+        ]
+        calls.append((block, pieces))
+    return calls
 
 
 def _metadata(path: Path) -> dict[str, Any]:

@@ -9,21 +9,14 @@ from typing import Any
 import pandas as pd
 
 from censussyn.errors import InputError
-from censussyn.spec.columns import as_number
 from censussyn.text import printable
 
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
 def spreadsheet_safe(text: Any) -> Any:
-    """An apostrophe makes a spreadsheet keep text as text. A plain number needs none."""
-    if (
-        isinstance(text, str)
-        and text.startswith(_FORMULA_START)
-        and not (text[0] == "-" and as_number(text) is not None)
-    ):
-        return "'" + text
-    return text
+    """An apostrophe makes a spreadsheet keep text as text."""
+    return "'" + text if isinstance(text, str) and text.startswith(_FORMULA_START) else text
 
 
 def to_csv(table: pd.DataFrame) -> str:

@@ -61,7 +61,8 @@ class Cart:
         return Donors(leaves.astype(np.int32, copy=False), values.astype(float, copy=False), counts, sizes, sums)
 
     def finish(self, summary: Donors, posterior: np.random.Generator | None) -> "CartSampler":
-        order = np.argsort(summary.leaves, kind="stable")
+        # By value within a leaf, so that one uniform number picks a like donor from any leaf.
+        order = np.lexsort((summary.values, summary.leaves))
         leaves, values = summary.leaves[order], summary.values[order]
         weights = summary.counts[order].astype(float)
         donors = np.bincount(leaves, weights, minlength=self._tree.leaf_count)

@@ -5,6 +5,8 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from censussyn.graphs import Compute
 from censussyn.pipeline.cluster import Executor
 from censussyn.pipeline.reporting import Reporter
@@ -38,13 +40,17 @@ class Summary:
 
     @classmethod
     def of(cls, plan: Plan, findings: Findings) -> "Summary":
-        counts = zip(plan.strata.population.tolist(), plan.sizes.tolist(), strict=True)
+        layout = plan.layout
+        population, sampled = (
+            np.bincount(layout.stratum, n).astype(int).tolist() for n in (layout.cells.population, layout.sizes)
+        )
+        counts = zip(population, sampled, strict=True)
         return cls(
             plan.records,
             plan.gaps,
             plan.spec.replaced,
             plan.selected,
-            dict(zip(plan.strata.labels, counts, strict=True)),
+            dict(zip(layout.labels, counts, strict=True)),
             plan.copies,
             plan.disk_bytes,
             findings.warnings,

@@ -13,7 +13,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from censussyn.graphs import each, shared
-from censussyn.io.store import blocks_of
+from censussyn.io.store import as_stored
 from censussyn.query.estimators import Queryable
 from censussyn.query.source import Block, Design, Source
 from censussyn.randomness import Stream
@@ -27,7 +27,6 @@ from censussyn.stages.ingest import parse_column
 from censussyn.stages.plan import make_plan
 from censussyn.stages.profile import Profile
 from censussyn.stages.recipe import Recipe
-from censussyn.stages.release import design_columns
 from censussyn.stages.sample import sampled_blocks
 
 
@@ -51,19 +50,22 @@ def release_in_memory(spec: Spec, census: Census, seed: int | str) -> Queryable:
     findings.raise_problems()
     recipe = Recipe.of(plan, stream)
     fitted = fit_replacements(census, plan, recipe, fit_imputations(census, plan, recipe))
-    sampled = sampled_blocks(census, plan, stream, _compute_here, None)
-    draws = each(draw_copies, [(records, models) for records in sampled for models in fitted], recipe)
+    sampled = _compute_here("", sampled_blocks(census, plan, stream, _compute_here, None)[0])
+    draws = each(draw_copies, [(block.records, models) for block in sampled for models in fitted], recipe)
     results = iter(_compute_here("", draws))
 
     blocks, extents = [], Extents()
-    for rows in blocks_of(plan.sample_size, census.block_size):
+    for block in sampled:
         by_l = [next(results) for _ in fitted]
         held = {
-            name: np.stack([drawn[name] for drawn in by_l]) if depth else by_l[0][name]
+            name: as_stored(np.stack([drawn[name] for drawn in by_l]) if depth else by_l[0][name])
             for name, depth in plan.depths.items()
         }
         extents = widen(extents, extents_of(held, census.columns))
-        blocks.append(shared(Block(held | design_columns(rows, plan))))
-    columns = {name: extents[name].ranged(column) for name, column in census.columns.items()}
-    design = shared(Design.of(plan.sizes.tolist(), plan.strata.population.tolist(), plan.strata.labels))
-    return Queryable(Source(columns, plan.depths, plan.copies, "census", plan.sample_size, design, blocks))
+        blocks.append(shared(Block(held | block.design)))
+    columns = {name: extents[name].ranged(census.columns[name]) for name in plan.depths}
+    layout = plan.layout
+    design = shared(Design.of(layout.units, layout.population, layout.labels))
+    return Queryable(
+        Source(columns, plan.depths, plan.copies, plan.rule, plan.sample_size, design, blocks, plan.clustered)
+    )

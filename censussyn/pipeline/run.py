@@ -91,7 +91,7 @@ class Run:
         self._save_models("Fitting models for replacements", fitted, self.output.work / "models")
 
     def _populations(self) -> None:
-        if self._spec.output.populations:
+        if self._spec.stores_populations:
             plan, recipe = self._recipe()
             fitted = _load_models(self.output.work / "models", plan)
             write_populations(self.output.work / "populations.zarr", self._census(), recipe, fitted, self._compute)

@@ -96,7 +96,7 @@ class Domains:
     def _restrict(self, columns: dict[str, np.ndarray], offsets: np.ndarray) -> Slab:
         lookup = columns.__getitem__
         group = joint_codes(self.by, lookup, len(offsets))
-        inside = group >= 0
+        inside = (group >= 0) & (columns["_weight"] > 0)
         if self.where:
             inside &= self.where.truth(lookup) == TRUE
         defined = np.ones(len(offsets), dtype=bool)

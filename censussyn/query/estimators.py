@@ -1,21 +1,28 @@
 """The questions that can be put to any set of copies. Each method builds a graph and computes nothing."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+
+import numpy as np
 
 from censussyn.errors import InputError, suggest
+from censussyn.graphs import call
 from censussyn.inference.rules import CENSUS_RULES, check_rule
 from censussyn.inference.table import check_level
-from censussyn.query import frames, ratios, regression, shares
+from censussyn.query import frames, model_tests, quantiles, ratios, regression, shares
+from censussyn.query.applying import apply_to_copies
 from censussyn.query.domains import Domains
 from censussyn.query.factors import Factor, tree_of
+from censussyn.query.families import FAMILIES
 from censussyn.query.formula import Formula
-from censussyn.query.results import Estimates, Options
+from censussyn.query.hypotheses import independence_test
+from censussyn.query.results import Estimates, Lazy, Options
 from censussyn.query.source import Source
 from censussyn.spec.expressions import Expression, is_condition
 
 if TYPE_CHECKING:
     import dask.dataframe
+    import pandas
 
 
 class Keywords(TypedDict, total=False):
@@ -26,6 +33,10 @@ class Keywords(TypedDict, total=False):
     rule: str | None
     level: float
     details: bool
+
+
+def _listed(by: str | Sequence[str] | None) -> list[str]:
+    return [by] if isinstance(by, str) else list(by or [])
 
 
 class Queryable:
@@ -73,6 +84,85 @@ class Queryable:
         graph = shares.shares(self._source, domains, [factor], None, pooled=settings.rule in CENSUS_RULES)
         return Estimates(graph, settings, f"proportions of {column}")
 
+    def ratio(self, numerator: str, denominator: str, **options: Unpack[Keywords]) -> Estimates:
+        """One total over another, among the records to which both apply."""
+        term = f"{numerator} / {denominator}"
+        return self._ratio(f"ratio {term}", term, numerator, denominator, options)
+
+    def quantile(self, column: str, q: float | Sequence[float] = 0.5, **options: Unpack[Keywords]) -> Estimates:
+        """The smallest value at or below which the share `q` of the population lies."""
+        probabilities = np.ravel(q).astype(float)
+        if not len(probabilities) or not ((probabilities > 0) & (probabilities < 1)).all():
+            raise InputError("A quantile is a share strictly between 0 and 1, such as 0.5 for the median.")
+        values = self._expression(column)
+        domains, settings = self._prepare([values], options)
+        graph = quantiles.quantiles(self._source, domains, values, column, probabilities)
+        return Estimates(graph, settings, f"quantiles of {column}")
+
+    def median(self, column: str, **options: Unpack[Keywords]) -> Estimates:
+        return self.quantile(column, 0.5, **options)
+
+    def crosstab(
+        self, rows: str, columns: str, *, share: Literal["cell", "row", "column"] = "cell", **options: Unpack[Keywords]
+    ) -> Estimates:
+        """A line for each cell of a two-way table, with its share of the whole table, its row or its column."""
+        if share not in ("cell", "row", "column") or rows == columns:
+            raise InputError('A table needs two different columns, and share = "cell", "row" or "column".')
+        given = {"cell": [], "row": [rows], "column": [columns]}[share]
+        factors = [Factor.of(name, self._source.columns) for name in (rows, columns) if name not in given]
+        domains, settings = self._prepare(factors, options | {"by": [*_listed(options.get("by")), *given]})
+        graph = shares.shares(self._source, domains, factors, f"{share} share", pooled=settings.rule in CENSUS_RULES)
+        return Estimates(graph, settings, f"table of {rows} by {columns}")
+
+    def logit(self, formula: str, **options: Unpack[Keywords]) -> Estimates:
+        """Logistic regression. Of a response with two labels, the second counts as 1."""
+        return self._regression("logit", formula, options)
+
+    def poisson(self, formula: str, **options: Unpack[Keywords]) -> Estimates:
+        """Poisson regression. Its errors are design-based, so the response need not have a Poisson's variance."""
+        return self._regression("poisson", formula, options)
+
+    def test(
+        self,
+        model: Literal["ols", "logit", "poisson"],
+        formula: str,
+        *,
+        null: str,
+        method: Literal["wald", "lr"] = "wald",
+        where: str | None = None,
+    ) -> Lazy:
+        """Test that the terms which the formula `null` leaves out all have zero coefficients."""
+        if model not in FAMILIES:
+            raise InputError(f"There is no model {model!r}. {suggest(model, FAMILIES)}")
+        full, reduced = Formula.of(formula, self._source.columns), Formula.of(null, self._source.columns)
+        domains, _ = self._prepare(full.parts, {"where": where})
+        graph = model_tests.compare(self._source, domains, full, reduced, model, method)
+        return Lazy(graph, f"test of {formula} against {null}")
+
+    def independence(self, rows: str, columns: str, *, where: str | None = None) -> Lazy:
+        """Test that two columns are independent, by Pearson's statistic with Rao and Scott's correction."""
+        table = self.crosstab(rows, columns, where=where)
+        return Lazy(call(independence_test, table._linearized, self._source.rule), f"test of {rows} by {columns}")
+
+    def apply(
+        self,
+        function: Callable[["pandas.DataFrame"], Any],
+        *,
+        columns: Sequence[str] | None = None,
+        rule: str | None = None,
+        level: float = 0.95,
+        details: bool = False,
+    ) -> Lazy:
+        """Run your own estimator on each copy, in parallel, and pool its answers.
+
+        `function` gets a whole copy as a pandas DataFrame, of `columns` and the design's. It returns a fitted
+        statsmodels result, or the pair of estimates and their variances or covariance matrix. Applying the weights
+        is its job. On a sample from a census, leave out the finite-population correction: the rule makes it.
+        """
+        check_level(level)
+        graph = apply_to_copies(self._source, function, columns, Options(self._rule(rule), level, details))
+        return Lazy(graph, f"pooled {getattr(function, '__name__', 'function')}")
+
     def ols(self, formula: str, **options: Unpack[Keywords]) -> Estimates:
         """Weighted least squares, with design-based errors."""
         return self._regression("ols", formula, options)
@@ -104,8 +194,7 @@ class Queryable:
     def _prepare(self, needed: Sequence[Expression | Factor], options: Keywords) -> tuple[Domains, Options]:
         for name in options.keys() - Keywords.__optional_keys__:
             raise TypeError(f"There is no option {name!r}. {suggest(name, sorted(Keywords.__optional_keys__))}")
-        by = options.get("by") or []
-        domains = Domains.of(self._source, [by] if isinstance(by, str) else by, options.get("where"), needed)
+        domains = Domains.of(self._source, _listed(options.get("by")), options.get("where"), needed)
         level = options.get("level", 0.95)
         check_level(level)
         return domains, Options(self._rule(options.get("rule")), level, options.get("details", False))

@@ -1,14 +1,22 @@
 """Estimates in every copy, as linear functions of a pass's moments, and the variance components they give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from censussyn.inference.components import Components, MeanSquares, mean_squares
+from censussyn.inference.table import Limits
 from censussyn.query.domains import Domains
+from censussyn.query.factors import joint_levels
 from censussyn.query.moments import Moments
 from censussyn.query.source import Design
+
+EMPTY = "no sampled record is in this domain"
+SOMETIMES_EMPTY = "the domain is empty in some copies"
+TOO_FEW = "too few sampled units for a variance"
+UNDEFINED = "records for which a transform has no value, such as log(0), were left out"
 
 # Below this share of the sum of squares, a variance is the rounding error of its own subtraction.
 _ROUNDING = 1e-12
@@ -30,7 +38,13 @@ class Linearized:
     notes: dict[str, np.ndarray] = field(default_factory=dict)
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     """Columns that name each row, besides its group's."""
-    shares: bool = False
+    limits: Callable[["Linearized", np.ndarray, np.ndarray, np.ndarray], Limits] | None = None
+    """Makes the interval from the estimate, its variance and t, where a symmetric one won't do."""
+    grouped: bool = True
+    """False for contrasts, where a row's group only says whose degrees of freedom it takes."""
+    df_spent: int = 0
+    pooled: np.ndarray | None = None
+    """The mean of the copies' estimates, where `estimates` holds only their linear approximations."""
     records_needed: int = 2
     """With fewer records than this a domain has no variance to show, and the formula would give zero."""
 
@@ -49,13 +63,51 @@ class Linearized:
     @property
     def design_df(self) -> np.ndarray:
         strata = self.per_row((self.moments.units > 0).sum(axis=0))
-        return np.maximum(1, (self.units - strata).mean(axis=0))
+        return np.maximum(1, (self.units - strata).mean(axis=0) - self.df_spent)
 
     @property
     def unsampled(self) -> np.ndarray:
         """For each row, the mean of 1 - f over its domain's units."""
         total = self.per_row((1 - self.design.fractions) @ self.moments.units).sum(axis=0)
         return total / np.maximum(1, self.units.sum(axis=0))
+
+    @property
+    def plain_size(self) -> np.ndarray:
+        """For each row, the size of a sample with replacement that would be as precise."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.units.mean(axis=0) / self.unsampled
+
+    @property
+    def lacks_variance(self) -> np.ndarray:
+        most = self.units.max(axis=0)
+        return (most < self.records_needed) & ((self.unsampled > 0) | (most == 0))
+
+    @property
+    def cautions(self) -> dict[str, np.ndarray]:
+        records = self.per_row(self.moments.records)
+        return {
+            EMPTY: ~records.any(axis=0),
+            SOMETIMES_EMPTY: records.any(axis=0) & ~records.all(axis=0),
+            TOO_FEW: self.lacks_variance & records.all(axis=0),
+            UNDEFINED: self.per_row(self.moments.undefined).any(axis=0),
+        } | self.notes
+
+    @property
+    def keys(self) -> dict[str, np.ndarray]:
+        """Every column that names a row, but `term`."""
+        return joint_levels(self.domains.by if self.grouped else [], self.groups) | self.levels
+
+    def covariance(self, *, corrected: bool) -> np.ndarray:
+        """The mean over the copies of the rows' design covariance. It is dense, so keep the rows few."""
+        jacobian, rows = self.varying_jacobian(), len(self.groups)
+        squares = self.moments.squares_corrected if corrected else self.moments.squares
+        factors = (1 - corrected * self.design.fractions) * self.design.inflation / self.design.units
+        total = np.zeros((rows, rows))
+        for start in range(0, jacobian.shape[0], rows):
+            part = jacobian[start : start + rows]
+            shares = self.moments.totals @ part.T
+            total += (part @ squares @ part.T - shares.T @ (shares * factors[:, None])).toarray()
+        return total / self.domains.copies
 
     def components(self) -> Components:
         rows, fractions = len(self.groups), self.design.fractions

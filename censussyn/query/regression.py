@@ -48,9 +48,9 @@ class Fit:
     values_per_record = width
 
 
-def fit(blocks: list[Delayed], domains: Domains, formula: Formula, family: str) -> Delayed:
+def fit(blocks: list[Delayed], domains: Domains, basis: Delayed, family: str) -> Delayed:
     """The graph holds every pass that could be needed. Those after convergence read and do nothing."""
-    state = call(_start, fix_basis(blocks, domains, formula), domains, family)
+    state = call(_start, basis, domains, family)
     for _ in range(FAMILIES[family].passes):
         state = call(_update, state, fold(add, each(_accumulate, [(block,) for block in blocks], domains, state)))
     return state
@@ -58,12 +58,12 @@ def fit(blocks: list[Delayed], domains: Domains, formula: Formula, family: str) 
 
 def regression(source: Source, domains: Domains, formula: Formula, family: str, *, pooled: bool) -> Delayed:
     blocks = source.blocks(domains.names)
-    return linearize(source, blocks, domains, fit(blocks, domains, formula, family), pooled)
+    return linearize(source, blocks, domains, fit(blocks, domains, fix_basis(blocks, domains, formula), family), pooled)
 
 
 def linearize(source: Source, blocks: list[Delayed], domains: Domains, fitted: Delayed, pooled: bool) -> Delayed:
     sums = moments(blocks, domains, source.design, _score, call(at_evaluation_point, fitted, domains, pooled))
-    return call(_linearize, sums, domains, source.design, fitted)
+    return call(_linearize, sums, domains, source.design, fitted, pooled)
 
 
 def _start(basis: Basis, domains: Domains, family: str) -> Fit:
@@ -153,7 +153,7 @@ def _estimable(state: Fit) -> np.ndarray:
     return np.linalg.norm(lost, axis=2) < 1e-4 * np.linalg.norm(wanted / scales, axis=2)
 
 
-def _linearize(sums: Moments, domains: Domains, design: Design, state: Fit) -> Linearized:
+def _linearize(sums: Moments, domains: Domains, design: Design, state: Fit, pooled: bool) -> Linearized:
     occupied, width, unshift = occupied_groups(domains, sums), state.width, state.basis.unshift
 
     def by_row(values: np.ndarray) -> np.ndarray:
@@ -175,4 +175,5 @@ def _linearize(sums: Moments, domains: Domains, design: Design, state: Fit) -> L
         OTHERS_SEPARATED: unsettled.any(axis=0) & ~separated.any(axis=0),
         FEW_RECORDS: (units < 10 * width) & (units > width) & (result.unsampled > 0),
     }
-    return replace(result, notes=notes)
+    # From a survey the df is R's, which takes off one for each slope. The census rule states its own.
+    return replace(result, notes=notes, df_spent=0 if pooled else width - 1)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from censussyn.errors import InputError
 from censussyn.io.store import Store, StrictStore
 from censussyn.query.estimators import Queryable
+from censussyn.query.export import export
 from censussyn.query.source import Source
 
 if TYPE_CHECKING:
@@ -37,6 +38,12 @@ class Stored(Queryable):
 
 class Release(Stored):
     """A published sample in all its copies."""
+
+    def export(
+        self, folder: str | os.PathLike[str], to: str = "csv", *, stacked: bool = False, overwrite: bool = False
+    ) -> list[Path]:
+        """Write the copies as `csv`, `parquet`, `dta` or `sav`, with a codebook, and return their files."""
+        return export(self._store, Path(folder), to, stacked, overwrite)
 
 
 def find_store(path: str | os.PathLike[str], parent: str, name: str) -> Path | None:

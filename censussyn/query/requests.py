@@ -12,24 +12,44 @@ from censussyn.query.estimators import Queryable
 from censussyn.query.results import Estimates, Lazy
 from censussyn.spec.model import Names
 
-Estimator = Literal["mean", "total", "proportion", "ols"]
+Estimator = Literal["mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", "ols", "logit", "poisson"]
 
 
 class Request(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     estimator: Estimator
-    target: str
-    """A column, an expression or a formula."""
+    target: str | list[str]
+    """A column, an expression or a formula; two of them for a ratio or a table."""
     by: Names = []
     where: str | None = None
     rule: str | None = None
     level: float = 0.95
     details: bool = False
+    q: list[float] | float | None = None
+    share: Literal["cell", "row", "column"] | None = None
+    contrast: Names = []
 
     def build(self, release: Queryable) -> Estimates:
-        options = self.model_dump(include={"by", "where", "rule", "level", "details"})
-        return getattr(release, self.estimator)(self.target, **options)
+        options = self.model_dump(exclude={"estimator", "target", "contrast"}, exclude_none=True)
+        for option, estimator in (("q", "quantile"), ("share", "crosstab")):
+            if option in options and self.estimator != estimator:
+                raise InputError(f"The option {option} is for {estimator} alone.")
+        estimates = getattr(release, self.estimator)(*self._targets(release.columns), **options)
+        return estimates.contrast(self.contrast) if self.contrast else estimates
+
+    def _targets(self, columns: list[str]) -> list[str]:
+        targets = [self.target] if isinstance(self.target, str) else self.target
+        if self.estimator == "ratio" and len(targets) == 1 and targets[0].count("/") == 1 and targets[0] not in columns:
+            targets = [part.strip() for part in targets[0].split("/")]
+        if self.estimator in ("ratio", "crosstab"):
+            if len(targets) != 2:
+                raise InputError(f"{self.estimator} takes two columns.")
+        elif len(targets) != 1:
+            raise InputError(
+                f"{self.estimator} takes one column, expression or formula. Put it in quotes if it has spaces."
+            )
+        return targets
 
 
 def answer(release: Queryable, requests: Sequence[Request]) -> Lazy:

@@ -1,6 +1,7 @@
 """Lazy results, and the table of intervals that they compute to."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,12 @@ from dask.delayed import Delayed
 
 from censussyn.graphs import call
 from censussyn.inference.components import mean_over_copies
+from censussyn.inference.contrasts import Expressions, by_name
 from censussyn.inference.rules import combine
 from censussyn.inference.table import COLUMNS, DETAILS, interval_table
-from censussyn.query.factors import joint_levels
+from censussyn.query.contrasts import contrasted
+from censussyn.query.hypotheses import wald_test
 from censussyn.query.linearized import Linearized
-
-EMPTY = "no sampled record is in this domain"
-SOMETIMES_EMPTY = "the domain is empty in some copies"
-TOO_FEW = "too few sampled units for a variance"
-UNDEFINED = "records for which a transform has no value, such as log(0), were left out"
 
 
 @dataclass(frozen=True)
@@ -66,34 +64,33 @@ class Estimates(Lazy):
         super().__init__(call(tabulate, linearized, options), description)
         self._linearized, self._options = linearized, options
 
+    def contrast(self, expressions: Expressions) -> "Estimates":
+        """Smooth functions of this table's rows, such as `"male - female"` or `"exp(age)"`.
+
+        A row is named by its groups and term, joined by ", ", leaving out what all rows share. A name with spaces
+        or signs goes in backticks. Pass several as a list, or as a dictionary to name them.
+        """
+        linearized = call(contrasted, self._linearized, by_name(expressions))
+        return Estimates(linearized, self._options, f"contrast of {self._description}")
+
+    def test(self, expressions: Expressions) -> Lazy:
+        """The Wald test that these functions of the rows are all zero."""
+        linearized = self.contrast(expressions)._linearized
+        return Lazy(call(wald_test, linearized, self._options.rule), f"test on {self._description}")
+
 
 def row_keys(result: Linearized) -> dict[str, np.ndarray]:
-    levels = joint_levels(result.domains.by, result.groups) | result.levels
+    levels = result.keys
     named = {f"by_{name}" if name in (*COLUMNS, *DETAILS) else name: values for name, values in levels.items()}
     return named | {"term": result.terms}
 
 
-def lacks_variance(result: Linearized) -> np.ndarray:
-    return (result.units.max(axis=0) < result.records_needed) & (
-        (result.unsampled > 0) | (result.units.max(axis=0) == 0)
-    )
-
-
 def tabulate(result: Linearized, options: Options) -> pd.DataFrame:
-    records, too_few = result.per_row(result.moments.records), lacks_variance(result)
     variance = combine(options.rule, result.components())
-    variance = replace(variance, sampling=np.where(too_few, np.nan, variance.sampling))
-    notes = {
-        EMPTY: ~records.any(axis=0),
-        SOMETIMES_EMPTY: records.any(axis=0) & ~records.all(axis=0),
-        TOO_FEW: too_few & records.all(axis=0),
-        UNDEFINED: result.per_row(result.moments.undefined).any(axis=0),
-        **result.notes,
-    }
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share_of = result.units.mean(axis=0) / result.unsampled if result.shares else None
-    estimate = mean_over_copies(result.by_copy)
-    table = interval_table(estimate, variance, options.level, notes, details=options.details, share_of=share_of)
+    variance = replace(variance, sampling=np.where(result.lacks_variance, np.nan, variance.sampling))
+    limits = partial(result.limits, result) if result.limits else None
+    estimate = mean_over_copies(result.by_copy) if result.pooled is None else result.pooled
+    table = interval_table(estimate, variance, options.level, result.cautions, details=options.details, limits=limits)
     if options.details:
-        table.insert(table.columns.get_loc("upper") + 1, "n", records.mean(axis=0))
+        table.insert(table.columns.get_loc("upper") + 1, "n", result.per_row(result.moments.records).mean(axis=0))
     return pd.concat([pd.DataFrame(row_keys(result)), table], axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.graphs import call, shared
+from censussyn.inference.table import Limits, wilson_interval
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.factors import Factor, joint_codes, joint_levels
 from censussyn.query.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
@@ -68,4 +69,8 @@ def _linearize(
             np.full(len(cell), first.name, dtype=object) if first.condition else own_levels.astype(str).astype(object)
         )
     notes = {EMPTY_LEVEL: (estimates == 0).any(axis=0) & (estimates > 0).any(axis=0)}
-    return Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, levels, shares=True)
+    return Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, levels, limits=_limits)
+
+
+def _limits(result: Linearized, estimate: np.ndarray, variance: np.ndarray, t: np.ndarray) -> Limits:
+    return wilson_interval(estimate, variance, t, result.plain_size)

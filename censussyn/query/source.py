@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from dask.delayed import Delayed
+from numpy.typing import ArrayLike
 
 from censussyn.graphs import each, shared
 from censussyn.io.store import Copies, Store
@@ -23,7 +24,7 @@ class Design:
     labels: Sequence[str]
 
     @classmethod
-    def of(cls, units: Sequence[int], population: Sequence[float] | None, labels: Sequence[str]) -> "Design":
+    def of(cls, units: ArrayLike, population: ArrayLike | None, labels: Sequence[str]) -> "Design":
         sizes = np.asarray(units, dtype=float)
         return cls(sizes, 0 * sizes if population is None else sizes / np.asarray(population), labels)
 
@@ -79,7 +80,7 @@ class Source:
             labels, rule = store.columns["_stratum"].labels, details["design"]
             design = Design.of(details["stratum_units"], details["stratum_population"], labels)
         columns = {name: column for name, column in store.columns.items() if name not in RESERVED}
-        handles = each(_handle, [(rows,) for rows in store.blocks], store)
+        handles = each(_handle, [(rows,) for rows in store.whole_cluster_blocks], store)
         clustered = "_cluster" in store.columns
         return cls(
             columns, store.depths, store.copies, rule, store.records, shared(design), handles, clustered, design.labels
@@ -91,7 +92,7 @@ class Source:
 
     def shape(self, names: Sequence[str]) -> Copies:
         """The copies over which these columns vary."""
-        depth = max((self.depths[name] for name in names), default=0)
+        depth = max((self.depths.get(name, 0) for name in names), default=0)
         m1, m2, m3 = (*self.copies[:depth], 1, 1, 1)[:3]
         return m1, m2, m3
 

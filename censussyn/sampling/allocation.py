@@ -12,7 +12,7 @@ def allocate(sample: SampleSpec, strata: Strata) -> np.ndarray:
     if sample.fraction is not None:
         sizes = np.floor(sample.fraction * population + 0.5).astype(np.int64)
     elif isinstance(sample.size, dict):
-        sizes = _listed(sample.size, strata.labels)
+        sizes = listed_sizes(sample.size, strata.labels, "sample.size")
     else:
         assert sample.size is not None
         if sample.size > population.sum():
@@ -38,12 +38,12 @@ def _some(items: list[str]) -> str:
     return private("; ".join(items[:5])) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")
 
 
-def _listed(sizes: dict[str, int], labels: list[str]) -> np.ndarray:
+def listed_sizes(sizes: dict[str, int], labels: list[str], key: str) -> np.ndarray:
     problems = []
     if unknown := sorted(sizes.keys() - set(labels)):
-        problems.append(f"sample.size: there is no stratum {_some(unknown)}. The strata are {_some(labels)}.")
+        problems.append(f"{key}: there is no stratum {_some(unknown)}. The strata are {_some(labels)}.")
     if absent := [label for label in labels if label not in sizes]:
-        problems.append(f"sample.size: every stratum needs a size. Add {_some(absent)}.")
+        problems.append(f"{key}: every stratum needs a size. Add {_some(absent)}.")
     if problems:
         raise InputError(*problems)
     return np.array([sizes[label] for label in labels], dtype=np.int64)

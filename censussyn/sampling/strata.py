@@ -8,9 +8,8 @@ import numpy as np
 
 from censussyn.errors import InputError
 from censussyn.randomness import Stream
-from censussyn.spec.columns import Column, label_of
+from censussyn.spec.columns import MAX_CLUSTERS, Column, label_of
 
-MAX_STRATA = 100_000
 Key = tuple[float, ...]
 
 
@@ -41,15 +40,16 @@ class Strata:
     @classmethod
     def from_counts(cls, parts: Sequence[Counter[Key]], columns: Sequence[Column]) -> "Strata":
         keys = sorted(set().union(*parts))
-        if len(keys) > MAX_STRATA:
-            raise InputError(f"The strata have {len(keys):,} combinations. The limit is {MAX_STRATA:,}.")
+        if len(keys) > MAX_CLUSTERS:
+            raise InputError(f"The strata have {len(keys):,} combinations. The limit is {MAX_CLUSTERS:,}.")
         counts = np.array([[part[key] for key in keys] for part in parts], dtype=np.int64)
-        labels = ["/".join(map(_label, columns, key)) or "all" for key in keys]
+        labels = [stratum_label(columns, key) for key in keys]
         return cls(keys, labels, counts.sum(axis=0), counts.cumsum(axis=0) - counts)
 
 
-def _label(column: Column, value: float) -> str:
-    return column.labels[int(value)] if column.categorical else label_of(value)
+def stratum_label(columns: Sequence[Column], key: Key) -> str:
+    parts = (c.labels[int(value)] if c.categorical else label_of(value) for c, value in zip(columns, key, strict=True))
+    return "/".join(parts) or "all"
 
 
 @dataclass(repr=False)
@@ -71,7 +71,7 @@ class Chooser:
         self._numbers = {key: number for number, key in enumerate(self.strata.keys)}
 
     def choose(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the next records: which are sampled, their strata, and their rows in the sample."""
+        """Of the next records: which are sampled, their strata, and their places in the strata's samples."""
         distinct, which = _distinct(keys)
         stratum = np.array([self._numbers[key] for key in distinct], dtype=np.int64)[which]
         counts = np.bincount(stratum, minlength=len(self.sizes))
@@ -81,5 +81,4 @@ class Chooser:
         self._seen += counts
         place = self.stream.shuffle(stratum, rank, self.strata.population)
         chosen = np.flatnonzero(place < self.sizes[stratum])
-        stratum = stratum[chosen]
-        return chosen, stratum, (self.sizes.cumsum() - self.sizes)[stratum] + place[chosen]
+        return chosen, stratum[chosen], place[chosen]

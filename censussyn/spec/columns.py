@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,6 +11,7 @@ import numpy as np
 ColumnType = Literal["category", "ordinal", "integer", "number"]
 CATEGORICAL = ("category", "ordinal")
 MAX_LEVELS = 10_000
+MAX_CLUSTERS = 1_000_000
 RESERVED = ("_stratum", "_weight", "_cluster")
 
 # On the agency's side NaN is a gap, so a number that does not apply needs a mark of its own.
@@ -49,6 +51,10 @@ def label_of(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).strip()
+
+
+def not_applicable_label(codes: Sequence[str]) -> str:
+    return next(filter(None, codes), "not applicable")
 
 
 def as_number(text: str) -> float | None:

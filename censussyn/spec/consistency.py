@@ -16,7 +16,7 @@ def inconsistencies(spec: Spec, declared: list[str]) -> list[str]:
 
 
 def _unknown_names(spec: Spec, declared: list[str]) -> Iterator[str]:
-    lists = {"sample.strata": spec.sample.strata}
+    lists = {"sample.strata": spec.sample.strata if spec.sample else []}
     if spec.synthesize:
         lists["synthesize.columns"] = spec.synthesize.columns
         lists["synthesize.allow_proxies"] = spec.synthesize.allow_proxies
@@ -37,12 +37,18 @@ def _misused_columns(spec: Spec) -> Iterator[str]:
     for name, column in spec.columns.items():
         if name in RESERVED:
             yield f"columns.{name}: a release uses this name itself. Rename the column with input.names."
-        if name in spec.sample.strata and name in spec.replaced:
+        if spec.survey and name in spec.survey.columns and name in spec.replaced:
+            yield f"survey: {name!r} is part of the design, which is released as it is, so it can't be replaced."
+        if spec.survey and spec.survey.columns.get(name) == "number" and column.type in CATEGORICAL:
+            yield f'survey: {name!r} must be a "number" or an "integer".'
+        if name in spec.replaced and not column.release:
+            yield f"columns.{name}: it is not released, so there is nothing to replace."
+        if spec.sample and name in spec.sample.strata and name in spec.replaced:
             yield (
                 f"sample.strata: {name!r} is replaced, and the weights would give its true values away. "
                 "Stratify by columns that stay unchanged."
             )
-        if name in spec.sample.strata and column.type == "number":
+        if spec.sample and name in spec.sample.strata and column.type == "number":
             yield f"sample.strata: {name!r} is a number. Strata are categories, ordinals or integers."
         if column.synthesize and name not in spec.replaced:
             yield (
@@ -62,9 +68,11 @@ def unfit_method(name: str, step: str, method: str) -> str:
 
 
 def _bad_settings(spec: Spec) -> Iterator[str]:
-    copies = spec.impute.m1 * spec.impute.m2 * spec.m3
+    copies = spec.impute.m1 * spec.m2 * spec.m3
     if copies > MAX_COPIES:
         yield f"m1, m2 and m3 ask for {copies:,} copies. The limit is {MAX_COPIES:,}."
+    if spec.survey and "m2" in spec.impute.model_fields_set and spec.impute.m2 != 1:
+        yield "impute.m2: a survey has one completion for each draw of the parameters. Leave m2 out, and raise m1."
     if spec.input.encoding:
         try:
             codecs.lookup(spec.input.encoding)

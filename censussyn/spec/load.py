@@ -38,9 +38,12 @@ def load_spec(source: SpecSource) -> Draft:
         path = Path(source)
         raw, folder = read_toml(path), path.absolute().parent
     declared = list(raw["columns"]) if isinstance(raw.get("columns"), dict) else []
+    designs = raw.keys() & {"sample", "survey"}
     spec, problems = _validate_leniently(raw)
+    if len(designs) != 1:
+        problems.append("Give either [sample], to sample from a census, or [survey], if the input is a sample.")
     if spec is not None:
-        problems += inconsistencies(spec, declared)
+        problems += inconsistencies(spec, [*declared, *spec.columns])
     return Draft(spec, problems, folder)
 
 
@@ -68,7 +71,6 @@ def _validate_leniently(raw: dict[str, Any]) -> tuple[Spec | None, list[str]]:
             problems = problems or _describe_all(Spec, error)
             for fault in error.errors():
                 _drop(raw, fault["loc"][:-1] if fault["type"] == "missing" else fault["loc"])
-            raw.setdefault("sample", {"fraction": 1.0})
     return None, problems
 
 

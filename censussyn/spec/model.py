@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from censussyn.spec.columns import CATEGORICAL, ColumnType, label_of
+from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, MAX_LEVELS, ColumnType, label_of
 
 MAX_COLUMNS = 2_000
 MAX_COPIES = 1_000
@@ -41,10 +41,12 @@ class InputSpec(Table):
 class ColumnSpec(Table):
     type: ColumnType
     description: str = ""
+    release: bool = True
     min: float | None = None
     max: float | None = None
     levels: Labels | None = None
     missing: Labels = []
+    not_applicable: Labels = []
     impute: Method | None = None
     synthesize: Method | None = None
 
@@ -107,6 +109,24 @@ class SampleSpec(Table):
         return self
 
 
+class SurveySpec(Table):
+    weight: str | None = None
+    strata: Names = []
+    clusters: Names = []
+    population_sizes: str | Count | dict[str, Count] | None = None
+
+    @model_validator(mode="after")
+    def _sizes_fit_strata(self) -> Self:
+        if isinstance(self.population_sizes, int) and self.strata:
+            raise ValueError("with strata, population_sizes is a column, or a table with a size for each stratum")
+        return self
+
+    @property
+    def columns(self) -> dict[str, ColumnType]:
+        numbers = [name for name in (self.weight, self.population_sizes) if isinstance(name, str)]
+        return {name: "number" if name in numbers else "category" for name in [*self.strata, *self.clusters, *numbers]}
+
+
 class OutputSpec(Table):
     populations: bool = True
 
@@ -117,8 +137,40 @@ class Spec(Table):
     columns: Annotated[dict[str, ColumnSpec], Field(min_length=1, max_length=MAX_COLUMNS)]
     impute: ImputeSpec = ImputeSpec()
     synthesize: SynthesizeSpec | None = None
-    sample: SampleSpec
+    sample: SampleSpec | None = None
+    survey: SurveySpec | None = None
     output: OutputSpec = OutputSpec()
+
+    @model_validator(mode="after")
+    def _read_design_columns(self) -> Self:
+        """A survey's design columns are read and modelled on, but released only if they are listed."""
+        for name, kind in self.survey.columns.items() if self.survey else ():
+            self.columns.setdefault(name, ColumnSpec(type=kind, release=False))
+        return self
+
+    @property
+    def design(self) -> SampleSpec | SurveySpec:
+        return self.sample or self.survey or SurveySpec()
+
+    @property
+    def cell_columns(self) -> list[str]:
+        """The columns that place a record in the design."""
+        if isinstance(self.design, SampleSpec):
+            return self.design.strata
+        sizes = self.design.population_sizes
+        return [*self.design.strata, *self.design.clusters, *([sizes] if isinstance(sizes, str) else [])]
+
+    @property
+    def m2(self) -> int:
+        return 1 if self.survey else self.impute.m2
+
+    @property
+    def stores_populations(self) -> bool:
+        return self.output.populations and not self.survey
+
+    def max_levels(self, name: str) -> int:
+        identifies_clusters = self.survey and name in self.survey.clusters and not self.columns[name].release
+        return MAX_CLUSTERS if identifies_clusters else MAX_LEVELS
 
     @property
     def replaced(self) -> list[str]:

@@ -18,7 +18,7 @@ Span = list[range]
 
 def block_size_for(spec: Spec) -> int:
     """It depends on the specification alone, since blocks decide the order in which sums are merged."""
-    fitting = _BLOCK_CELLS // max(len(spec.columns), spec.impute.m2 * spec.m3)
+    fitting = _BLOCK_CELLS // max(len(spec.columns), spec.m2 * spec.m3)
     return min(BLOCK_RECORDS, 1 << fitting.bit_length() - 1)
 
 

@@ -16,8 +16,8 @@ class Fitted:
     starts: Samplers = field(default_factory=dict)
     imputations: Samplers = field(default_factory=dict)
     restarts: Samplers = field(default_factory=dict)
-    replacements: list[Samplers] = field(default_factory=list)
-    """One set for each `i`."""
+    replacements: dict[tuple[int, int], Samplers] = field(default_factory=dict)
+    """For each `(i, j)`. From a census, every `j` has the same."""
 
 
 def complete(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, among: np.ndarray | bool = True) -> None:
@@ -35,6 +35,8 @@ def complete(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, among: np.
 def synthesize(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, j: int) -> None:
     """Step 3, on completed records. It erases what it draws first, so no true value can reach a model."""
     stream = recipe.stream.child("synthesize", fitted.l, i, j)
+    # A survey's rule finds the gaps' variance between the `l` alone, so their own noise must be the same in every `j`.
+    gap_stream = recipe.stream.child("redraw", fitted.l) if recipe.is_survey else stream
     gaps = {at: work.gaps[at] & work.selected for at in fitted.restarts}
     for at in recipe.replacements:
         work.values[work.selected, at] = np.nan
@@ -42,13 +44,13 @@ def synthesize(work: Workspace, recipe: Recipe, fitted: Fitted, i: int, j: int) 
         work.values[mask, at] = np.nan
 
     for at, sampler in fitted.restarts.items():
-        work.draw(at, sampler, gaps[at], stream.child("start"))
+        work.draw(at, sampler, gaps[at], gap_stream.child("start"))
     with_gaps = (work.gap_count(gaps) > 0) & work.selected
     for sweep in range(recipe.sweeps if with_gaps.any() else 1):
-        for at, sampler in fitted.replacements[i].items():
+        for at, sampler in fitted.replacements[i, j].items():
             work.draw(at, sampler, with_gaps if sweep else work.selected, stream.child(sweep))
         for at, mask in gaps.items():
-            work.draw(at, fitted.imputations[at], mask, stream.child(sweep))
+            work.draw(at, fitted.imputations[at], mask, gap_stream.child(sweep))
 
 
 def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, np.ndarray]:
@@ -60,7 +62,7 @@ def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, n
     varying = {
         at: np.empty((*(m2, m3)[: recipe.depths[name] - 1], len(records.numbers)), "i2" if column.categorical else "f8")
         for at, (name, column) in enumerate(recipe.columns.items())
-        if recipe.depths[name]
+        if recipe.depths.get(name)
     }
     observed = recipe.workspace(records)
     # Where step 3 draws a selected record's gaps again, step 2's values would go unused.
@@ -74,7 +76,9 @@ def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, n
             for at, drawn in varying.items():
                 drawn[(i, j)[: drawn.ndim - 1]] = _without_gaps(work.values[:, at])
     names = list(recipe.columns)
-    unchanged = dict(zip(names, records.values.T, strict=True)) if fitted.l == 0 else {}
+    unchanged = {
+        name: records.values[:, at] for at, name in enumerate(names) if name in recipe.depths and fitted.l == 0
+    }
     return unchanged | {names[at]: drawn for at, drawn in varying.items()}
 
 

@@ -5,6 +5,7 @@ Each takes its shape on a pilot sample, and then its parameters from one pass ov
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 from dask.delayed import Delayed
@@ -15,7 +16,7 @@ from censussyn.stages.census import Census, Records, Span
 from censussyn.stages.draws import Fitted, complete
 from censussyn.stages.pilots import ChainRates, SelectedRates, pilots
 from censussyn.stages.plan import Plan
-from censussyn.stages.recipe import Recipe
+from censussyn.stages.recipe import Recipe, Samplers
 
 EARLY_SWEEP_RECORDS = 20_000
 _FINAL_PASS = -1  # stands for `i` in the completion that step 1's last fit is made on
@@ -46,7 +47,10 @@ def fit_imputations(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed]
 
 
 def fit_replacements(census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed]) -> list[Delayed]:
-    """For each `(l, i)`, point estimates from the selected records of that completed census."""
+    """For each `(l, i)`, point estimates from the selected records of that completed census.
+
+    From a survey, each `j` draws its own parameters from their posterior instead.
+    """
     if not recipe.replacements:
         return fitted
     m1, m2, _ = recipe.copies
@@ -122,10 +126,16 @@ def _summarize_selected(records: Records, shaped: _Shaped, recipe: Recipe) -> It
 
 
 def _estimate_parameters(shaped: _Shaped, summaries: Summaries, recipe: Recipe) -> Fitted:
-    samplers = [
-        {at: shaped.models[i, at].finish(summaries[i, at], None) for at in recipe.replacements}
-        for i in range(recipe.copies[1])
-    ]
+    _, m2, m3 = recipe.copies
+    samplers: dict[tuple[int, int], Samplers] = {}
+    for i, j in product(range(m2), range(m3)):
+        if j and not recipe.is_survey:
+            samplers[i, j] = samplers[i, 0]
+            continue
+        posterior = (
+            recipe.stream.child("replacement parameters", shaped.fitted.l, j).generator() if recipe.is_survey else None
+        )
+        samplers[i, j] = {at: shaped.models[i, at].finish(summaries[i, at], posterior) for at in recipe.replacements}
     return replace(shaped.fitted, replacements=samplers)
 
 

@@ -15,7 +15,7 @@ from censussyn.io import scratch
 from censussyn.io.cells import Parsed, parse_labels, parse_numbers
 from censussyn.io.readers import open_sources
 from censussyn.io.source import Batch, NotSplittable, RaggedRow, Source
-from censussyn.io.store import Store
+from censussyn.io.store import Store, overlaps
 from censussyn.spec.columns import CATEGORICAL
 from censussyn.spec.model import Spec
 from censussyn.stages.census import Census, block_size_for
@@ -57,7 +57,7 @@ def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Fin
     columns, gaps = [], {}
     for name in names:
         profile = sum((partition.profiles[name] for partition in partitions), Profile())
-        if problem := profile.problem():
+        if problem := profile.problem(spec.max_levels(name)):
             findings.problems.append(f"Column {name!r} has {problem}.")
             continue
         if warning := profile.warning(spec.columns[name]):
@@ -69,7 +69,7 @@ def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Fin
 
     block_size = block_size_for(spec)
     store = Store.create(work / "census.zarr", columns, records, block_size, kind="census", details={"gaps": gaps})
-    compute("Storing the census", each(_store_block, _overlaps(store.blocks, parts), store))
+    compute("Storing the census", each(_store_block, overlaps(store.blocks, parts), store))
     store.mark_complete()
     shutil.rmtree(parsed)
     return Census.of_store(store)
@@ -131,7 +131,7 @@ def _parse_partition(source: Source, piece: range | None, prefix: Path, names: l
 def _parse_batch(batch: Batch, source: Source, spec: Spec, partition: _Partition) -> dict[str, Parsed]:
     part = {}
     for name in batch.cells.column_names:
-        if partition.profiles[name].overflows:
+        if len(partition.profiles[name].labels) > spec.max_levels(name):
             continue
         parsed = parse_column(batch.cells[name], name, spec, source.encoding, source.decimal)
         partition.profiles[name] += Profile.of(parsed, spec.columns[name])
@@ -148,8 +148,8 @@ def parse_column(cells: pa.ChunkedArray, name: str, spec: Spec, encoding: str | 
     column = spec.columns[name]
     missing = {*spec.input.missing, *column.missing}
     if column.type in CATEGORICAL:
-        return parse_labels(cells, missing, encoding)
-    return parse_numbers(cells, missing, encoding, decimal)
+        return parse_labels(cells, missing, encoding, column.not_applicable)
+    return parse_numbers(cells, missing, encoding, decimal, column.not_applicable)
 
 
 def _report(source: Source, partitions: list[_Partition], findings: Findings) -> None:
@@ -158,11 +158,7 @@ def _report(source: Source, partitions: list[_Partition], findings: Findings) ->
     offset = source.first_row
     for partition in partitions:
         if isinstance(ragged := partition.stopped_by, RaggedRow):
-            raise InputError(
-                f"{source.name}, row {offset + ragged.row}: {ragged.fields} fields where {ragged.expected} are "
-                "expected. Put quotes around a field that holds the delimiter, or check input.delimiter "
-                "and input.names."
-            )
+            raise InputError(f"{ragged.describe(source, offset)} Or check input.delimiter and input.names.")
         if partition.stopped_by:
             raise partition.stopped_by
         for key, (count, first) in partition.faults.items():
@@ -173,20 +169,6 @@ def _report(source: Source, partitions: list[_Partition], findings: Findings) ->
         shown = ", ".join(f"row {row}" for row in rows[name, fault][:_ROWS_SHOWN])
         more = f" and {count - _ROWS_SHOWN:,} more" if count > _ROWS_SHOWN else ""
         findings.problems.append(f"{source.name}, column {name!r}, {shown}{more}: {fault}.")
-
-
-def _overlaps(blocks: list[range], parts: list[tuple[Path, int]]) -> list[tuple[range, list[tuple[Path, slice]]]]:
-    """For each block, the slices of parsed parts that it is made of."""
-    starts = np.cumsum([0, *(count for _, count in parts)])
-    calls = []
-    for block in blocks:
-        first, last = np.searchsorted(starts, [block.start, block.stop - 1], side="right") - 1
-        pieces = [
-            (parts[at][0], slice(max(0, block.start - starts[at]), block.stop - starts[at]))
-            for at in range(first, last + 1)
-        ]
-        calls.append((block, pieces))
-    return calls
 
 
 def _store_block(block: range, pieces: list[tuple[Path, slice]], store: Store) -> None:

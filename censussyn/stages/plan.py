@@ -10,7 +10,6 @@ import numpy as np
 from censussyn.errors import InputError
 from censussyn.graphs import Compute, each
 from censussyn.io.store import Copies
-from censussyn.sampling.allocation import allocate
 from censussyn.sampling.strata import Key, Strata, count_strata
 from censussyn.spec.columns import CATEGORICAL, Column
 from censussyn.spec.consistency import unfit_method
@@ -19,6 +18,7 @@ from censussyn.spec.model import Spec
 from censussyn.spec.syntax import names_in, parse
 from censussyn.stages.census import Census, Span
 from censussyn.stages.findings import Findings
+from censussyn.stages.layout import Layout
 
 _MIN_SELECTED = 5
 _FEW_SELECTED = 50
@@ -46,13 +46,21 @@ class Plan:
     selection: Selection
     selected: int
     selected_gaps: dict[str, int]
-    strata: Strata
-    sizes: np.ndarray
+    layout: Layout
     copies: Copies
 
     @property
+    def rule(self) -> str:
+        m1, _, m3 = self.copies
+        return "census" if not self.spec.survey else "missing" if m3 == 1 else "partial" if m1 == 1 else "two-stage"
+
+    @property
+    def clustered(self) -> bool:
+        return self.layout.clustered
+
+    @property
     def sample_size(self) -> int:
-        return int(self.sizes.sum())
+        return int(self.layout.sizes.sum())
 
     @property
     def redrawn(self) -> list[str]:
@@ -63,15 +71,17 @@ class Plan:
 
     @property
     def depths(self) -> dict[str, int]:
+        """For each released column."""
         by_step_3 = {*self.spec.replaced, *self.redrawn}
-        return {name: 3 if name in by_step_3 else 2 if gaps else 0 for name, gaps in self.gaps.items()}
+        released = (name for name in self.columns if self.spec.columns[name].release)
+        return {name: 3 if name in by_step_3 else 2 if self.gaps[name] else 0 for name in released}
 
     @property
     def disk_bytes(self) -> int:
         """An upper estimate, which takes no credit for compression."""
         widths = {name: 2 if column.categorical else 8 for name, column in self.columns.items()}
         all_copies = sum(widths[name] * math.prod(self.copies[:depth]) for name, depth in self.depths.items())
-        populations = self.records * all_copies * self.spec.output.populations
+        populations = self.records * all_copies * self.spec.stores_populations
         release = self.sample_size * (2 * all_copies + 16 * len(widths))
         return self.records * sum(widths.values()) + populations + release
 
@@ -93,19 +103,26 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
     selected_gaps = sum((tally.selected_gaps for tally in tallies), Counter[str]())
     _check_selected(spec, selected, findings)
 
+    keys = [census.columns[name] for name in stratifiers]
     try:
-        strata = Strata.from_counts([tally.strata for tally in tallies], [census.columns[n] for n in stratifiers])
+        cells = Strata.from_counts([tally.strata for tally in tallies], keys)
     except InputError as error:
         raise InputError(*findings.problems, *error.problems) from None
-    sizes = strata.population
-    if stratifiers == spec.sample.strata:
+    layout = Layout.of_sample(None, cells)
+    if stratifiers == spec.cell_columns:
         with findings.collecting():
-            sizes = allocate(spec.sample, strata)
+            layout = Layout.of_survey(spec.survey, cells, keys) if spec.survey else Layout.of_sample(spec.sample, cells)
+    _check_weights(spec, census, findings)
     copies = _copies(spec, census, findings)
     gaps_by_name = {name: selected_gaps[name] for name in census.columns}
-    return Plan(
-        spec, census.columns, census.records, census.gaps, selection, selected, gaps_by_name, strata, sizes, copies
-    )
+    return Plan(spec, census.columns, census.records, census.gaps, selection, selected, gaps_by_name, layout, copies)
+
+
+def _check_weights(spec: Spec, census: Census, findings: Findings) -> None:
+    if spec.survey and (name := spec.survey.weight) in census.columns:
+        weight = census.columns[str(name)]
+        if census.gaps[weight.name] or weight.partial or weight.low < 0 or weight.high <= 0:
+            findings.problems.append(f"survey.weight: every record needs a value of {name!r}, and none below 0.")
 
 
 def _selection(spec: Spec, census: Census, findings: Findings) -> Selection:
@@ -118,13 +135,17 @@ def _selection(spec: Spec, census: Census, findings: Findings) -> Selection:
 
 def _stratifiers(spec: Spec, census: Census, findings: Findings) -> list[str]:
     usable = []
-    for name in spec.sample.strata:
-        if census.gaps.get(name):
+    for name in spec.cell_columns:
+        if spec.survey and census.gaps.get(name):
+            findings.problems.append(
+                f"survey: {name!r} has {census.gaps[name]:,} gap(s), and the design must be complete."
+            )
+        elif census.gaps.get(name):
             findings.problems.append(
                 f"sample.strata: {name!r} has {census.gaps[name]:,} gap(s), and strata must be complete. "
                 "Stratify by another column, or let the missing code stand as a label."
             )
-        elif name in census.columns and census.columns[name].type != "number":
+        elif name in census.columns and (spec.survey or census.columns[name].type != "number"):
             usable.append(name)
     return usable
 
@@ -161,7 +182,7 @@ def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
         findings.decisions.append("The census has no gaps, so m1 and m2 are 1.")
         return 1, 1, spec.m3
     for key, count in (("m1", spec.impute.m1), ("m2", spec.impute.m2)):
-        if count < 2:
+        if count < 2 and not (spec.survey and key == "m2"):
             findings.problems.append(
                 f"impute.{key}: the census has gaps (in {incomplete[0]!r}, for one), and with {key} = 1 their "
                 f"variance can't be estimated. Set {key} to 2 or more."
@@ -169,4 +190,4 @@ def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
     for name in incomplete:
         if spec.imputation_method(name) == "normal" and spec.columns[name].type in CATEGORICAL:
             findings.problems.append(unfit_method(name, "impute", "normal"))
-    return spec.impute.m1, spec.impute.m2, spec.m3
+    return spec.impute.m1, spec.m2, spec.m3

@@ -15,7 +15,7 @@ from censussyn.stages.recipe import Recipe
 def write_populations(path: Path, census: Census, recipe: Recipe, fitted: list[Delayed], compute: Compute) -> None:
     store = Store.create(
         path,
-        list(census.columns.values()),
+        [census.columns[name] for name in recipe.depths],
         census.records,
         census.block_size,
         kind="populations",

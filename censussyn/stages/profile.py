@@ -6,13 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from censussyn.io.cells import MAX_DECIMALS, Parsed, decimals_of
-from censussyn.spec.columns import CATEGORICAL, MAX_LEVELS, Column, as_number, label_order
+from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, Column, as_number, label_order
 from censussyn.spec.model import ColumnSpec
-
-_TOO_MANY_LABELS = (
-    f"more than {MAX_LEVELS:,} different labels. Leave an identifier out of [columns], "
-    'and make an amount an "integer" or a "number"'
-)
 
 
 @dataclass(repr=False)
@@ -51,20 +46,19 @@ class Profile:
         return Profile(
             self.gaps + other.gaps,
             self.observed + other.observed,
-            self.labels if self.overflows else self.labels | other.labels,
+            self.labels if len(self.labels) > MAX_CLUSTERS else self.labels | other.labels,
             min(self.low, other.low),
             max(self.high, other.high),
             max(self.decimals, other.decimals),
             self.assumed_western or other.assumed_western,
         )
 
-    @property
-    def overflows(self) -> bool:
-        return len(self.labels) > MAX_LEVELS
-
-    def problem(self) -> str | None:
-        if self.overflows:
-            return _TOO_MANY_LABELS
+    def problem(self, max_levels: int) -> str | None:
+        if len(self.labels) > max_levels:
+            return (
+                f"more than {max_levels:,} different labels. Leave an identifier out of [columns], "
+                'and make an amount an "integer" or a "number"'
+            )
         if not self.observed:
             return "no observed value, so nothing to impute from. Leave it out of [columns]"
         return None
@@ -82,7 +76,8 @@ class Profile:
             return Column(name, spec.type, (*(spec.levels or ()), *unlisted))
         low = self.low if spec.min is None else spec.min
         high = self.high if spec.max is None else spec.max
-        return Column(name, spec.type, (), low, high, self.decimals if self.decimals <= MAX_DECIMALS else None)
+        decimals = self.decimals if self.decimals <= MAX_DECIMALS else None
+        return Column(name, spec.type, (), low, high, decimals, partial=bool(spec.not_applicable))
 
 
 def _number_faults(values: np.ndarray, spec: ColumnSpec) -> dict[str, np.ndarray]:

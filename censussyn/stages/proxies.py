@@ -11,6 +11,7 @@ from censussyn.models.linear import Regressors, inverse_root
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree import Tree
 from censussyn.models.tree_kernels import FEATURE
+from censussyn.spec.columns import MAX_LEVELS
 from censussyn.stages.census import Census, Records
 from censussyn.stages.findings import Findings
 from censussyn.stages.pilots import SelectedRates, pilots
@@ -50,6 +51,7 @@ def look_for_proxies(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed
         return []
     (pilot,) = pilots(census, SelectedRates(plan, recipe, _RECORDS), recipe.stream.child("proxies"), 1)
     exempt = {*plan.spec.replaced, *plan.spec.synthesize.allow_proxies}
+    exempt |= {name for name, column in plan.columns.items() if len(column.labels) > MAX_LEVELS}
     unchanged = tuple(at for at, name in enumerate(plan.columns) if name not in exempt)
     targets = [Target(tuple(plan.columns.values()), at, unchanged) for at in recipe.replacements]
     return each(_examine, [(target,) for target in targets], pilot, recipe)

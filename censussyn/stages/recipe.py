@@ -9,7 +9,7 @@ from censussyn.io.store import Copies
 from censussyn.models import METHODS
 from censussyn.models.protocol import Method, Model, Rows, Sampler, Target
 from censussyn.randomness import Stream
-from censussyn.spec.columns import Column
+from censussyn.spec.columns import MAX_LEVELS, Column
 from censussyn.stages.census import Records
 from censussyn.stages.plan import Plan, Selection
 
@@ -74,6 +74,7 @@ class Recipe:
     columns: dict[str, Column]
     depths: dict[str, int]
     copies: Copies
+    is_survey: bool
     sweeps: int
     pilot_size: int
     selection: Selection
@@ -98,10 +99,11 @@ class Recipe:
         redrawn = [at for at in flagged if names[at] in plan.redrawn]
         flags = [Column(f"{names[at]} was missing", "category", ("no", "yes")) for at in flagged]
         columns = (*plan.columns.values(), *flags)
+        unmodelled = [at for at, column in enumerate(columns) if len(column.labels) > MAX_LEVELS]
         donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
 
         def step(at: int, hidden: Iterable[int], *, replacing: bool = False, sees_flags: bool = False) -> Step:
-            name, unseen = names[at], {at, *hidden}
+            name, unseen = names[at], {at, *hidden, *unmodelled}
             predictors = tuple(k for k in range(len(columns if sees_flags else names)) if k not in unseen)
             settings = spec.synthesize if replacing and spec.synthesize else spec.impute
             # A gap in a replaced column must not be filled with a selected record's exact value either.
@@ -115,6 +117,7 @@ class Recipe:
             plan.columns,
             plan.depths,
             plan.copies,
+            spec.survey is not None,
             spec.impute.sweeps,
             int(min(np.clip(plan.sample_size, *PILOT_RECORDS), _PILOT_CELLS // len(columns))),
             plan.selection,

@@ -11,18 +11,26 @@ import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.graphs import Compute, each
-from censussyn.io.store import blocks_of
 from censussyn.randomness import Stream
 from censussyn.sampling.strata import Chooser
 from censussyn.stages.census import Census, Records, Span
+from censussyn.stages.layout import Layout
 from censussyn.stages.plan import Plan
 
-_ROW, _NUMBER, _VALUES = 0, 1, slice(2, None)
+_PLACE, _NUMBER, _VALUES = 0, 1, slice(2, None)
+
+
+@dataclass(frozen=True, repr=False)
+class Sampled:
+    """One block of the release, before anything is drawn."""
+
+    records: Records
+    design: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, repr=False)
 class _Spill:
-    """One span's sampled records, sorted by their rows in the release, and where each release block starts."""
+    """One span's sampled records, sorted by their places in the release, and where each release block starts."""
 
     table: Path | np.ndarray
     starts: np.ndarray
@@ -32,36 +40,44 @@ class _Spill:
         return np.array(table[self.starts[number] : self.starts[number + 1]])
 
 
-def sampled_blocks(census: Census, plan: Plan, stream: Stream, compute: Compute, spills: Path | None) -> list[Delayed]:
-    """`Records` for each block of the release. They pass through the folder `spills`, if there is one."""
+def sampled_blocks(
+    census: Census, plan: Plan, stream: Stream, compute: Compute, spills: Path | None
+) -> tuple[list[Delayed], list[int]]:
+    """Each block as `Sampled`, and its length. Records pass through the folder `spills`, if there is one."""
     if spills:
         spills.mkdir(parents=True, exist_ok=True)
-    picks = each(_pick, list(enumerate(census.spans)), census, plan, stream.child("sample"), spills)
-    picked = compute("Drawing the sample", picks)
-    blocks = blocks_of(plan.sample_size, census.block_size)
-    return each(_gather, [(number,) for number in range(len(blocks))], picked)
+    layout = plan.layout.shuffled(stream.child("clusters"))
+    picks = each(_pick, list(enumerate(census.spans)), census, plan, layout, stream.child("sample"), spills)
+    picked: list[_Spill] = compute("Drawing the sample", picks)
+    lengths = np.diff(np.sum([spill.starts for spill in picked], axis=0)).tolist()
+    return each(_gather, [(number,) for number in range(len(lengths))], picked, plan, layout), lengths
 
 
-def _pick(part: int, span: Span, census: Census, plan: Plan, stream: Stream, spills: Path | None) -> _Spill:
-    chooser = Chooser(plan.strata, plan.sizes, stream, part)
-    stratifiers = [list(census.columns).index(name) for name in plan.spec.sample.strata]
+def _pick(
+    part: int, span: Span, census: Census, plan: Plan, layout: Layout, stream: Stream, spills: Path | None
+) -> _Spill:
+    chooser, starts = Chooser(layout.cells, layout.sizes, stream, part), layout.starts
+    stratifiers = [list(census.columns).index(name) for name in plan.spec.cell_columns]
     tables = []
     for records in census.read(span):
-        chosen, _, rows = chooser.choose(records.values[:, stratifiers])
-        tables.append(np.column_stack([rows, records.numbers[chosen], records.values[chosen]]))
+        chosen, cell, place = chooser.choose(records.values[:, stratifiers])
+        tables.append(np.column_stack([starts[cell] + place, records.numbers[chosen], records.values[chosen]]))
     table = _in_release_order(tables)
-    starts = np.searchsorted(table[:, _ROW], np.arange(0, plan.sample_size + census.block_size, census.block_size))
+    block_starts = np.searchsorted(table[:, _PLACE], layout.block_starts(census.block_size))
     if spills is None:
-        return _Spill(table, starts)
+        return _Spill(table, block_starts)
     np.save(spills / f"{part}.npy", table)
-    return _Spill(spills / f"{part}.npy", starts)
+    return _Spill(spills / f"{part}.npy", block_starts)
 
 
-def _gather(number: int, spills: list[_Spill]) -> Records:
+def _gather(number: int, spills: list[_Spill], plan: Plan, layout: Layout) -> Sampled:
     table = _in_release_order([spill.block(number) for spill in spills])
-    return Records(np.ascontiguousarray(table[:, _VALUES]), table[:, _NUMBER].astype(np.int64))
+    records = Records(np.ascontiguousarray(table[:, _VALUES]), table[:, _NUMBER].astype(np.int64))
+    weight = plan.spec.survey and plan.spec.survey.weight
+    weights = records.values[:, list(plan.columns).index(weight)] if weight else None
+    return Sampled(records, layout.design_columns(table[:, _PLACE].astype(np.int64), weights))
 
 
 def _in_release_order(tables: list[np.ndarray]) -> np.ndarray:
     table = np.concatenate(tables)
-    return table[np.argsort(table[:, _ROW])]
+    return table[np.argsort(table[:, _PLACE], kind="stable")]

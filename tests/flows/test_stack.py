@@ -7,6 +7,7 @@ import sqlite3
 import subprocess
 import sys
 
+import pandas as pd
 import psutil
 import pytest
 import xarray as xr
@@ -60,6 +61,12 @@ def test_deployments_give_the_commands_values_and_keep_no_secret(stack, usual_bl
     assert deployment_run(stack, "release-query", release="by-prefect/release", out="rows.json", **query) == 0
     printed = command("query", stack / "by-command" / "release", "mean", "income", "--by", "region", "--format", "json")
     assert json.loads((stack / "rows.json").read_text()) == json.loads(printed[1])
+
+    batch = [query, {"estimator": "ratio", "target": ["income", "hours"], "by": "age > 50"}]
+    assert deployment_run(stack, "release-query", release="by-prefect", out="batch.csv", queries=json.dumps(batch)) == 0
+    table = pd.read_csv(stack / "batch.csv")
+    assert table["query"].tolist() == [1, 1, 1, 2, 2]
+    assert table.estimate[:3].tolist() == pytest.approx([row["estimate"] for row in json.loads(printed[1])])
 
     kept = all_that_was_kept(stack)
     assert all(word in kept for word in ("fit-replacements", "release-readme", "query-results"))

@@ -50,7 +50,7 @@ def test_every_pair_of_a_stratum_is_equally_likely_however_the_census_is_split()
         picks = [Chooser(strata, np.array([2, 3]), Stream.from_seed(seed), at).choose(parts[at]) for at in (0, 1)]
         chosen, stratum, rows = (np.concatenate(pair) for pair in zip(*picks, strict=True))
         chosen[len(picks[0][0]) :] += 4
-        assert sorted(rows) == [0, 1, 2, 3, 4]
+        assert sorted(rows + 2 * stratum) == [0, 1, 2, 3, 4]
         pairs[tuple(chosen[stratum == 0])] += 1
     assert len(pairs) == 15
     assert stats.chisquare(list(pairs.values())).pvalue > 0.01

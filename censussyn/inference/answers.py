@@ -1,0 +1,187 @@
+"""Estimates made elsewhere, in the forms that people have them, put into arrays over the copies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from censussyn.errors import InputError
+from censussyn.inference.rules import CENSUS_RULES
+from censussyn.spec.columns import label_of
+
+Shape = tuple[int, int, int]
+INDICES = ("l", "i", "j")
+
+
+@dataclass(frozen=True, repr=False)
+class Answer:
+    """One copy's estimates, with their variances or their covariance matrix."""
+
+    terms: list[str]
+    estimates: np.ndarray
+    variances: np.ndarray
+    df: float | None = None
+
+    @classmethod
+    def of(cls, result: Any) -> "Answer":
+        """From a fitted statsmodels result, or from a pair of estimates and variances."""
+        if hasattr(result, "params") and hasattr(result, "cov_params"):
+            names = getattr(getattr(result, "model", None), "exog_names", None)
+            params = result.params
+            if isinstance(params, pd.DataFrame):
+                params = pd.Series({f"{a}: {b}": value for (a, b), value in params.T.stack().items()})
+                return cls.of((params, np.asarray(result.cov_params())))
+            if not isinstance(params, pd.Series) and names and len(names) == len(params):
+                params = pd.Series(params, names)
+            pair = cls.of((params, result.cov_params()))
+            return cls(pair.terms, pair.estimates, pair.variances, getattr(result, "df_resid", None))
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise InputError(
+                "An estimator must return a fitted statsmodels result, or the pair (estimates, variances)."
+            )
+        estimates, variances = (pd.Series(part) if isinstance(part, Mapping) else part for part in result)
+        terms = [str(k) for k in range(np.size(estimates))] if np.ndim(estimates) else ["estimate"]
+        if isinstance(estimates, pd.Series):
+            terms = [", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in estimates.index]
+            if isinstance(variances, pd.Series | pd.DataFrame) and set(variances.index) == set(estimates.index):
+                variances = variances.loc[estimates.index]
+                variances = variances[estimates.index] if isinstance(variances, pd.DataFrame) else variances
+        estimates, variances = (np.atleast_1d(np.asarray(part, dtype=float)) for part in (estimates, variances))
+        if (
+            estimates.ndim > 1
+            or variances.shape not in (estimates.shape, estimates.shape * 2)
+            or len(set(terms)) < len(terms)
+        ):
+            raise InputError("Each estimate needs its own name, and a variance or a row of the covariance matrix.")
+        return cls(terms, estimates, variances)
+
+
+@dataclass(frozen=True, repr=False)
+class Answers:
+    """With NaN where a copy lacks a term."""
+
+    terms: list[str]
+    estimates: np.ndarray
+    """(l, i, j, term)."""
+    variances: np.ndarray
+    covariances: np.ndarray | None
+    df: float | None
+
+    @classmethod
+    def stack(cls, answers: Sequence[Answer], shape: Shape) -> "Answers":
+        positions = {term: k for k, term in enumerate(dict.fromkeys(t for answer in answers for t in answer.terms))}
+        size, full = len(positions), all(answer.variances.ndim == 2 or len(answer.terms) == 1 for answer in answers)
+        estimates, variances = np.full((2, len(answers), size), np.nan)
+        covariances = np.full((len(answers), size, size), np.nan) if full else None
+        for copy, answer in enumerate(answers):
+            at = [positions[term] for term in answer.terms]
+            estimates[copy, at] = answer.estimates
+            variances[copy, at] = np.diag(answer.variances) if answer.variances.ndim == 2 else answer.variances
+            if covariances is not None:
+                covariances[copy][np.ix_(at, at)] = answer.variances
+        if (variances < 0).any():
+            term = list(positions)[np.argwhere(variances < 0)[0, 1]]
+            raise InputError(f"The variance of {term!r} is negative in a copy. Give squared standard errors.")
+        dfs = [answer.df for answer in answers if answer.df is not None]
+        nested = None if covariances is None else covariances.reshape(*shape, size, size)
+        return cls(
+            list(positions),
+            estimates.reshape(*shape, size),
+            variances.reshape(*shape, size),
+            nested,
+            min(dfs, default=None),
+        )
+
+
+def arrange(sizes: Sequence[int], rule: str) -> Shape:
+    """The sizes of `l`, `i` and `j` that a rule reads into these levels of nesting."""
+    varying = [size for size in sizes if size > 1]
+    if not varying:
+        raise InputError("Pooling needs at least two copies.")
+    if rule in CENSUS_RULES:
+        if len(sizes) != 3 or (sizes[0] > 1) != (sizes[1] > 1):
+            raise InputError(
+                f"The rule {rule!r} needs copies nested as l, i and j, where m1 and m2 are both 1 or both more."
+            )
+        return sizes[0], sizes[1], sizes[2]
+    if rule == "two-stage":
+        if len(varying) != 2:
+            raise InputError("The rule 'two-stage' needs copies nested as l and j, with at least two of each.")
+        return varying[0], 1, varying[1]
+    if len(varying) > 1:
+        raise InputError(
+            f"The rule {rule!r} is for copies that are not nested. These are, so use 'two-stage' or 'census'."
+        )
+    return (1, 1, varying[0]) if rule == "partial" else (varying[0], 1, 1)
+
+
+def from_table(table: pd.DataFrame, rule: str) -> Answers:
+    """From a row for each copy and term."""
+    if "variance" not in table and "std_error" in table:
+        table = table.assign(variance=np.sign(table.std_error) * table.std_error**2)
+    for name in ("estimate", "variance"):
+        if name not in table:
+            raise InputError(f"The table has no column {name!r}. It needs l, i, j, term, estimate and variance.")
+    table = table.assign(
+        **{
+            name: default
+            for name, default in {**dict.fromkeys(INDICES, 0), "term": "estimate"}.items()
+            if name not in table
+        }
+    )
+    if table[[*INDICES, "term"]].isna().any(axis=None):
+        raise InputError("Every row needs its l, i, j and term.")
+    for row in table[table.duplicated([*INDICES, "term"])].head(1).itertuples():
+        raise InputError(
+            f"The term {row.term!r} occurs twice in the copy {_copy_name((row.l, row.i, row.j))}. "
+            "If the rows are for different groups, put the group's name in the term."
+        )
+    levels = [_levels(table[name]) for name in INDICES]
+    by_copy, answers = table.groupby(list(INDICES)).indices, []
+    for copy in product(*levels):
+        if copy not in by_copy:
+            raise InputError(f"The copy {_copy_name(copy)} is missing. Pooling the others would give a wrong interval.")
+        rows = table.iloc[by_copy[copy]]
+        answers.append(Answer(list(map(str, rows.term)), rows.estimate.to_numpy(float), rows.variance.to_numpy(float)))
+    return Answers.stack(answers, arrange([len(level) for level in levels], rule))
+
+
+def _levels(index: pd.Series) -> Sequence[Any]:
+    """Whole numbers must run without a hole from 0 or 1, so that a copy lost whole is noticed."""
+    if pd.api.types.is_numeric_dtype(index) and (index % 1 == 0).all() and index.nunique() > 1:
+        return range(min(1, int(index.min())), int(index.max()) + 1)
+    return sorted(index.unique().tolist())
+
+
+def _copy_name(copy: Sequence[Any]) -> str:
+    return ", ".join(f"{name} = {label_of(value)}" for name, value in zip(INDICES, copy, strict=True))
+
+
+def from_nested(estimates: Any, variances: Any, rule: str, copies: Sequence[int] | None) -> Answers:
+    """From lists or arrays nested as deep as the rule's copies are, or flat with `copies` giving the nesting."""
+    depth = 1 if copies else 3 if rule in CENSUS_RULES else 2 if rule == "two-stage" else 1
+    flat, sizes = _flatten(estimates, depth)
+    if variances is not None:
+        spreads, their_sizes = _flatten(variances, depth)
+        if their_sizes != sizes:
+            raise InputError("The estimates and the variances must be for the same copies.")
+        flat = list(zip(flat, spreads, strict=True))
+    if copies and np.prod(copies) != len(flat):
+        raise InputError(f"copies = {tuple(copies)} does not match the {len(flat)} that were given.")
+    return Answers.stack([Answer.of(result) for result in flat], arrange(copies or sizes, rule))
+
+
+def _flatten(nested: Any, depth: int) -> tuple[list[Any], list[int]]:
+    items, sizes = [nested], []
+    for _ in range(depth):
+        items = [[row for _, row in item.iterrows()] if isinstance(item, pd.DataFrame) else item for item in items]
+        if not all(hasattr(item, "__len__") for item in items) or len({len(item) for item in items}) != 1:
+            raise InputError(
+                f"The copies must be nested {depth} deep, equally many in each. Or pass them flat, with copies=."
+            )
+        sizes.append(len(items[0]))
+        items = [inner for item in items for inner in item]
+    return items, sizes

@@ -1,0 +1,95 @@
+"""Pooling estimates of which only the values and variances in each copy are known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from censussyn.errors import InputError
+from censussyn.inference.answers import Answers
+from censussyn.inference.components import Components, mean_over_copies, mean_squares
+from censussyn.inference.contrasts import Expressions, by_name, differentiate
+from censussyn.inference.multivariate import f_test, traces, whitener
+from censussyn.inference.rules import combine
+from censussyn.inference.table import interval_table
+
+ABSENT = "missing or undefined in some copies, so not pooled"
+
+
+@dataclass(frozen=True, repr=False)
+class Pooling:
+    answers: Answers
+    rule: str
+    fraction: float | None
+    df: float
+    level: float
+    details: bool
+    caution: str | None = None
+
+    def components(self, estimates: np.ndarray, u: np.ndarray) -> Components:
+        m1, m2, m3, _ = estimates.shape
+        return Components.of_one_stratum((m1, m2, m3), mean_squares(estimates), u, self.fraction, self.df)
+
+    def table(self) -> "Pooled":
+        usable = (np.isfinite(self.answers.estimates) & np.isfinite(self.answers.variances)).all(axis=(0, 1, 2))
+        estimates = np.where(usable, self.answers.estimates, np.nan)
+        variance = combine(self.rule, self.components(estimates, self.answers.variances.mean(axis=(0, 1, 2))))
+        notes = {ABSENT: ~usable} | ({self.caution: usable} if self.caution else {})
+        table = Pooled(interval_table(mean_over_copies(estimates), variance, self.level, notes, details=self.details))
+        table.insert(0, "term", self.answers.terms)
+        table._pooling = self
+        return table
+
+    def covariances(self) -> np.ndarray:
+        if self.answers.covariances is None:
+            raise InputError("This needs each copy's covariance matrix, and only variances were given.")
+        return self.answers.covariances
+
+    def contrasted(self, expressions: Expressions) -> "Pooling":
+        named, shape = by_name(expressions), self.answers.estimates.shape
+        estimates = self.answers.estimates.reshape(-1, shape[3])
+        errors = np.sqrt(self.answers.variances.mean(axis=(0, 1, 2)))
+        values, gradients = np.empty((len(estimates), len(named))), np.zeros((len(estimates), len(named), shape[3]))
+        for k, text in enumerate(named.values()):
+            values[:, k], used, derivatives = differentiate(text, [[t] for t in self.answers.terms], estimates, errors)
+            gradients[:, k, used] = derivatives
+        known = np.nan_to_num(self.covariances()).reshape(-1, shape[3], shape[3])
+        covariances = (gradients @ known @ gradients.mT).reshape(*shape[:3], len(named), len(named))
+        variances = np.diagonal(covariances, axis1=3, axis2=4)
+        return replace(self, answers=Answers(list(named), values.reshape(*shape[:3], -1), variances, covariances, None))
+
+
+class Pooled(pd.DataFrame):
+    """A table of pooled estimates. Given covariance matrices, it can also combine and test them."""
+
+    _metadata = ["_pooling"]  # noqa: RUF012
+    _pooling: Pooling
+
+    def contrast(self, expressions: Expressions) -> "Pooled":
+        """Smooth functions of the terms, such as `"a - b"`."""
+        return self._pooling.contrasted(expressions).table()
+
+    def test(self, expressions: Expressions) -> pd.DataFrame:
+        """The Wald test that these terms, or functions of them, are all zero."""
+        pooling = self._pooling.contrasted(expressions)
+        if not np.isfinite(pooling.answers.estimates).all():
+            raise InputError(f"The test can't be made: a term is {ABSENT}.")
+        estimates = pooling.answers.estimates @ whitener(pooling.covariances().mean(axis=(0, 1, 2))).T
+        k, notes = estimates.shape[3], [pooling.caution] if pooling.caution else []
+        average = traces(pooling.components(estimates, np.ones(k)))
+        return f_test("Wald", pooling.rule, float(np.square(mean_over_copies(estimates)).mean()), average, k, notes)
+
+    def covariance(self) -> pd.DataFrame:
+        """The pooled covariance matrix. Each entry comes from the rule's variances of a sum and a difference."""
+        pooling = self._pooling
+        errors, terms = pooling.table().std_error.to_numpy(), pooling.answers.terms
+        scale = np.divide(1, errors, out=np.zeros_like(errors), where=errors > 0)
+        estimates = pooling.answers.estimates * scale
+        within = pooling.covariances().mean(axis=(0, 1, 2)) * scale * scale[:, None]
+        totals = []
+        for sign in (1, -1):
+            pairs = (estimates[..., None] + sign * estimates[..., None, :]).reshape(*estimates.shape[:3], -1)
+            u = np.diag(within) + np.diag(within)[:, None] + 2 * sign * within
+            totals.append(combine(pooling.rule, pooling.components(pairs, u.ravel())).total.reshape(u.shape))
+        correlations = np.clip((totals[0] - totals[1]) / 4, -1, 1)
+        return pd.DataFrame(correlations * errors * errors[:, None], terms, terms)

@@ -1,0 +1,55 @@
+"""Running a user's own estimator over the copies."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from censussyn.graphs import call, each
+from censussyn.inference.answers import Answer, Answers
+from censussyn.inference.pooling import Pooled, Pooling
+from censussyn.inference.rules import CENSUS_RULES
+from censussyn.io.store import Copies
+from censussyn.query.frames import block_frame, chosen_columns
+from censussyn.query.results import Options
+from censussyn.query.source import Block, Design, Source
+from censussyn.spec.columns import Column
+
+UNEQUAL_FRACTIONS = (
+    "the strata's sampling fractions differ, and the sample was treated as one stratum with the smallest"
+)
+_LIKE_FRACTIONS = 1.1
+
+Estimator = Callable[[pd.DataFrame], Any]
+
+
+def apply_to_copies(source: Source, function: Estimator, names: Sequence[str] | None, options: Options) -> Delayed:
+    columns = chosen_columns(source, names)
+    shape = source.shape(list(columns))
+    blocks = call(_listed, *source.handles)
+    answers = each(_answer, [(copy,) for copy in np.ndindex(shape)], function, blocks, source.design, columns)
+    return call(_pool, shape, source.design, options, *answers)
+
+
+def _listed(*blocks: Block) -> list[Block]:
+    return list(blocks)
+
+
+def _answer(
+    copy: Copies, function: Estimator, blocks: list[Block], design: Design, columns: Mapping[str, Column | None]
+) -> Answer:
+    frame = pd.concat([block_frame(block, design, columns, copy) for block in blocks], ignore_index=True)
+    return Answer.of(function(frame))
+
+
+def _pool(shape: Copies, design: Design, options: Options, *by_copy: Answer) -> Pooled:
+    answers = Answers.stack(by_copy, shape)
+    fraction, caution = None, None
+    if options.rule in CENSUS_RULES:
+        fraction = design.units.sum() / (design.units / design.fractions).sum()
+        if design.fractions.max() > _LIKE_FRACTIONS * design.fractions.min():
+            fraction, caution = design.fractions.min(), UNEQUAL_FRACTIONS
+    df = max(1, min(design.units.sum() - len(design.units), answers.df or np.inf))
+    return Pooling(answers, options.rule, fraction, df, options.level, options.details, caution).table()

@@ -1,0 +1,26 @@
+# The answers of mice and mitml on copies.csv, for tests/query/test_against_r.py. From the project's root:
+#   Rscript tests/reference/pooling.R
+suppressMessages({ library(mice); library(mitml); library(jsonlite) })
+stacked <- read.csv("tests/reference/copies.csv")
+stacked$high <- as.numeric(stacked$y > 0)
+copies <- split(stacked, stacked$l)
+fits <- function(formula) lapply(copies, function(copy) lm(formula, copy))
+logits <- function(formula) lapply(copies, function(copy) glm(formula, binomial, copy, control = list(epsilon = 1e-14)))
+full <- fits(y ~ a + b + c)
+
+rows <- function(pooled) with(pooled$pooled, list(estimate = estimate, std_error = sqrt(t), df = df))
+test <- function(...) setNames(as.list(testModels(...)$test[1, 1:4]), c("statistic", "df1", "df2", "p_value"))
+answers <- list(
+  missing = rows(pool(as.mira(full))),
+  partial = rows(pool.syn(as.mira(full), rule = "reiter2003")),
+  D1 = test(full, fits(y ~ a), method = "D1"),
+  D1_small_sample = test(full, fits(y ~ a), method = "D1", df.com = 76),
+  D1_one_term = test(full, fits(y ~ a + b), method = "D1"),
+  D3 = test(full, fits(y ~ a), method = "D3"),
+  D3_logit = setNames(
+    as.list(D3(as.mira(logits(high ~ a + b + c)), as.mira(logits(high ~ a)))$result[1:4]),
+    c("statistic", "df1", "df2", "p_value")
+  ),
+  made_with = paste("mice", packageVersion("mice"), "and mitml", packageVersion("mitml"))
+)
+write_json(answers, "tests/reference/pooling.json", digits = NA, auto_unbox = TRUE, pretty = TRUE)
