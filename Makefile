@@ -31,6 +31,7 @@ down:
 # The long studies, which are not part of `make test`.
 coverage: install
 	$(BIN)/python benchmarks/si_reiter.py
+	$(BIN)/python benchmarks/designs.py
 
 examples: install
 	$(BIN)/python benchmarks/examples.py

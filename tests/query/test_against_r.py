@@ -83,7 +83,7 @@ def test_d1_agrees_with_mitml(fits):
     agrees(cs.pool(fits, rule="missing").test(["b", "c"]), POOLING["D1_small_sample"])
 
 
-def test_d3_agrees_with_mitml_and_mice(copies):
+def test_d3_agrees_with_mitml_and_with_r_by_hand(copies):
     release = release_from(copies, (5, 1, 1), "missing")
     agrees(release.test("ols", "y ~ a + b + c", null="y ~ a", method="lr").compute(), POOLING["D3"])
     agrees(

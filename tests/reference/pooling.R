@@ -10,6 +10,19 @@ full <- fits(y ~ a + b + c)
 
 rows <- function(pooled) with(pooled$pooled, list(estimate = estimate, std_error = sqrt(t), df = df))
 test <- function(...) setNames(as.list(testModels(...)$test[1, 1:4]), c("statistic", "df1", "df2", "p_value"))
+# mitml has no D3 for glm, and mice's refits the intercept at the pooled slopes. So this follows Meng and Rubin (1992).
+meng_rubin <- function(full, null) {
+  pooled_deviance <- function(fits) {
+    pooled <- rowMeans(sapply(fits, coef))
+    mean(sapply(fits, function(fit) -2 * sum(dbinom(fit$y, 1, plogis(model.matrix(fit) %*% pooled), log = TRUE))))
+  }
+  m <- length(full)
+  k <- length(coef(full[[1]])) - length(coef(null[[1]]))
+  at_pooled <- pooled_deviance(null) - pooled_deviance(full)
+  r <- (m + 1) / (k * (m - 1)) * (mean(sapply(null, deviance) - sapply(full, deviance)) - at_pooled)
+  t <- k * (m - 1)
+  list(statistic = at_pooled / (k * (1 + r)), df2 = 4 + (t - 4) * (1 + (1 - 2 / t) / r)^2)
+}
 answers <- list(
   missing = rows(pool(as.mira(full))),
   partial = rows(pool.syn(as.mira(full), rule = "reiter2003")),
@@ -17,10 +30,7 @@ answers <- list(
   D1_small_sample = test(full, fits(y ~ a), method = "D1", df.com = 76),
   D1_one_term = test(full, fits(y ~ a + b), method = "D1"),
   D3 = test(full, fits(y ~ a), method = "D3"),
-  D3_logit = setNames(
-    as.list(D3(as.mira(logits(high ~ a + b + c)), as.mira(logits(high ~ a)))$result[1:4]),
-    c("statistic", "df1", "df2", "p_value")
-  ),
+  D3_logit = meng_rubin(logits(high ~ a + b + c), logits(high ~ a)),
   made_with = paste("mice", packageVersion("mice"), "and mitml", packageVersion("mitml"))
 )
 write_json(answers, "tests/reference/pooling.json", digits = NA, auto_unbox = TRUE, pretty = TRUE)
