@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from censussyn.errors import InputError
 
 if TYPE_CHECKING:
+    from censussyn.drafting.draft import init
+    from censussyn.models import register_model
     from censussyn.pipeline.checking import check
     from censussyn.pipeline.run import run
     from censussyn.query.plotting import plot
@@ -13,12 +15,14 @@ if TYPE_CHECKING:
     from censussyn.query.populations import open_populations
     from censussyn.query.release import Release, open_release
 
-__all__ = ["InputError", "Release", "check", "open_populations", "open_release", "plot", "pool", "run"]
+__all__ = ["InputError", "Release", "check", "init", "open_populations", "open_release", "plot", "pool", "register_model", "run"]
 
 # Imported on first use, so that the command starts at once and an analyst never loads the models.
 _HOMES = {
     "Release": "query.release",
     "check": "pipeline.checking",
+    "init": "drafting.draft",
+    "register_model": "models",
     "open_populations": "query.populations",
     "open_release": "query.release",
     "plot": "query.plotting",

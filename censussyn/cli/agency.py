@@ -4,6 +4,8 @@ import json
 import sys
 from argparse import Namespace
 
+from censussyn.cli.main import INPUT_OPTIONS
+from censussyn.drafting import draft
 from censussyn.pipeline import checking
 from censussyn.pipeline.reporting import Reporter
 from censussyn.pipeline.run import run_stages
@@ -12,6 +14,12 @@ from censussyn.text import printable
 
 def warn(text: str) -> None:
     print(f"warning: {printable(text)}", file=sys.stderr)
+
+
+def init(options: Namespace) -> None:
+    settings = {key: getattr(options, key) for key in INPUT_OPTIONS}
+    text = draft.init(options.data, options.out, overwrite=options.overwrite, **settings)
+    print(f"Wrote {options.out}. Read it through, then run: censussyn check {options.out}" if options.out else printable(text))
 
 
 def check(options: Namespace) -> None:

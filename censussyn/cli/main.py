@@ -11,6 +11,7 @@ from censussyn.text import printable
 
 MODELS = ("ols", "logit", "poisson")
 ESTIMATORS = ("mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", *MODELS)
+INPUT_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "codebook")
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
 
@@ -64,6 +65,13 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "demo", "simulate a census, release it and run example queries")
     demo.add_argument("folder", metavar="DIR")
     demo.add_argument("--overwrite", action="store_true", help="replace an earlier demo in DIR")
+
+    init = command("init", "agency", "draft a specification from a data file")
+    init.add_argument("data", metavar="DATA")
+    init.add_argument("-o", "--out", metavar="SPEC", help="the file to write (default: standard output)")
+    init.add_argument("--overwrite", action="store_true", help="replace SPEC if it exists")
+    for key in INPUT_OPTIONS:
+        init.add_argument(f"--{key}", help=f"as input.{key} in a specification")
 
     check = command("check", "agency", "report every problem with a specification, then the plan")
     check.add_argument("spec", metavar="SPEC")

@@ -14,6 +14,9 @@ Notes = Mapping[str, np.ndarray]
 
 Limits = tuple[np.ndarray, np.ndarray]
 
+UNSTABLE = "the copies are too few to estimate this variance, so the interval is very wide"
+_FEW_DF = 0.5
+
 COLUMNS = ("term", "estimate", "std_error", "df", "lower", "upper", "note")
 DETAILS = ("n", "var_sampling", "var_gaps", "var_replacements", "var_copies", "mc_error")
 
@@ -56,7 +59,7 @@ def interval_table(
         parts = (variance.sampling, variance.gaps, variance.replacements, variance.copies, np.sqrt(variance.copies))
         table |= {name: np.where(np.isnan(total), np.nan, part) for name, part in zip(DETAILS[1:], parts, strict=True)}
     note = np.full(len(estimate), "", dtype=object)
-    for text, applies in {**notes, NEGATIVE: variance.negative}.items():
+    for text, applies in {**notes, NEGATIVE: variance.negative, UNSTABLE: df < _FEW_DF}.items():
         for row in np.flatnonzero(np.broadcast_to(applies, note.shape)):
             note[row] += f"; {text}" if note[row] else text
     return pd.DataFrame(table | {"note": pd.array(note, dtype="str")})

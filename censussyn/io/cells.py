@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from censussyn.spec.columns import NOT_APPLICABLE, Column, as_number, label_of, not_applicable_label
+from censussyn.io.source import Coding
+from censussyn.spec.columns import NOT_APPLICABLE, OTHER, Column, as_number, label_of, not_applicable_label
 from censussyn.text import as_western
 
 MAX_DECIMALS = 6
@@ -39,11 +40,11 @@ class Parsed:
         if not column.categorical:
             return self.values
         codes = {label: code for code, label in enumerate(column.labels)}
-        return np.array([*(codes[label] for label in self.labels), np.nan])[self.values]
+        return np.array([*(codes[OTHER if label in column.pooled else label] for label in self.labels), np.nan])[self.values]
 
 
 def parse_labels(
-    cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None, not_applicable: Sequence[str] = ()
+    cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None, not_applicable: Sequence[str] = (), coding: Coding | None = None
 ) -> Parsed:
     """Every code for not applicable becomes one label."""
     coded = pc.dictionary_encode(_plain(cells), null_encoding="encode")
@@ -63,8 +64,10 @@ def parse_labels(
         label = "" if value is None or value != value else unicodedata.normalize("NFC", label_of(value))
         if label in not_applicable:
             label = not_applicable_label(not_applicable)
-        elif label in missing:
+        elif label in missing or (coding and coding.is_missing(label)):
             label = ""
+        elif coding:
+            label = coding.labels.get(label, label)
         recoding.append(codes.setdefault(label, len(codes)) if label else -1)
     which = coded.indices.fill_null(-1).to_numpy()
     parsed.values, parsed.labels = np.array([*recoding, -1], dtype=np.int32)[which], list(codes)

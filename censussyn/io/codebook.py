@@ -142,7 +142,9 @@ def _codebook(store: Store) -> str:
 
 def _treatment(column: Column, store: Store) -> str:
     steps = {"imputed": "gaps filled", "replaced": "replaced for some or all records"}
-    return "; ".join(text for step, text in steps.items() if column.name in store.details[step]) or "unchanged"
+    steps |= {"derived": "computed from other columns", "follows": "its universe depends on a replaced column"}
+    steps |= {"renumbered": "new household numbers"}
+    return "; ".join(text for step, text in steps.items() if column.name in store.details.get(step, ())) or "unchanged"
 
 
 def _values(column: Column) -> str:

@@ -3,7 +3,7 @@
 import codecs
 import io
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import pyarrow.csv
 from censussyn.errors import InputError
 from censussyn.io.dialect import MAX_LINE_BYTES, Dialect
 from censussyn.io.files import InputFile
-from censussyn.io.source import Batch, NotSplittable, RaggedRow
+from censussyn.io.source import Batch, Coding, NotSplittable, RaggedRow
 
 PARTITION_BYTES = 64 << 20
 _BATCH_BYTES = 8 << 20
@@ -25,6 +25,7 @@ _BLANK = r"^[\s\x1a]*$"
 class DelimitedText:
     file: InputFile
     dialect: Dialect
+    codings: dict[str, Coding] = field(default_factory=dict)
 
     @property
     def name(self) -> str:

@@ -14,7 +14,7 @@ from censussyn.text import as_western, marked_encoding
 
 MAX_LINE_BYTES = 1 << 20
 _DELIMITERS = ",;\t|"
-_TITLE_LINES = 30
+TITLE_LINES = 30
 _SAMPLE_LINES = 5_000
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER_WITH_MARKS = re.compile(r"[+-]?\d*(?:[.,]\d+)+(?:[eE][+-]?\d+)?")
@@ -45,14 +45,24 @@ def sniff(file: InputFile, settings: InputSpec, wanted: Collection[str], numeric
         names, skipped, delimiter = _without_header(lines, start, delimiters, settings.names)
     else:
         names, skipped, delimiter = _find_header(lines, start, delimiters, wanted)
-    if repeated := [name for name, times in Counter(names).items() if times > 1 and name in wanted]:
-        raise InputError(
-            f"{file} has more than one column named {repeated[0]!r}. Give each its own name in the header."
-        )
+    check_unique(file, names, wanted)
     positions = [at for at, name in enumerate(names) if name in numeric]
     rows = [_fields(line, delimiter) for line in lines[skipped:]] if positions else []
     cells = [row[at] for row in rows if len(row) == len(names) for at in positions]
     return Dialect(encoding, delimiter, skipped, names, settings.decimal or _decimal(file, cells, delimiter))
+
+
+def check_unique(file: InputFile, names: Sequence[str], wanted: Collection[str]) -> None:
+    if repeated := [name for name, times in Counter(names).items() if times > 1 and name in wanted]:
+        raise InputError(f"{file} has more than one column named {repeated[0]!r}. Give each its own name in the header.")
+
+
+def header_score(fields: Sequence[str], wanted: Collection[str]) -> tuple[int, int]:
+    """The header is the first line with the most wanted names or, failing that, with the most fields.
+
+    The first field is not counted, since a column of row numbers often has no name.
+    """
+    return len(set(fields) & set(wanted)), sum(map(bool, fields[1:]))
 
 
 def _lines(file: InputFile, head: bytes, encoding: str | None) -> list[str]:
@@ -90,13 +100,12 @@ def _fields(line: str, delimiter: str) -> list[str]:
 def _find_header(
     lines: Sequence[str], start: int, delimiters: str, wanted: Collection[str]
 ) -> tuple[list[str], int, str]:
-    """The line and delimiter that give the most wanted names, or failing that the most fields."""
     candidates = [
         (_fields(line, delimiter), number + 1, delimiter)
-        for number, line in enumerate(lines[start : start + _TITLE_LINES], start)
+        for number, line in enumerate(lines[start : start + TITLE_LINES], start)
         for delimiter in delimiters
     ] or [([], start, delimiters[0])]
-    return max(candidates, key=lambda found: (len(set(found[0]) & set(wanted)), sum(map(bool, found[0]))))
+    return max(candidates, key=lambda found: header_score(found[0], wanted))
 
 
 def _without_header(lines: Sequence[str], start: int, delimiters: str, names: list[str]) -> tuple[list[str], int, str]:

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from censussyn.errors import InputError
 from censussyn.io.files import InputFile
-from censussyn.io.source import BATCH_RECORDS, Batch
+from censussyn.io.source import BATCH_RECORDS, Batch, Coding
 
 _PARTITION_RECORDS = 1_000_000
 
@@ -21,6 +21,7 @@ class Parquet:
     def __init__(self, file: InputFile, decimal: str | None) -> None:
         self._file = file
         self.name, self.decimal = file.path, decimal
+        self.codings: dict[str, Coding] = {}
         with self._open() as parquet:
             self.names: list[str] = parquet.schema_arrow.names
             self._sizes = [parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)]

@@ -1,21 +1,55 @@
 """Choosing the reader for each input file."""
 
+import glob
+import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
+from censussyn.errors import InputError
 from censussyn.io.delimited import DelimitedText
-from censussyn.io.dialect import sniff
-from censussyn.io.files import find_files
+from censussyn.io.dialect import check_unique, sniff
+from censussyn.io.excel import Workbook, is_workbook
+from censussyn.io.files import InputFile, find_files
+from censussyn.io.frames import Frame
+from censussyn.io.ipums import FixedWidth
 from censussyn.io.parquet import Parquet
 from censussyn.io.source import Source
+from censussyn.io.statistical import StatisticalFile, format_of
 from censussyn.spec.model import InputSpec
 
 
-def open_sources(settings: InputSpec, folder: Path, wanted: Collection[str], numeric: Collection[str]) -> list[Source]:
+def open_sources(
+    settings: InputSpec, folder: Path, wanted: Collection[str], numeric: Collection[str], data: Any = None
+) -> list[Source]:
     """Formats are told by their content. `wanted` and `numeric` help to find a text file's header and marks."""
-    return [
-        Parquet(file, settings.decimal)
-        if file.magic.startswith(b"PAR1")
-        else DelimitedText(file, sniff(file, settings, wanted, numeric))
-        for file in find_files(settings.path, folder)
-    ]
+    if data is not None:
+        return [Frame(data, settings.decimal)]
+    if not settings.path:
+        raise InputError("input.path: this is required, unless a DataFrame is passed as data.")
+    codebook = find_files(settings.codebook, folder)[0] if settings.codebook else None
+    return [_open(file, codebook, settings, wanted, numeric) for file in find_files(settings.path, folder)]
+
+
+def _open(
+    file: InputFile, codebook: InputFile | None, settings: InputSpec, wanted: Collection[str], numeric: Collection[str]
+) -> Source:
+    if file.magic.startswith(b"PAR1"):
+        parquet = Parquet(file, settings.decimal)
+        check_unique(file, parquet.names, wanted)
+        return parquet
+    if format_of(file):
+        return StatisticalFile(file, settings.encoding, settings.decimal, codebook)
+    if is_workbook(file):
+        return Workbook(file, settings, wanted)
+    if codebook := codebook or _codebook_beside(file):
+        return FixedWidth(file, codebook, settings.encoding)
+    if file.path.lower().endswith(".xml"):
+        raise InputError(f"{file} looks like a codebook. Give the data file as input.path, and this as input.codebook.")
+    return DelimitedText(file, sniff(file, settings, wanted, numeric))
+
+
+def _codebook_beside(file: InputFile) -> InputFile | None:
+    """IPUMS names an extract and its codebook alike."""
+    path, is_extract = re.subn(r"\.dat(\.gz)?$", ".xml", file.path)
+    return find_files(glob.escape(path), Path())[0] if is_extract and Path(path).is_file() else None

@@ -1,11 +1,13 @@
 """What every reader provides."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
+
+from censussyn.spec.columns import as_number
 
 BATCH_RECORDS = 1 << 17
 
@@ -19,6 +21,29 @@ class Batch:
     """Each record's row within its partition, from 0."""
     end: int
     """The partition's rows so far, counting empty ones."""
+
+
+@dataclass(frozen=True, repr=False)
+class Coding:
+    """What a file says about a column's codes."""
+
+    labels: dict[str, str] = field(default_factory=dict)
+    """By code, in the codes' order."""
+    missing: Sequence[str] = ()
+    missing_ranges: Sequence[tuple[float, float]] = ()
+    description: str = ""
+
+    def with_codes(self, values: Sequence[str]) -> list[str]:
+        """A specification may name a value by its code or by its label."""
+        return [*values, *(code for code, label in self.labels.items() if label in values)]
+
+    def marks_missing(self, numbers: np.ndarray) -> np.ndarray:
+        inside = [(low <= numbers) & (numbers <= high) & np.isfinite(numbers) for low, high in self.missing_ranges]
+        return np.logical_or.reduce([np.zeros(np.shape(numbers), dtype=bool), *inside])
+
+    def is_missing(self, code: str) -> bool:
+        number = as_number(code) if self.missing_ranges else None
+        return code in self.missing or (number is not None and bool(self.marks_missing(np.array(number))))
 
 
 class RaggedRow(Exception):
@@ -56,7 +81,10 @@ class Source(Protocol):
     @property
     def decimal(self) -> str | None: ...
 
-    def partitions(self) -> Sequence[range | None]: ...
+    @property
+    def codings(self) -> Mapping[str, Coding]: ...
 
-    def read(self, partition: range | None, names: Sequence[str]) -> Iterator[Batch]:
+    def partitions(self) -> Sequence[Any]: ...
+
+    def read(self, partition: Any, names: Sequence[str]) -> Iterator[Batch]:
         """None is the whole file."""

@@ -62,7 +62,8 @@ def _dtype(column: Column, has_gaps: bool) -> np.dtype:
 def _describe(column: Column) -> dict[str, Any]:
     described: dict[str, Any] = {"column": column.name, "type": column.type}
     if column.categorical:
-        return described | {"categories": list(column.labels)}
+        absent = {"not_applicable": int(column.absent)} if math.isfinite(column.absent) else {}
+        return described | {"categories": list(column.labels)} | absent
     bounds = {key: bound for key, bound in (("min", column.low), ("max", column.high)) if math.isfinite(bound)}
     return described | bounds | {"decimals": column.decimals, "partial": int(column.partial)}
 
@@ -76,6 +77,7 @@ def _column(attributes: Mapping[str, Any]) -> Column:
         attributes.get("max", math.inf),
         attributes.get("decimals"),
         bool(attributes.get("partial")),
+        attributes.get("not_applicable", NOT_APPLICABLE),
     )
 
 
@@ -157,12 +159,12 @@ class Store:
             attributes,
         )
 
-    def mark_complete(self, revised: Sequence[Column] = ()) -> None:
-        """`revised` are columns whose range is known only now."""
+    def mark_complete(self, revised: Sequence[Column] = (), details: Mapping[str, Any] | None = None) -> None:
+        """`revised` columns and `details` are known only now."""
         group = zarr.open_group(self.path, mode="r+")
         for column in revised:
             group[self.variables[column.name]].attrs.put(_describe(column))
-        group.attrs["complete"] = 1
+        group.update_attributes({**(details or {}), "complete": 1})
 
     @property
     def blocks(self) -> list[range]:

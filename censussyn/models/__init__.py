@@ -1,7 +1,84 @@
 """Conditional models: one per file, behind the protocol in `protocol`. They see arrays, never Dask."""
 
-from censussyn.models.cart import Cart
-from censussyn.models.normal import Normal
-from censussyn.models.protocol import Method
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import entry_points
 
-METHODS: dict[str, Method] = {"cart": Cart, "normal": Normal}
+from censussyn.errors import InputError, suggest
+from censussyn.models.cart import Cart
+from censussyn.models.fallback import WithMarginal
+from censussyn.models.grouped import Grouped
+from censussyn.models.logistic import MAX_CLASSES, Multinomial, ProportionalOdds
+from censussyn.models.normal import Normal
+from censussyn.models.pmm import PredictiveMeanMatching
+from censussyn.models.protocol import Method, Model, Rows, Target
+from censussyn.models.transformed import Transformed
+from censussyn.models.two_part import TwoPart
+from censussyn.spec.columns import NOT_APPLICABLE, Column
+
+
+def bootstrap(target: Target, pilot: Rows) -> Model:
+    """The Bayesian bootstrap, which is a tree with nothing to split on."""
+    return Cart(replace(target, predictors=()), pilot)
+
+
+METHODS: dict[str, Method] = {
+    "cart": Cart,
+    "bootstrap": bootstrap,
+    "normal": Normal,
+    "pmm": PredictiveMeanMatching,
+    "two-part": partial(TwoPart, 0.0, Multinomial, PredictiveMeanMatching),
+    "logit": Multinomial,
+    "multinomial": Multinomial,
+    "ordinal": ProportionalOdds,
+}
+_FOR_NUMBERS, _FOR_LABELS = ("normal", "pmm", "two-part"), ("logit", "multinomial", "ordinal")
+_BUILT_IN = (*METHODS, "parametric")
+_MIN_GROUP = 30
+
+
+def register_model(name: str, method: Method) -> None:
+    """Let specifications use `name` as a method. `method(target, pilot)` makes a model: see docs/models.md."""
+    if name in _BUILT_IN:
+        raise InputError(f"The method {name!r} is built in. Choose another name.")
+    METHODS[name] = method
+
+
+def choose_method(name: str, column: Column) -> str:
+    """The method that `name` stands for with this column."""
+    classes = len(column.labels) - (column.absent != NOT_APPLICABLE)
+    if name == "parametric":
+        if not column.categorical:
+            return "normal"
+        return "cart" if classes > MAX_CLASSES else "logit" if classes <= 2 else "ordinal" if column.type == "ordinal" else "multinomial"
+    if name not in METHODS:
+        for plugin in entry_points(group="censussyn.models", name=name):
+            register_model(name, plugin.load())
+    if name not in METHODS:
+        raise InputError(f"there is no method {name!r}. {suggest(name, [*METHODS, 'parametric'])}")
+    if name in (_FOR_NUMBERS if column.categorical else _FOR_LABELS):
+        raise InputError(f'the method "{name}" is for {"numbers" if column.categorical else "labels"}. Use "cart" or "parametric".')
+    if name in _FOR_LABELS and classes > (2 if name == "logit" else MAX_CLASSES):
+        raise InputError(f'the column has {classes:,} labels, too many for "{name}". Use "cart" or "parametric".')
+    return name
+
+
+def build_method(
+    name: str, column: Column, *, transform: str | None, groups: Sequence[int], nested: bool, may_not_apply: bool, constrained: bool
+) -> Method:
+    """A method with what the column's settings wrap around it."""
+    name = choose_method(name, column)
+    method = METHODS[name]
+    if transform and name == "two-part":
+        method = partial(TwoPart, 0.0, Multinomial, partial(Transformed, transform, Normal))
+    elif transform:
+        method = partial(Transformed, transform, method)
+    if may_not_apply:
+        method = partial(TwoPart, NOT_APPLICABLE, Cart, method)
+    if groups:
+        method = partial(Grouped, tuple(groups), 1 if nested else _MIN_GROUP, method)
+    if constrained:
+        marginal = partial(TwoPart, NOT_APPLICABLE, bootstrap, bootstrap) if may_not_apply else bootstrap
+        method = partial(WithMarginal, marginal, method)
+    return method

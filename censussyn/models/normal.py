@@ -61,8 +61,11 @@ class NormalSampler:
     coefficients: np.ndarray
     spread: float
 
+    def mean(self, rows: Rows) -> np.ndarray:
+        return self.regressors.predict(rows, self.coefficients)[:, 0]
+
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
-        mean = self.regressors.predict(rows, self.coefficients)[:, 0]
+        mean = self.mean(rows)
         # Whatever rounds to a bound is within the range.
         slack = 0.0 if self.column.decimals is None else 0.5 * 10.0**-self.column.decimals
         low, high = self.column.low - slack, self.column.high + slack

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,15 +21,20 @@ class Rows:
     """The census record number of each row of the block."""
     index: np.ndarray
     """The rows that are meant."""
+    substitutes: dict[int, np.ndarray] = field(default_factory=dict)
+    """Values that `column` gives in place of the block's own."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def column(self, position: int) -> np.ndarray:
-        return self.values[self.index, position]
+        return self.substitutes[position] if position in self.substitutes else self.values[self.index, position]
+
+    def with_column(self, position: int, values: np.ndarray) -> "Rows":
+        return replace(self, substitutes=self.substitutes | {position: values})
 
     def take(self, which: np.ndarray) -> "Rows":
-        return Rows(self.values, self.records, self.index[which])
+        return Rows(self.values, self.records, self.index[which], {at: values[which] for at, values in self.substitutes.items()})
 
     def uniforms(self, stream: Stream) -> np.ndarray:
         return stream.uniforms(self.records[self.index])
@@ -56,6 +61,9 @@ class Target:
     @property
     def column(self) -> Column:
         return self.columns[self.position]
+
+    def with_column(self, column: Column) -> "Target":
+        return replace(self, columns=(*self.columns[: self.position], column, *self.columns[self.position + 1 :]))
 
 
 class Sampler(Protocol):

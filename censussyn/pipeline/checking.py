@@ -4,6 +4,7 @@ import math
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Summary:
     disk_bytes: int
     warnings: list[str]
     decisions: list[str]
+    unit: str = "records"
+    """What `strata` counts: records, or households."""
 
     @classmethod
     def of(cls, plan: Plan, findings: Findings) -> "Summary":
@@ -47,7 +50,7 @@ class Summary:
         counts = zip(population, sampled, strict=True)
         return cls(
             plan.records,
-            plan.gaps,
+            {name: plan.gaps[name] for name in plan.spec.input_columns},
             plan.spec.replaced,
             plan.selected,
             dict(zip(layout.labels, counts, strict=True)),
@@ -55,6 +58,7 @@ class Summary:
             plan.disk_bytes,
             findings.warnings,
             findings.decisions,
+            "households" if plan.spec.households else "records",
         )
 
     def __str__(self) -> str:
@@ -66,7 +70,7 @@ class Summary:
         lines += [counted(name, gaps, self.records) for name, gaps in self.gaps.items() if gaps]
         lines.append(f"Replaced: {', '.join(self.replaced) or 'nothing'}")
         lines += [counted("records selected", self.selected, self.records)] if self.replaced else []
-        lines.append(f"Sample: {sum(size for _, size in self.strata.values()):,} records")
+        lines.append(f"Sample: {sum(size for _, size in self.strata.values()):,} {self.unit}")
         lines += [counted(label, size, population) for label, (population, size) in self.strata.items()]
         lines.append("Copies: {} (m1 = {}, m2 = {}, m3 = {})".format(math.prod(self.copies), *self.copies))
         lines.append(f"Disk needed: up to {format_bytes(self.disk_bytes)}")
@@ -78,7 +82,7 @@ def format_bytes(count: int) -> str:
     return f"{count / 1000**power:.1f} {' kMGT'[power]}B"
 
 
-def check(spec: SpecSource, *, progress: bool = True) -> Summary:
+def check(spec: SpecSource, *, data: Any = None, progress: bool = True) -> Summary:
     """Read a specification and all its data, and return the plan. Raises `InputError` with every problem.
 
     The census passes through an owner-only folder under `TMPDIR`, which is removed afterwards.
@@ -88,7 +92,7 @@ def check(spec: SpecSource, *, progress: bool = True) -> Summary:
     compute = Executor(None, Reporter() if progress else Reporter(say=None))
     if draft.spec is not None:
         with tempfile.TemporaryDirectory(prefix="censussyn-") as work, findings.collecting():
-            census = ingest(draft.spec, draft.folder, Path(work), compute, findings)
+            census = ingest(draft.spec, draft.folder, Path(work), compute, findings, data)
             plan = checked_plan(draft.spec, census, compute, findings)
     findings.raise_problems()
     return Summary.of(plan, findings)
@@ -101,7 +105,8 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             "Use it for tests only; leave it out to get 128 secret bits."
         )
     plan = make_plan(spec, census, compute, findings)
-    if plan.selected and set(spec.replaced) <= census.columns.keys():
+    modelled = not any(problem.startswith(("columns.", "synthesize.", "households.")) for problem in findings.problems)
+    if plan.selected and modelled and set(spec.input_columns) <= census.columns.keys():
         # A fixed stream, so that `check` and every run reach the same verdict.
         graphs = look_for_proxies(census, plan, Recipe.of(plan, Stream.from_seed("check")))
         for found in compute("Looking for proxies", graphs):

@@ -23,7 +23,14 @@ from censussyn.stages.draws import draw_copies
 from censussyn.stages.extent import Extents, extents_of, widen
 from censussyn.stages.findings import Findings
 from censussyn.stages.fit import fit_imputations, fit_replacements
-from censussyn.stages.ingest import parse_column
+from censussyn.stages.ingest import MEMBER_COLUMN
+from censussyn.stages.parsing import Part, hash_keys, parse_column
+from censussyn.stages import grouping
+from censussyn.stages.homes import MEMBER
+from censussyn.stages.screening import screen
+from censussyn.io.cells import parse_labels
+from censussyn.io.scratch import Spill
+from censussyn.spec.logic import Logic
 from censussyn.stages.plan import make_plan
 from censussyn.stages.profile import Profile
 from censussyn.stages.recipe import Recipe
@@ -35,13 +42,24 @@ def _compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
 
 
 def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
-    columns, gaps, cells = {}, {}, []
-    for name, settings in spec.columns.items():
-        parsed = parse_column(pa.chunked_array([pa.array(frame[name])]), name, spec, "utf-8", None)
-        profile = Profile.of(parsed, settings)
-        columns[name], gaps[name] = profile.column(name, settings), profile.gaps
-        cells.append(parsed.recoded(columns[name]))
-    return Census(columns, gaps, len(frame), block_size_for(spec), np.column_stack(cells))
+    findings, columns, parsed = Findings(), {}, {}
+    for name in spec.input_columns:
+        parsed[name] = parse_column(pa.chunked_array([pa.array(frame[name])]), name, spec, "utf-8", None)
+        if column := Profile.of(parsed[name], spec.columns[name]).checked_column(name, spec, None, findings):
+            columns[name] = column
+    findings.raise_problems()
+    origins = np.arange(len(frame))
+    if spec.households:
+        keys = hash_keys(parse_labels(pa.chunked_array([pa.array(frame[spec.households.key])]), (), "utf-8"))
+        table = grouping.keyed_table(Part(parsed, origins, keys), list(columns.values()))
+        cells, origins, _ = grouping.gather(0, grouping.Dealt(list(columns), [Spill(table, np.array([0, len(table)]))]), None)
+        columns[MEMBER] = MEMBER_COLUMN
+    else:
+        cells = {name: parsed[name].recoded(column) for name, column in columns.items()}
+    screened = screen(cells, origins, spec, Logic.of(spec, columns))
+    matrix = np.column_stack([cells[name] for name in columns])
+    gaps = {name: screened.gaps[name] for name in columns}
+    return Census(columns, gaps, screened.usable, len(frame), block_size_for(spec), matrix)
 
 
 def release_in_memory(spec: Spec, census: Census, seed: int | str) -> Queryable:
@@ -61,9 +79,9 @@ def release_in_memory(spec: Spec, census: Census, seed: int | str) -> Queryable:
             name: as_stored(np.stack([drawn[name] for drawn in by_l]) if depth else by_l[0][name])
             for name, depth in plan.depths.items()
         }
-        extents = widen(extents, extents_of(held, census.columns))
+        extents = widen(extents, extents_of(held, plan.logic.columns))
         blocks.append(shared(Block(held | block.design)))
-    columns = {name: extents[name].ranged(census.columns[name]) for name in plan.depths}
+    columns = {name: extents[name].ranged(plan.logic.columns[name]) for name in plan.depths}
     layout = plan.layout
     design = shared(Design.of(layout.units, layout.population, layout.labels))
     return Queryable(

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+from typing import Any
+
+from dask.tokenize import tokenize
 from dask.delayed import Delayed
 
 from censussyn.errors import InputError
@@ -26,6 +29,8 @@ from censussyn.randomness import Stream
 from censussyn.spec.load import SpecSource, load_spec
 from censussyn.spec.model import Spec
 from censussyn.stages.census import Census
+from censussyn.stages.draws import Fitted
+from censussyn.stages.mixing import unmixed_columns
 from censussyn.stages.findings import Findings
 from censussyn.stages.fit import fit_imputations, fit_replacements
 from censussyn.stages.ingest import ingest
@@ -39,8 +44,8 @@ from censussyn.stages.sample import sampled_blocks
 class Run:
     """A stage reads only what earlier stages stored, so it can be tried again or taken up by a later process."""
 
-    def __init__(self, spec: Spec, folder: Path, output: Output, compute: Compute, reporter: Reporter) -> None:
-        self.output = output
+    def __init__(self, spec: Spec, folder: Path, output: Output, compute: Compute, reporter: Reporter, data: Any) -> None:
+        self.output, self._data = output, data
         self._spec, self._folder, self._compute, self._reporter = spec, folder, compute, reporter
         seed = output.work / "seed"
         if not seed.exists():
@@ -58,10 +63,10 @@ class Run:
     def _ingest(self) -> None:
         findings = Findings()
         with findings.collecting():
-            ingest(self._spec, self._folder, self.output.work, self._compute, findings)
-        if not (self.output.work / "census.zarr").exists():
-            findings.raise_problems()
-        scratch.save(self.output.scratch / "findings", findings)
+            ingest(self._spec, self._folder, self.output.work, self._compute, findings, self._data)
+            scratch.save(self.output.scratch / "findings", findings)
+            return
+        findings.raise_problems()
 
     def _plan(self) -> None:
         findings = scratch.load(self.output.scratch / "findings")
@@ -81,8 +86,17 @@ class Run:
         }
 
     def _fit_imputations(self) -> None:
-        fitted = fit_imputations(self._census(), *self._recipe())
-        self._save_models("Fitting models for the gaps", fitted, self.output.scratch / "imputations")
+        plan, recipe = self._recipe()
+        fitted = fit_imputations(self._census(), plan, recipe)
+        chains = self._save_models("Fitting models for the gaps", fitted, self.output.scratch / "imputations")
+        traces = self.output.manifest["traces"] = {name: [chain[name] for chain in chains] for name in chains[0]}
+        if unmixed := unmixed_columns(traces, same_records=recipe.pilot_size >= plan.records):
+            warning = (
+                f"The chains have not mixed for {', '.join(map(repr, unmixed))}. Raise impute.sweeps, or drop one of "
+                "two columns that nearly determine each other. The traces are in the manifest."
+            )
+            self.output.manifest["plan"]["warnings"].append(warning)
+            self._reporter.warn(warning)
 
     def _fit_replacements(self) -> None:
         plan, recipe = self._recipe()
@@ -94,7 +108,7 @@ class Run:
         if self._spec.stores_populations:
             plan, recipe = self._recipe()
             fitted = _load_models(self.output.work / "models", plan)
-            write_populations(self.output.work / "populations.zarr", self._census(), recipe, fitted, self._compute)
+            write_populations(self.output.work / "populations.zarr", self._census(), plan, recipe, fitted, self._compute)
 
     def _sample(self) -> None:
         census, (plan, recipe), folder = self._census(), self._recipe(), self.output.scratch
@@ -114,8 +128,13 @@ class Run:
         plan = scratch.load(self.output.scratch / "plan")
         return plan, Recipe.of(plan, self._stream)
 
-    def _save_models(self, label: str, fitted: list[Delayed], folder: Path) -> None:
-        self._compute(label, each(scratch.save, [(folder / f"{l}.pickle", one) for l, one in enumerate(fitted)]))
+    def _save_models(self, label: str, fitted: list[Delayed], folder: Path) -> list[dict[str, list[float]]]:
+        return self._compute(label, each(_save_model, [(one,) for one in fitted], folder))
+
+
+def _save_model(fitted: Fitted, folder: Path) -> dict[str, list[float]]:
+    scratch.save(folder / f"{fitted.l}.pickle", fitted)
+    return fitted.traces
 
 
 def _load_models(folder: Path, plan: Plan) -> list[Delayed]:
@@ -141,6 +160,7 @@ def run_stages(
     scheduler: str | None,
     overwrite: bool,
     reporter: Reporter,
+    data: Any = None,
     execute: Callable[[Run, str], None] = Run.execute,
 ) -> Path:
     """Returns the release's folder. An orchestrator passes its own `execute` to wrap each stage."""
@@ -149,10 +169,12 @@ def run_stages(
         raise InputError(*draft.problems)
     if "://" in str(out):
         raise InputError("The output must be a folder on a file system that every worker shares.")
-    files = [(file.path, file.version) for file in find_files(draft.spec.input.path, draft.folder)]
+    paths = [draft.spec.input.path if data is None else None, draft.spec.households and draft.spec.households.path]
+    files = [(file.path, file.version) for path in paths if path for file in find_files(path, draft.folder)]
+    files.append(("data", tokenize(data)))
     fingerprint = hashlib.sha256(repr([draft.spec.model_dump(), files, version("censussyn")]).encode()).hexdigest()
     with claim(Path(out).absolute(), fingerprint, overwrite) as output, connect(workers, scheduler) as client:
-        job = Run(draft.spec, draft.folder, output, Executor(client, reporter), reporter)
+        job = Run(draft.spec, draft.folder, output, Executor(client, reporter), reporter, data)
         for stage in STAGES:
             execute(job, stage)
     return output.release
@@ -162,6 +184,7 @@ def run(
     spec: SpecSource,
     out: str | os.PathLike[str],
     *,
+    data: Any = None,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
@@ -169,11 +192,12 @@ def run(
 ) -> Release:
     """Make a release in `out/release`, keep what is confidential in `out/confidential`, and open the release.
 
-    `spec` is a TOML file, or a dictionary of the same shape. The work runs on `workers` local processes, or at
+    `spec` is a TOML file, or a dictionary of the same shape. `data` is a pandas or Dask DataFrame to use in place
+    of `input.path`. The work runs on `workers` local processes, or at
     `scheduler`, or on the Dask client already connected, or else on this process's threads.
     An interrupted run continues from its last finished stage.
     """
     reporter = Reporter() if progress else Reporter(say=None)
     return open_release(
-        run_stages(spec, out, workers=workers, scheduler=scheduler, overwrite=overwrite, reporter=reporter)
+        run_stages(spec, out, workers=workers, scheduler=scheduler, overwrite=overwrite, reporter=reporter, data=data)
     )

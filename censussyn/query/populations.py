@@ -104,8 +104,20 @@ def open_populations(path: str | os.PathLike[str]) -> Populations:
     return Populations(Store.open(found, "populations"))
 
 
+def _units(block: Block) -> np.ndarray:
+    """For each record, the number of its sampling unit within the block: itself, or its household."""
+    if block.store is None or "_cluster" not in block.store.columns:
+        return np.arange(len(block.rows))
+    return np.unique(block.read("_cluster")[0, 0, 0], return_inverse=True)[1]
+
+
 def _keys(block: Block, names: list[str]) -> np.ndarray:
-    return np.array([block.read(name)[0, 0, 0] for name in names], dtype=float).reshape(len(names), len(block.rows)).T
+    units = _units(block)
+    keys = np.array([block.read(name)[0, 0, 0] for name in names], dtype=float).reshape(len(names), len(units)).T
+    by_unit = keys[np.diff(units, prepend=-1) > 0]
+    if (by_unit[units] != keys).any():
+        raise InputError("Whole households are sampled, so a stratum must be the same for all of a household's members.")
+    return by_unit
 
 
 def _count(block: Block, names: list[str]) -> Counter[Key]:
@@ -125,5 +137,8 @@ def _design(allocation: Allocation) -> Design:
 def _choose(part: int, block: Block, allocation: Allocation, names: list[str], stream: Stream) -> Block:
     strata, sizes = allocation
     chosen, stratum, _ = Chooser(strata, sizes, stream, part).choose(_keys(block, names))
+    units = _units(block)
+    records = np.flatnonzero(np.isin(units, chosen))
+    stratum = stratum[np.searchsorted(chosen, units[records])]
     held = {"_stratum": stratum, "_weight": (strata.population / sizes)[stratum]}
-    return Block(held, block.store, block.rows, chosen)
+    return Block(held, block.store, block.rows, records)

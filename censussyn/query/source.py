@@ -75,7 +75,7 @@ class Source:
     def of_store(cls, store: Store) -> "Source":
         details = store.details
         if details["kind"] == "populations":
-            design, rule = Design.of([store.records], [store.records], ["all"]), "census"
+            design, rule = Design.of(units := [details.get("units", store.records)], units, ["all"]), "census"
         else:
             labels, rule = store.columns["_stratum"].labels, details["design"]
             design = Design.of(details["stratum_units"], details["stratum_population"], labels)
@@ -88,7 +88,7 @@ class Source:
 
     @property
     def design_columns(self) -> list[str]:
-        return list(RESERVED[: 2 + self.clustered])
+        return ["_stratum", "_weight", *["_cluster"] * self.clustered]
 
     def shape(self, names: Sequence[str]) -> Copies:
         """The copies over which these columns vary."""

@@ -12,7 +12,8 @@ ColumnType = Literal["category", "ordinal", "integer", "number"]
 CATEGORICAL = ("category", "ordinal")
 MAX_LEVELS = 10_000
 MAX_CLUSTERS = 1_000_000
-RESERVED = ("_stratum", "_weight", "_cluster")
+RESERVED = ("_stratum", "_weight", "_cluster", "_member")
+OTHER = "other"
 
 # On the agency's side NaN is a gap, so a number that does not apply needs a mark of its own.
 NOT_APPLICABLE = -math.inf
@@ -28,7 +29,11 @@ class Column:
     decimals: int | None = None
     """None where the values have more decimals than are worth keeping track of."""
     partial: bool = False
-    """Whether the column does not apply to some records."""
+    """Whether a number may not apply to some records."""
+    absent: float = NOT_APPLICABLE
+    """The value, or the label's code, that means not applicable."""
+    pooled: frozenset[str] = field(default=frozenset(), repr=False)
+    """Rare labels of the input, which were merged into `OTHER`."""
 
     @property
     def categorical(self) -> bool:

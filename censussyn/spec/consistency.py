@@ -4,33 +4,85 @@ import codecs
 from collections import Counter
 from collections.abc import Iterator
 
-from censussyn.errors import InputError, suggest
+from censussyn.errors import InputError, private, suggest
 from censussyn.spec.columns import CATEGORICAL, RESERVED
+from censussyn.spec.dependencies import Dependencies
 from censussyn.spec.model import MAX_COPIES, Spec
 from censussyn.spec.syntax import names_in, parse
 
 
 def inconsistencies(spec: Spec, declared: list[str]) -> list[str]:
     """`declared` also holds the columns whose own entries are faulty."""
-    return [*_unknown_names(spec, declared), *_misused_columns(spec), *_bad_settings(spec)]
+    unknown = list(_unknown_names(spec, declared))
+    return [*unknown, *_misused_columns(spec), *([] if unknown else _out_of_order(spec)), *_bad_settings(spec)]
 
 
-def _unknown_names(spec: Spec, declared: list[str]) -> Iterator[str]:
+def _named_columns(spec: Spec) -> dict[str, list[str]]:
+    """Each key that lists input columns."""
     lists = {"sample.strata": spec.sample.strata if spec.sample else []}
     if spec.synthesize:
         lists["synthesize.columns"] = spec.synthesize.columns
         lists["synthesize.allow_proxies"] = spec.synthesize.allow_proxies
-        if spec.synthesize.where is not None:
-            try:
-                lists["synthesize.where"] = names_in(parse(spec.synthesize.where))
-            except InputError as error:
-                yield f"synthesize.where: {error}"
-    for key, names in lists.items():
+    if spec.households:
+        lists["households.columns"] = spec.households.columns
+        lists["households.summaries"] = spec.households.summaries or []
+    for name, column in spec.columns.items():
+        lists |= {f"columns.{name}.predictors": column.predictors or [], f"columns.{name}.within": column.groups}
+    return lists
+
+
+def _expressions(spec: Spec) -> Iterator[tuple[str, str]]:
+    for text in filter(None, dict.fromkeys(map(spec.selection_of, spec.replaced))):
+        yield "synthesize.where", text
+    for number, text in enumerate(spec.rules.edits, 1):
+        yield f"rules.edits, rule {number}", text
+    for name, column in spec.columns.items():
+        for written in (column.universe, column.min, column.max, *column.derivations):
+            if isinstance(written, str):
+                yield f"columns.{name}", written
+
+
+def _unknown_names(spec: Spec, declared: list[str]) -> Iterator[str]:
+    for key, names in _named_columns(spec).items():
         for name, times in Counter(names).items():
             if name not in declared:
                 yield f"{key}: {name!r} is not under [columns]. {suggest(name, declared)}"
             elif times > 1:
                 yield f"{key}: {name!r} is listed twice."
+            elif name in spec.derived:
+                yield f"{key}: {name!r} is derived, so it is never modelled or sampled by. Name its sources."
+    for key, text in _expressions(spec):
+        try:
+            for name in [] if text in declared else names_in(parse(text)):
+                if name not in declared:
+                    yield f"{key}: {private(name)} is not under [columns]. {suggest(name, declared)} A label goes in quotes."
+        except InputError as error:
+            yield f"{key}: {error}"
+    if spec.synthesize and isinstance(spec.synthesize.where, dict):
+        for name in spec.synthesize.where.keys() - set(spec.replaced):
+            yield f"synthesize.where: {name!r} is not under synthesize.columns. {suggest(name, spec.replaced)}"
+
+
+def _out_of_order(spec: Spec) -> Iterator[str]:
+    try:
+        dependencies = Dependencies.of(spec)
+    except InputError as error:
+        yield str(error)
+        return
+    for name, column in spec.columns.items():
+        ancestors = set(dependencies.sources(dependencies.ancestors(name)))
+        replaced = [other for other in spec.replaced if other in ancestors]
+        if name in spec.replaced and replaced and spec.replaced.index(replaced[-1]) > spec.replaced.index(name):
+            yield f"synthesize.columns: {name!r} depends on {replaced[-1]!r}, so it must come after it."
+        if name in spec.design_columns and replaced:
+            yield f"columns.{name}: it is part of the design, so it can't depend on the replaced {replaced[0]!r}."
+        if name in spec.household_columns and ancestors - set(spec.household_columns):
+            yield f"columns.{name}: it is the household's, so its universe may use only households.columns."
+        if column.nested_in in spec.replaced and name not in spec.replaced:
+            yield f"columns.{name}: it would give the replaced {column.nested_in!r} away. Replace it too."
+        for group in column.groups:
+            if group == name or (group in spec.columns and spec.columns[group].type == "number"):
+                yield f"columns.{name}.within: groups are made by other columns that are categories, ordinals or integers."
 
 
 def _misused_columns(spec: Spec) -> Iterator[str]:
@@ -55,16 +107,6 @@ def _misused_columns(spec: Spec) -> Iterator[str]:
                 f"columns.{name}.synthesize: the column has a method but would be released unchanged. "
                 "Add it to synthesize.columns, or drop the method."
             )
-        methods: dict[str, str | None] = {"impute": column.impute}
-        if name in spec.replaced:
-            methods["synthesize"] = spec.synthesis_method(name)
-        for step, method in methods.items():
-            if method == "normal" and column.type in CATEGORICAL:
-                yield unfit_method(name, step, method)
-
-
-def unfit_method(name: str, step: str, method: str) -> str:
-    return f'columns.{name}: the method "{method}" is for numbers. Give this column {step} = "cart".'
 
 
 def _bad_settings(spec: Spec) -> Iterator[str]:

@@ -147,9 +147,9 @@ class Expression:
             a, b = self._number(left, lookup), self._number(right, lookup)
         truth = np.where(np.isnan(a) | np.isnan(b), UNDECIDED, _COMPARISONS[type(operator)](a, b) * TRUE)
         for name in {*names_in(left), *names_in(right)}:
-            if self._columns[name].partial:
-                differs = TRUE if isinstance(operator, ast.NotEq) else FALSE
-                truth = np.where(lookup(name) == NOT_APPLICABLE, differs, truth)
+            used = self._columns[name]
+            if used.partial or (used.absent != NOT_APPLICABLE and not isinstance(operator, ast.Eq | ast.NotEq)):
+                truth = np.where(lookup(name) == used.absent, TRUE if isinstance(operator, ast.NotEq) else FALSE, truth)
         return truth
 
     def _categorical(self, node: ast.expr) -> Column | None:

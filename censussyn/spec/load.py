@@ -43,7 +43,8 @@ def load_spec(source: SpecSource) -> Draft:
     if len(designs) != 1:
         problems.append("Give either [sample], to sample from a census, or [survey], if the input is a sample.")
     if spec is not None:
-        problems += inconsistencies(spec, [*declared, *spec.columns])
+        key = spec.households.key if spec.households else None
+        problems += inconsistencies(spec, [name for name in dict.fromkeys([*declared, *spec.columns]) if name != key])
     return Draft(spec, problems, folder)
 
 

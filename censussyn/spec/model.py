@@ -22,7 +22,8 @@ def _as_list(value: Any) -> Any:
 Labels = Annotated[list[Annotated[str, BeforeValidator(_as_label)]], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Count = Annotated[int, Field(ge=1)]
-Method = Literal["cart", "normal"]
+Method = str
+"""A built-in model's name or a plug-in's, so it is checked with the data."""
 
 
 class Table(BaseModel):
@@ -30,20 +31,31 @@ class Table(BaseModel):
 
 
 class InputSpec(Table):
-    path: str
+    path: str | None = None
     missing: Labels = []
     names: Names | None = None
     encoding: str | None = None
     delimiter: Annotated[str, Field(pattern=r"^[\t -~]$")] | None = None
     decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    codebook: str | None = None
 
 
 class ColumnSpec(Table):
     type: ColumnType
     description: str = ""
     release: bool = True
-    min: float | None = None
-    max: float | None = None
+    min: float | str | None = None
+    max: float | str | None = None
+    top_code: float | None = None
+    bottom_code: float | None = None
+    pool_below: Count | None = None
+    universe: str | None = None
+    derive: str | dict[str, str] | None = None
+    nested_in: str | None = None
+    predictors: Names | None = None
+    within: Names = []
+    transform: Literal["log", "rank"] | None = None
     levels: Labels | None = None
     missing: Labels = []
     not_applicable: Labels = []
@@ -52,7 +64,17 @@ class ColumnSpec(Table):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+        """The constant ones."""
+        lows, highs = ([x for x in pair if isinstance(x, int | float)] for pair in ((self.min, self.bottom_code), (self.max, self.top_code)))
+        return max(lows, default=-math.inf), min(highs, default=math.inf)
+
+    @property
+    def derivations(self) -> list[str]:
+        return list(self.derive.values()) if isinstance(self.derive, dict) else [self.derive] if self.derive else []
+
+    @property
+    def groups(self) -> list[str]:
+        return [*([self.nested_in] if self.nested_in else []), *self.within]
 
     @model_validator(mode="before")
     @classmethod
@@ -61,14 +83,18 @@ class ColumnSpec(Table):
 
     @model_validator(mode="after")
     def _fits_type(self) -> Self:
-        if self.type in CATEGORICAL and (self.min is not None or self.max is not None):
-            raise ValueError("min and max are for integers and numbers")
-        if self.type not in CATEGORICAL and self.levels is not None:
-            raise ValueError("levels are for categories and ordinals")
+        misplaced = ("min", "max", "top_code", "bottom_code", "transform") if self.type in CATEGORICAL else ("levels", "pool_below", "nested_in")
+        for key in self.model_fields_set.intersection(misplaced):
+            raise ValueError(f'{key} does not apply to the type "{self.type}"')
         if self.levels and len(set(self.levels)) < len(self.levels):
             raise ValueError("a level is listed twice")
-        if self.min is not None and self.max is not None and self.min > self.max:
+        if self.bounds[0] > self.bounds[1]:
             raise ValueError("min is above max")
+        if self.derive is not None:
+            if isinstance(self.derive, dict) != (self.type in CATEGORICAL) or not self.derive:
+                raise ValueError("derive is an expression for a number, and a table of labels and conditions for a category")
+            for key in self.model_fields_set - {"type", "derive", "description", "release"}:
+                raise ValueError(f"a derived column is computed, so {key} does not apply. Use an edit rule to bound it")
         return self
 
 
@@ -83,7 +109,7 @@ class ImputeSpec(Table):
 class SynthesizeSpec(Table):
     columns: Annotated[Names, Field(min_length=1)]
     m3: Annotated[int, Field(ge=2)] = 3
-    where: str | None = None
+    where: str | dict[str, str] | None = None
     method: Method = "cart"
     min_leaf: Count = 20
     smooth: bool = True
@@ -127,18 +153,32 @@ class SurveySpec(Table):
         return {name: "number" if name in numbers else "category" for name in [*self.strata, *self.clusters, *numbers]}
 
 
+class HouseholdsSpec(Table):
+    key: str
+    path: str | None = None
+    columns: Names = []
+    summaries: Names | None = None
+
+
+class RulesSpec(Table):
+    edits: Names = []
+    on_violation: Literal["stop", "impute"] = "stop"
+
+
 class OutputSpec(Table):
     populations: bool = True
 
 
 class Spec(Table):
     seed: int | str | None = Field(default=None, repr=False)
-    input: InputSpec
+    input: InputSpec = InputSpec()
     columns: Annotated[dict[str, ColumnSpec], Field(min_length=1, max_length=MAX_COLUMNS)]
     impute: ImputeSpec = ImputeSpec()
     synthesize: SynthesizeSpec | None = None
     sample: SampleSpec | None = None
     survey: SurveySpec | None = None
+    households: HouseholdsSpec | None = None
+    rules: RulesSpec = RulesSpec()
     output: OutputSpec = OutputSpec()
 
     @model_validator(mode="after")
@@ -146,6 +186,8 @@ class Spec(Table):
         """A survey's design columns are read and modelled on, but released only if they are listed."""
         for name, kind in self.survey.columns.items() if self.survey else ():
             self.columns.setdefault(name, ColumnSpec(type=kind, release=False))
+        if self.households:
+            self.columns.pop(self.households.key, None)  # it is released, but with new numbers
         return self
 
     @property
@@ -159,6 +201,27 @@ class Spec(Table):
             return self.design.strata
         sizes = self.design.population_sizes
         return [*self.design.strata, *self.design.clusters, *([sizes] if isinstance(sizes, str) else [])]
+
+    @property
+    def design_columns(self) -> list[str]:
+        return list(self.survey.columns) if self.survey else self.cell_columns
+
+    @property
+    def household_columns(self) -> list[str]:
+        """Whole households are sampled, so their members share a place in the design too."""
+        return list(dict.fromkeys([*self.households.columns, *self.cell_columns])) if self.households else []
+
+    @property
+    def derived(self) -> list[str]:
+        return [name for name, column in self.columns.items() if column.derive]
+
+    @property
+    def input_columns(self) -> list[str]:
+        return [name for name, column in self.columns.items() if not column.derive]
+
+    def selection_of(self, name: str) -> str | None:
+        where = self.synthesize.where if self.synthesize else None
+        return where.get(name) if isinstance(where, dict) else where
 
     @property
     def m2(self) -> int:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from censussyn.io.store import Store, blocks_of
 from censussyn.spec.columns import Column
+from censussyn.spec.expressions import Lookup
 from censussyn.spec.model import Spec
+from censussyn.stages.homes import MAX_MEMBERS, MEMBER, Homes
 
 BLOCK_RECORDS = 1 << 16
 _BLOCK_CELLS = 1 << 22
@@ -41,6 +44,7 @@ def join(*parts: Records) -> Records:
 class Census:
     columns: dict[str, Column]
     gaps: dict[str, int]
+    usable: dict[str, int]
     records: int
     block_size: int
     cells: Store | np.ndarray
@@ -48,7 +52,7 @@ class Census:
 
     @classmethod
     def of_store(cls, store: Store) -> "Census":
-        return cls(store.columns, store.details["gaps"], store.records, store.block_size, store)
+        return cls(store.columns, store.details["gaps"], store.details["usable"], store.records, store.block_size, store)
 
     @property
     def spans(self) -> list[Span]:
@@ -56,16 +60,42 @@ class Census:
         length = -(-len(blocks) // _MAX_SPANS)
         return [blocks[start : start + length] for start in range(0, len(blocks), length)]
 
-    def column(self, name: str, block: range) -> np.ndarray:
+    def read(self, span: Span) -> Iterator[Records]:
+        """Each block's records. A household belongs, whole, to the block that has its first member."""
+        for block in span:
+            records = self.covering(block)
+            yield records.take(self.unit_numbers(records) >= block.start) if MEMBER in self.columns else records
+
+    def covering(self, block: range) -> Records:
+        """A block's records, with any others that share their households."""
+        if MEMBER in self.columns:
+            member = self._column(MEMBER, range(block.start, min(self.records, block.stop + MAX_MEMBERS)))
+            stop = block.stop + int(np.append(member[len(block) :], 0).argmin())
+            block = range(block.start - int(member[0]), stop)
+        values = np.array([self._column(name, block) for name in self.columns], dtype=float)
+        return Records(np.ascontiguousarray(values.T), np.arange(block.start, block.stop))
+
+    def _column(self, name: str, block: range) -> np.ndarray:
         if isinstance(self.cells, np.ndarray):
-            return self.cells[block.start : block.stop, list(self.columns).index(name)]
+            return self.cells[block.start : block.stop, self._positions[name]]
         stored = self.cells.read(name, block)[0, 0, 0]
         return np.where(stored < 0, np.nan, stored) if self.columns[name].categorical else stored
 
-    def matrix(self, names: Sequence[str], block: range) -> np.ndarray:
-        columns = np.array([self.column(name, block) for name in names], dtype=float)
-        return np.ascontiguousarray(columns.reshape(len(names), len(block)).T)
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.columns)}
 
-    def read(self, span: Span) -> Iterator[Records]:
-        for block in span:
-            yield Records(self.matrix(list(self.columns), block), np.arange(block.start, block.stop))
+    def lookup(self, records: Records) -> Lookup:
+        return lambda name: records.values[:, self._positions[name]]
+
+    def homes(self, records: Records) -> Homes | None:
+        return Homes.of(self.lookup(records)(MEMBER)) if MEMBER in self.columns else None
+
+    def unit_numbers(self, records: Records) -> np.ndarray:
+        """Each record's own number or, with households, its first member's."""
+        return records.numbers - (self.lookup(records)(MEMBER).astype(np.int64) if MEMBER in self.columns else 0)
+
+    def unit_keys(self, records: Records, names: Sequence[str]) -> np.ndarray:
+        """These columns, with a row for each sampling unit."""
+        keys = records.values[:, [self._positions[name] for name in names]]
+        return keys[self.unit_numbers(records) == records.numbers]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from censussyn.spec.columns import Column
+from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,7 +20,7 @@ class Extent:
         if column.categorical:
             return cls(frozenset(np.flatnonzero(np.bincount(values.ravel().astype(int))).tolist()))
         low = values.min(initial=math.inf, where=np.isfinite(values) if column.partial else True)
-        return cls(low=float(low), high=float(values.max(initial=-math.inf)))
+        return cls(low=float(low), high=float(np.fmax.reduce(values, axis=None, initial=-math.inf)))
 
     def __or__(self, other: "Extent") -> "Extent":
         return Extent(self.codes | other.codes, min(self.low, other.low), max(self.high, other.high))
@@ -30,7 +30,9 @@ class Extent:
 
     def narrowed(self, column: Column) -> Column:
         """With the range, and without the labels that no value uses."""
-        return replace(self.ranged(column), labels=tuple(column.labels[code] for code in sorted(self.codes)))
+        codes = sorted(self.codes)
+        absent = codes.index(int(column.absent)) if column.absent in codes else NOT_APPLICABLE
+        return replace(self.ranged(column), labels=tuple(column.labels[code] for code in codes), absent=absent)
 
 
 Extents = dict[str, Extent]

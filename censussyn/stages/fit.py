@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
+import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.graphs import call, each, fold, shared
@@ -16,7 +17,8 @@ from censussyn.stages.census import Census, Records, Span
 from censussyn.stages.draws import Fitted, complete
 from censussyn.stages.pilots import ChainRates, SelectedRates, pilots
 from censussyn.stages.plan import Plan
-from censussyn.stages.recipe import Recipe, Samplers
+from censussyn.stages.recipe import Recipe, Samplers, Step
+from censussyn.stages.workspace import Workspace
 
 EARLY_SWEEP_RECORDS = 20_000
 _FINAL_PASS = -1  # stands for `i` in the completion that step 1's last fit is made on
@@ -56,7 +58,10 @@ def fit_replacements(census: Census, plan: Plan, recipe: Recipe, fitted: list[De
     m1, m2, _ = recipe.copies
     samples = pilots(census, SelectedRates(plan, recipe), recipe.stream.child("pilot", "selected"), m1)
     pairs = list(zip(samples, fitted, strict=True))
-    restarted = each(_fit_restarts, pairs, recipe)
+    everyone = samples
+    if recipe.logic.universes:
+        everyone = pilots(census, ChainRates(plan, recipe), recipe.stream.child("pilot", "followers"), m1)
+    restarted = each(_fit_helpers, list(zip(samples, everyone, fitted, strict=True)), recipe)
     shapes = each(_shape_replacements, [(*pair, i) for pair in pairs for i in range(m2)], recipe)
     shaped = [call(_together, restarted[l], *shapes[l * m2 : (l + 1) * m2]) for l in range(m1)]
     summaries = _census_pass(_summarize_selected, shaped, census, recipe)
@@ -64,28 +69,37 @@ def fit_replacements(census: Census, plan: Plan, recipe: Recipe, fitted: list[De
 
 
 def _run_chain(l: int, pilot: Records, recipe: Recipe) -> _Shaped:
-    work, stream = recipe.workspace(pilot), recipe.stream.child("chain", l)
+    work, stream = Workspace.of(pilot, recipe), recipe.stream.child("chain", l)
     early = [recipe.starts, *[recipe.imputations] * (recipe.sweeps - 1)] if recipe.starts else []
     sweeps: list[dict[int, tuple[Model, Sampler]]] = []
+    traces: dict[str, list[float]] = {}
     for sweep, steps in enumerate([*early, recipe.imputations]):
         sweeps.append({})
         for at, step in steps.items():
-            observed = work.rows(~work.gaps[at])
-            if sweep < len(early):
+            observed, last = work.training_rows(at, ~work.gaps[at]), sweep == len(early)
+            if not last:
                 observed = observed.at_most(EARLY_SWEEP_RECORDS, stream.child("subset", sweep, at))
-            _, sampler = sweeps[-1][at] = step.fit(observed, stream.child(sweep, at).generator())
+            posterior = stream.child(sweep, at).generator()
+            _, sampler = sweeps[-1][at] = step.fit(observed, posterior, resample=last and recipe.pilots_overlap)
             work.draw(at, sampler, work.gaps[at], stream.child("draw", sweep))
+            traces.setdefault(step.target.column.name, []).append(_trace(work, at))
     starts = {at: sweeps[0][at][1] for at in recipe.starts}
-    last = Fitted(l, starts, {at: sampler for at, (_, sampler) in sweeps[-1].items()})
-    return _Shaped(last, {(_FINAL_PASS, at): model for at, (model, _) in sweeps[-1].items()})
+    fitted = Fitted(l, starts, {at: sampler for at, (_, sampler) in sweeps[-1].items()}, traces=traces)
+    return _Shaped(fitted, {(_FINAL_PASS, at): model for at, (model, _) in sweeps[-1].items()})
+
+
+def _trace(work: Workspace, at: int) -> float:
+    """The mean of the filled values or, for labels, of their codes."""
+    filled = work.values[work.gaps[at], at]
+    return float(filled[np.isfinite(filled)].mean()) if np.isfinite(filled).any() else 0.0
 
 
 def _summarize_observed(records: Records, shaped: _Shaped, recipe: Recipe) -> Iterator[tuple[Key, Any]]:
-    work = recipe.workspace(records)
+    work = Workspace.of(records, recipe)
     if recipe.starts:
-        complete(work, recipe, shaped.fitted, _FINAL_PASS)
+        complete(work, shaped.fitted, _FINAL_PASS)
     for (i, at), model in shaped.models.items():
-        rows, stream = work.rows(~work.gaps[at]), recipe.stream.child("donors", shaped.fitted.l, i, at)
+        rows, stream = work.training_rows(at, ~work.gaps[at]), recipe.stream.child("donors", shaped.fitted.l, i, at)
         yield (i, at), model.summarize(rows, recipe.imputations[at].donors(rows, stream))
 
 
@@ -97,18 +111,25 @@ def _draw_parameters(shaped: _Shaped, summaries: Summaries, recipe: Recipe) -> F
     return replace(shaped.fitted, imputations=samplers)
 
 
-def _fit_restarts(pilot: Records, fitted: Fitted, recipe: Recipe) -> Fitted:
-    work = recipe.workspace(pilot)
-    rows = work.rows(work.selected).at_most(EARLY_SWEEP_RECORDS, recipe.stream.child("restart", fitted.l))
-    if recipe.restarts:
-        complete(work, recipe, fitted, _FINAL_PASS)
-    return replace(fitted, restarts={at: step.fit(rows, None)[1] for at, step in recipe.restarts.items()})
+def _fit_helpers(selected: Records, everyone: Records, fitted: Fitted, recipe: Recipe) -> Fitted:
+    """The restarts and the followers, which need no more than a pilot."""
+
+    def fit_all(steps: dict[int, Step], pilot: Records) -> Samplers:
+        work, stream = Workspace.of(pilot, recipe), recipe.stream.child("helpers", fitted.l)
+        if steps:
+            complete(work, fitted, _FINAL_PASS)
+        rows = {at: work.training_rows(at, np.ones(len(pilot.numbers), dtype=bool)) for at in steps}
+        if not all(map(len, rows.values())) and pilot is not everyone:
+            return fit_all(steps, everyone)
+        return {at: step.fit(rows[at].at_most(EARLY_SWEEP_RECORDS, stream), None)[1] for at, step in steps.items()}
+
+    return replace(fitted, restarts=fit_all(recipe.restarts, selected), followers=fit_all(recipe.followers, everyone))
 
 
 def _shape_replacements(pilot: Records, fitted: Fitted, i: int, recipe: Recipe) -> dict[Key, Model]:
-    work = recipe.workspace(pilot)
-    complete(work, recipe, fitted, i)
-    return {(i, at): step.shape(work.rows(work.selected)) for at, step in recipe.replacements.items()}
+    work = Workspace.of(pilot, recipe)
+    complete(work, fitted, i)
+    return {(i, at): step.shape(work.replacement_rows(at)) for at, step in recipe.replacements.items()}
 
 
 def _together(fitted: Fitted, *shapes: dict[Key, Model]) -> _Shaped:
@@ -116,11 +137,11 @@ def _together(fitted: Fitted, *shapes: dict[Key, Model]) -> _Shaped:
 
 
 def _summarize_selected(records: Records, shaped: _Shaped, recipe: Recipe) -> Iterator[tuple[Key, Any]]:
-    work = recipe.workspace(records)
-    rows = work.rows(work.selected)
+    work = Workspace.of(records, recipe)
     for i in range(recipe.copies[1]):
-        complete(work, recipe, shaped.fitted, i, work.selected)
+        complete(work, shaped.fitted, i, work.affected)
         for at, step in recipe.replacements.items():
+            rows = work.replacement_rows(at)
             keep = step.donors(rows, recipe.stream.child("donors", shaped.fitted.l, i, at))
             yield (i, at), shaped.models[i, at].summarize(rows, keep)
 

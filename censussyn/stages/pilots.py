@@ -11,6 +11,7 @@ from censussyn.randomness import Stream
 from censussyn.stages.census import Census, Records, Span, join
 from censussyn.stages.plan import Plan
 from censussyn.stages.recipe import Recipe
+from censussyn.stages.workspace import Workspace
 
 _PILOTS_PER_PASS = 5
 _MIN_OBSERVED = 2_000
@@ -23,23 +24,30 @@ class ChainRates:
 
     def __init__(self, plan: Plan, recipe: Recipe) -> None:
         self.base = recipe.pilot_size / plan.records
-        rates = {at: _MIN_OBSERVED / (plan.records - gaps) for at, gaps in enumerate(plan.gaps.values())}
+        rates = {at: _MIN_OBSERVED / max(1, plan.usable.get(name, 0)) for at, name in enumerate(plan.columns)}
         self._raised = {at: rate for at, rate in rates.items() if rate > self.base}
+        self._columns = list(plan.columns.values())
 
     def __call__(self, records: Records) -> np.ndarray:
         rates = np.full(len(records.numbers), self.base)
         for at, rate in self._raised.items():
-            rates = np.maximum(rates, rate * ~np.isnan(records.values[:, at]))
+            rates = np.maximum(rates, rate * (~np.isnan(values := records.values[:, at]) & (values != self._columns[at].absent)))
         return rates
 
 
 class SelectedRates:
     def __init__(self, plan: Plan, recipe: Recipe, size: int | None = None) -> None:
-        self.base = (size or recipe.pilot_size) / plan.selected
+        self.base = (size or recipe.pilot_size) / plan.affected
+        self._least = _MIN_OBSERVED / np.maximum(1, [plan.counts.donors[name] for name in plan.spec.replaced])
         self._recipe = recipe
 
     def __call__(self, records: Records) -> np.ndarray:
-        return self.base * self._recipe.selected(records)
+        work = Workspace.of(records, self._recipe)
+        rates = self.base * work.affected
+        for (at, chosen), least in zip(work.chosen.items(), self._least, strict=True):
+            rows = work.training_rows(at, chosen).index
+            rates[rows] = np.maximum(rates[rows], least)
+        return rates
 
 
 def pilots(census: Census, rates: ChainRates | SelectedRates, stream: Stream, count: int) -> list[Delayed]:
@@ -57,6 +65,8 @@ def pilots(census: Census, rates: ChainRates | SelectedRates, stream: Stream, co
 def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[Records]:
     taken = []
     for records in census.read(span):
-        chance = rates(records)
-        taken.append([records.take(stream.uniforms(records.numbers)[0] < chance) for stream in streams])
+        chance, units = rates(records), census.unit_numbers(records)
+        if homes := census.homes(records):
+            chance = np.maximum.reduceat(chance, homes.firsts)[homes.home] if len(chance) else chance
+        taken.append([records.take(stream.uniforms(units)[0] < chance) for stream in streams])
     return [join(*parts) for parts in zip(*taken, strict=True)]

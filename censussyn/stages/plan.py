@@ -3,49 +3,40 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
-from censussyn.errors import InputError
+from censussyn.errors import InputError, private
 from censussyn.graphs import Compute, each
 from censussyn.io.store import Copies
-from censussyn.sampling.strata import Key, Strata, count_strata
-from censussyn.spec.columns import CATEGORICAL, Column
-from censussyn.spec.consistency import unfit_method
-from censussyn.spec.expressions import FALSE, Condition, Lookup
+from censussyn.models import choose_method
+from censussyn.sampling.strata import Strata
+from censussyn.spec.columns import Column
+from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
-from censussyn.spec.syntax import names_in, parse
-from censussyn.stages.census import Census, Span
+from censussyn.stages.census import Census
 from censussyn.stages.findings import Findings
+from censussyn.stages.ingest import logic_for
 from censussyn.stages.layout import Layout
+from censussyn.stages.selection import Selection, make_selection
+from censussyn.stages.tally import AFFECTED, ANY, Tally, tally
 
 _MIN_SELECTED = 5
 _FEW_SELECTED = 50
 
 
 @dataclass(frozen=True, repr=False)
-class Selection:
-    """Which records have values replaced. It is decided once, on the observed data."""
-
-    anyone: bool
-    condition: Condition | None = None
-
-    def __call__(self, lookup: Lookup, records: int) -> np.ndarray:
-        if self.condition is None:
-            return np.full(records, self.anyone)
-        return self.condition.truth(lookup) != FALSE  # a record that might qualify is protected too
-
-
-@dataclass(frozen=True, repr=False)
 class Plan:
     spec: Spec
     columns: dict[str, Column]
+    """The census's own. `logic.columns` also has the derived ones."""
+    logic: Logic
     records: int
     gaps: dict[str, int]
+    usable: dict[str, int]
     selection: Selection
-    selected: int
-    selected_gaps: dict[str, int]
+    counts: Tally
     layout: Layout
     copies: Copies
 
@@ -56,138 +47,173 @@ class Plan:
 
     @property
     def clustered(self) -> bool:
-        return self.layout.clustered
+        return self.layout.clustered or self.spec.households is not None
+
+    @property
+    def selected(self) -> int:
+        return self.counts.selected[ANY]
+
+    @property
+    def affected(self) -> int:
+        return self.counts.selected[AFFECTED]
+
+    @property
+    def records_per_unit(self) -> float:
+        return self.records / self.layout.cells.population.sum()
 
     @property
     def sample_size(self) -> int:
-        return int(self.layout.sizes.sum())
+        """In records. With households it is their expected number."""
+        return round(self.layout.sizes.sum() * self.records_per_unit)
 
     @property
     def redrawn(self) -> list[str]:
-        """Columns that are not replaced, but whose gaps step 3 draws again."""
-        if not (self.spec.synthesize and self.spec.synthesize.redraw_gaps):
-            return []
-        return [name for name, gaps in self.selected_gaps.items() if gaps and name not in self.spec.replaced]
+        """Columns with gaps that step 3 does not replace, but draws again."""
+        redraws = self.spec.synthesize and self.spec.synthesize.redraw_gaps
+        return [name for name in self.columns if redraws and self.counts.exposed_gaps[name]]
 
     @property
+    def followers(self) -> list[str]:
+        """Columns that a replacement can move into or out of their universes."""
+        return [name for name in self.logic.dependencies.descendants(self.spec.replaced) if name in self.logic.universes]
+
+    @cached_property
     def depths(self) -> dict[str, int]:
         """For each released column."""
-        by_step_3 = {*self.spec.replaced, *self.redrawn}
-        released = (name for name in self.columns if self.spec.columns[name].release)
-        return {name: 3 if name in by_step_3 else 2 if self.gaps[name] else 0 for name in released}
+        by_step_3 = {*self.spec.replaced, *self.redrawn, *self.followers}
+        depths = {name: 3 if name in by_step_3 else 2 if self.gaps[name] else 0 for name in self.columns}
+        released = [name for name, column in self.spec.columns.items() if column.release and name in self.logic.columns]
+        return {name: max(map(depths.__getitem__, self.logic.dependencies.sources([name]))) for name in released}
 
     @property
     def disk_bytes(self) -> int:
         """An upper estimate, which takes no credit for compression."""
-        widths = {name: 2 if column.categorical else 8 for name, column in self.columns.items()}
+        widths = {name: 2 if column.categorical else 8 for name, column in self.logic.columns.items()}
         all_copies = sum(widths[name] * math.prod(self.copies[:depth]) for name, depth in self.depths.items())
         populations = self.records * all_copies * self.spec.stores_populations
         release = self.sample_size * (2 * all_copies + 16 * len(widths))
         return self.records * sum(widths.values()) + populations + release
 
 
-@dataclass(frozen=True, repr=False)
-class _Tally:
-    strata: Counter[Key]
-    selected: int
-    selected_gaps: Counter[str]
-
-
 def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
     """As much of a plan as the problems allow. It may be run only if `findings` has none."""
-    selection = _selection(spec, census, findings)
+    logic = logic_for(spec, census.columns, findings)
+    selection = Selection({name: None for name in spec.replaced if name in census.columns}, [])
+    with findings.collecting("synthesize.where: "):
+        if not any(problem.startswith("synthesize.where") for problem in findings.problems):
+            selection = make_selection(spec, census, logic, compute)
     stratifiers = _stratifiers(spec, census, findings)
-    spans = [(span,) for span in census.spans]
-    tallies: list[_Tally] = compute("Counting records", each(_tally, spans, census, selection, stratifiers))
-    selected = sum(tally.selected for tally in tallies)
-    selected_gaps = sum((tally.selected_gaps for tally in tallies), Counter[str]())
-    _check_selected(spec, selected, findings)
+    graphs = each(tally, [(span,) for span in census.spans], census, spec, logic, selection, stratifiers)
+    tallies: list[Tally] = compute("Counting records", graphs)
+    counts = Tally(
+        selected=sum((each.selected for each in tallies), Counter()),
+        donors=sum((each.donors for each in tallies), Counter()),
+        exposed_gaps=sum((each.exposed_gaps for each in tallies), Counter()),
+        lengths=[length for each in tallies for length in each.lengths],
+    )
+    logic = _with_nestings(logic, spec, set().union(*(each.nestings for each in tallies)), findings)
+    layout = _layout(spec, tallies, [census.columns[name] for name in stratifiers], findings)
+    copies = _copies(spec, census, findings)
+    plan = Plan(spec, census.columns, logic, census.records, census.gaps, census.usable, selection, counts, layout, copies)
+    for check in (_check_selected, _check_weights, _check_methods, _check_followers):
+        check(plan, findings)
+    return plan
 
-    keys = [census.columns[name] for name in stratifiers]
+
+def _layout(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Findings) -> Layout:
     try:
-        cells = Strata.from_counts([tally.strata for tally in tallies], keys)
+        cells = Strata.from_counts([each.strata for each in tallies], keys)
     except InputError as error:
         raise InputError(*findings.problems, *error.problems) from None
-    layout = Layout.of_sample(None, cells)
-    if stratifiers == spec.cell_columns:
+    if len(keys) == len(spec.cell_columns):
         with findings.collecting():
-            layout = Layout.of_survey(spec.survey, cells, keys) if spec.survey else Layout.of_sample(spec.sample, cells)
-    _check_weights(spec, census, findings)
-    copies = _copies(spec, census, findings)
-    gaps_by_name = {name: selected_gaps[name] for name in census.columns}
-    return Plan(spec, census.columns, census.records, census.gaps, selection, selected, gaps_by_name, layout, copies)
+            return Layout.of_survey(spec.survey, cells, keys) if spec.survey else Layout.of_sample(spec.sample, cells)
+    return Layout.of_sample(None, cells)
 
 
-def _check_weights(spec: Spec, census: Census, findings: Findings) -> None:
-    if spec.survey and (name := spec.survey.weight) in census.columns:
-        weight = census.columns[str(name)]
-        if census.gaps[weight.name] or weight.partial or weight.low < 0 or weight.high <= 0:
-            findings.problems.append(f"survey.weight: every record needs a value of {name!r}, and none below 0.")
-
-
-def _selection(spec: Spec, census: Census, findings: Findings) -> Selection:
-    if spec.synthesize and spec.synthesize.where is not None:
-        with findings.collecting("synthesize.where: "):
-            if set(names_in(parse(spec.synthesize.where))) <= census.columns.keys():
-                return Selection(True, Condition(spec.synthesize.where, census.columns))
-    return Selection(spec.synthesize is not None)
+def _with_nestings(logic: Logic, spec: Spec, seen: set[tuple[str, int, int]], findings: Findings) -> Logic:
+    for name in sorted({name for name, _, _ in seen}):
+        broad, labels = str(spec.columns[name].nested_in), logic.columns[name].labels
+        details, broads = np.array(sorted((detail, its) for column, detail, its in seen if column == name)).T
+        for detail in details[1:][np.diff(details) == 0][:1]:
+            findings.problems.append(
+                f"columns.{name}.nested_in: the code {private(labels[detail])} occurs under more than one label of {broad!r}."
+            )
+        broad_of = np.full(len(labels) + 1, -1)
+        broad_of[details] = broads
+        logic = logic.with_nesting(name, broad, broad_of)
+    return logic
 
 
 def _stratifiers(spec: Spec, census: Census, findings: Findings) -> list[str]:
     usable = []
     for name in spec.cell_columns:
-        if spec.survey and census.gaps.get(name):
+        if census.gaps.get(name):
             findings.problems.append(
-                f"survey: {name!r} has {census.gaps[name]:,} gap(s), and the design must be complete."
-            )
-        elif census.gaps.get(name):
-            findings.problems.append(
-                f"sample.strata: {name!r} has {census.gaps[name]:,} gap(s), and strata must be complete. "
-                "Stratify by another column, or let the missing code stand as a label."
+                f"{'survey' if spec.survey else 'sample.strata'}: {name!r} has {census.gaps[name]:,} gap(s), and "
+                "clusters and strata must be complete. Use another column, or let the missing code stand as a label."
             )
         elif name in census.columns and (spec.survey or census.columns[name].type != "number"):
             usable.append(name)
     return usable
 
 
-def _tally(span: Span, census: Census, selection: Selection, stratifiers: list[str]) -> _Tally:
-    strata, selected_gaps, selected = Counter[Key](), Counter[str](), 0
-    for block in span:
-        strata += count_strata(np.nan_to_num(census.matrix(stratifiers, block), neginf=-np.inf))
-        chosen = selection(partial(census.column, block=block), len(block))
-        selected += int(chosen.sum())
-        for name in (name for name, gaps in census.gaps.items() if gaps and chosen.any()):
-            selected_gaps[name] += int(np.isnan(census.column(name, block))[chosen].sum())
-    return _Tally(strata, selected, selected_gaps)
-
-
-def _check_selected(spec: Spec, selected: int, findings: Findings) -> None:
-    if spec.synthesize is None:
-        findings.warnings.append("There is no [synthesize] table, so every observed value is released as it is.")
-    elif selected < _MIN_SELECTED:
-        findings.problems.append(
-            f"synthesize.where: {selected} record(s) are selected, and replacements are drawn from the selected "
-            f"records alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}."
-        )
-    elif selected < _FEW_SELECTED:
-        findings.warnings.append(
-            f"synthesize.where: only {selected} records are selected, so their replacements will resemble "
-            "their true values. A wider condition protects them better."
-        )
-
-
 def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
     incomplete = [name for name, gaps in census.gaps.items() if gaps]
     if not incomplete:
-        findings.decisions.append("The census has no gaps, so m1 and m2 are 1.")
+        findings.decisions.append("The input has no gaps, so m1 and m2 are 1.")
         return 1, 1, spec.m3
     for key, count in (("m1", spec.impute.m1), ("m2", spec.impute.m2)):
         if count < 2 and not (spec.survey and key == "m2"):
             findings.problems.append(
-                f"impute.{key}: the census has gaps (in {incomplete[0]!r}, for one), and with {key} = 1 their "
+                f"impute.{key}: the input has gaps (in {incomplete[0]!r}, for one), and with {key} = 1 their "
                 f"variance can't be estimated. Set {key} to 2 or more."
             )
-    for name in incomplete:
-        if spec.imputation_method(name) == "normal" and spec.columns[name].type in CATEGORICAL:
-            findings.problems.append(unfit_method(name, "impute", "normal"))
     return spec.impute.m1, spec.m2, spec.m3
+
+
+def _check_selected(plan: Plan, findings: Findings) -> None:
+    if plan.spec.synthesize is None:
+        findings.warnings.append("There is no [synthesize] table, so every observed value is released as it is.")
+    for name in plan.selection.conditions:
+        if (count := plan.counts.donors[name]) < _MIN_SELECTED:
+            findings.problems.append(
+                f"synthesize.where: {count} record(s) are selected that have {name!r}, and replacements are drawn from "
+                f"the selected records alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}."
+            )
+        elif count < _FEW_SELECTED:
+            findings.warnings.append(
+                f"synthesize.where: only {count} records are selected that have {name!r}, so their replacements will "
+                "resemble their true values. A wider condition protects them better."
+            )
+
+
+def _check_weights(plan: Plan, findings: Findings) -> None:
+    if plan.spec.survey and (weight := plan.columns.get(plan.spec.survey.weight or "")):
+        if plan.gaps[weight.name] or weight.partial or weight.low < 0 or weight.high <= 0:
+            findings.problems.append(f"survey.weight: every record needs a value of {weight.name!r}, and none below 0.")
+        elif weight.low == 0:
+            findings.decisions.append("Records of weight 0 are released, and take no part in estimates.")
+
+
+def _check_methods(plan: Plan, findings: Findings) -> None:
+    spec = plan.spec
+    wanted = [(name, "impute", spec.imputation_method(name)) for name in plan.columns if plan.gaps[name] or name in plan.followers]
+    wanted += [(name, "synthesize", spec.synthesis_method(name)) for name in plan.selection.conditions]
+    for name, step, method in wanted:
+        with findings.collecting(f"columns.{name}.{step}: "):
+            if (chosen := choose_method(method, plan.columns[name])) != method:
+                findings.decisions.append(f"Chose the method {chosen!r} to {step} {name!r}.")
+        if spec.columns[name].transform == "log" and plan.columns[name].low < 0:
+            findings.problems.append(f'columns.{name}.transform: it has negative values, so use "rank" in place of "log".')
+
+
+def _check_followers(plan: Plan, findings: Findings) -> None:
+    spec = plan.spec
+    for parent in spec.replaced:
+        dependents = plan.logic.dependencies.descendants([parent])
+        if unchanged := [name for name in dependents if name in plan.depths and name in plan.followers and name not in spec.replaced]:
+            findings.warnings.append(
+                f"{parent!r} is replaced, but whether {', '.join(map(repr, unchanged))} applies gives away which side of "
+                "that universe its true value lies on. To hide that, replace those columns too."
+            )

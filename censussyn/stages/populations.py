@@ -1,5 +1,6 @@
 """Writing every synthetic population to one store."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from dask.delayed import Delayed
@@ -9,29 +10,36 @@ from censussyn.io.store import Store
 from censussyn.stages.census import Census, Span
 from censussyn.stages.draws import Fitted, draw_copies
 from censussyn.stages.extent import Extents, extents_of, widen
+from censussyn.stages.plan import Plan
 from censussyn.stages.recipe import Recipe
+from censussyn.stages.release import household_key
 
 
-def write_populations(path: Path, census: Census, recipe: Recipe, fitted: list[Delayed], compute: Compute) -> None:
+def write_populations(path: Path, census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed], compute: Compute) -> None:
+    columns, details = [plan.logic.columns[name] for name in recipe.depths], {}
+    keys = household_key(plan, census.records)
+    if keys:
+        keys.append(replace(keys[0], name="_cluster"))
+        details = {"block_lengths": list(filter(None, plan.counts.lengths)), "units": int(plan.layout.cells.population.sum())}
     store = Store.create(
-        path,
-        [census.columns[name] for name in recipe.depths],
-        census.records,
-        census.block_size,
-        kind="populations",
-        depths=recipe.depths,
-        copies=recipe.copies,
+        path, [*keys, *columns], census.records, census.block_size, kind="populations", depths=recipe.depths, copies=recipe.copies, details=details
     )
     calls = [(span, models) for models in fitted for span in census.spans]
-    (extents,) = compute("Writing the populations", [fold(widen, each(_write_span, calls, census, recipe, store))])
-    store.mark_complete([extents[name].ranged(column) for name, column in store.columns.items()])
+    graphs = each(_write_span, calls, census, recipe, store, [key.name for key in keys])
+    (extents,) = compute("Writing the populations", [fold(widen, graphs)])
+    store.mark_complete([extents[column.name].ranged(column) for column in columns])
 
 
-def _write_span(span: Span, fitted: Fitted, census: Census, recipe: Recipe, store: Store) -> Extents:
+def _write_span(span: Span, fitted: Fitted, census: Census, recipe: Recipe, store: Store, keys: list[str]) -> Extents:
     extents: Extents = {}
-    for block, records in zip(span, census.read(span), strict=True):
+    for block in span:
+        # A household that straddles two chunks is drawn for both, with the same result.
+        records = census.covering(block)
         columns = draw_copies(records, fitted, recipe)
-        extents = widen(extents, extents_of(columns, recipe.columns))
+        extents = widen(extents, extents_of(columns, recipe.logic.columns))
+        if fitted.l == 0:
+            columns |= dict.fromkeys(keys, census.unit_numbers(records) + 1)
+        skipped = block.start - records.numbers[0]
         for name, values in columns.items():
-            store.write(name, block, values, fitted.l)
+            store.write(name, block, values[..., skipped : skipped + len(block)], fitted.l)
     return extents

@@ -1,20 +1,25 @@
 """What reading a column shows about it, and how that is checked against the specification."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from censussyn.io.cells import MAX_DECIMALS, Parsed, decimals_of
-from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, Column, as_number, label_order
-from censussyn.spec.model import ColumnSpec
+from censussyn.io.source import Coding
+from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, NOT_APPLICABLE, OTHER, Column, as_number, label_order, not_applicable_label
+from censussyn.spec.model import ColumnSpec, Spec
+from censussyn.stages.findings import Findings
+
+_UNLISTED = "a label that is not among its levels. Add it there, or under missing"
+_FRACTION = 'a fraction in an integer column. Make the column a "number"'
 
 
 @dataclass(repr=False)
 class Profile:
-    gaps: int = 0
     observed: int = 0
-    labels: set[str] = field(default_factory=set)
+    labels: Counter[str] = field(default_factory=Counter)
     low: float = math.inf
     high: float = -math.inf
     decimals: int = 0
@@ -24,69 +29,68 @@ class Profile:
     def of(cls, parsed: Parsed, spec: ColumnSpec) -> "Profile":
         """Also adds the faults that the specification finds to those of `parsed`."""
         values = parsed.values
-        unusable = np.logical_or.reduce(list(parsed.faults.values()))
         if spec.type in CATEGORICAL:
-            profile = cls(labels=set(parsed.labels), assumed_western=parsed.assumed_western)
-            absent = values < 0
+            counts = np.bincount(values[values >= 0], minlength=len(parsed.labels)).tolist()
             if spec.levels is not None:
-                levels = set(spec.levels)
-                unlisted = np.array([*(label not in levels for label in parsed.labels), False])
-                parsed.faults["a label that is not among its levels. Add it there, or under missing"] = unlisted[values]
+                levels = {*spec.levels, not_applicable_label(spec.not_applicable)}
+                parsed.faults[_UNLISTED] = np.array([*(label not in levels for label in parsed.labels), False])[values]
+            labels = Counter(dict(zip(parsed.labels, counts, strict=True)))
+            profile = cls(labels.total(), labels, assumed_western=parsed.assumed_western)
         else:
-            absent = np.isnan(values)
             finite = values[np.isfinite(values)]
             low, high = float(finite.min(initial=math.inf)), float(finite.max(initial=-math.inf))
-            profile = cls(low=low, high=high, decimals=decimals_of(finite))
-            parsed.faults |= _number_faults(values, spec)
-        profile.gaps = int((absent & ~unusable).sum())
-        profile.observed = len(values) - profile.gaps
+            profile = cls(len(finite), low=low, high=high, decimals=decimals_of(finite))
+            if spec.type == "integer":
+                parsed.faults[_FRACTION] = np.floor(values) < values
+        profile.observed += sum(int(rows.sum()) for rows in parsed.faults.values())
         return profile
 
     def __add__(self, other: "Profile") -> "Profile":
         return Profile(
-            self.gaps + other.gaps,
             self.observed + other.observed,
-            self.labels if len(self.labels) > MAX_CLUSTERS else self.labels | other.labels,
+            self.labels if len(self.labels) > MAX_CLUSTERS else self.labels + other.labels,
             min(self.low, other.low),
             max(self.high, other.high),
             max(self.decimals, other.decimals),
             self.assumed_western or other.assumed_western,
         )
 
-    def problem(self, max_levels: int) -> str | None:
-        if len(self.labels) > max_levels:
-            return (
-                f"more than {max_levels:,} different labels. Leave an identifier out of [columns], "
-                'and make an amount an "integer" or a "number"'
+    def checked_column(self, name: str, spec: Spec, coding: Coding | None, findings: Findings) -> Column | None:
+        settings = spec.columns[name]
+        if len(self.labels) > spec.max_levels(name):
+            findings.problems.append(
+                f"Column {name!r} has more than {spec.max_levels(name):,} different labels. Leave an identifier out of "
+                '[columns], and make an amount an "integer" or a "number".'
             )
+            return None
         if not self.observed:
-            return "no observed value, so nothing to impute from. Leave it out of [columns]"
-        return None
-
-    def warning(self, spec: ColumnSpec) -> str | None:
+            findings.problems.append(f"Column {name!r} has no observed value, so nothing to impute from. Leave it out of [columns].")
+            return None
         if self.assumed_western:
-            return "its labels are not UTF-8, and were read as Windows-1252. Set input.encoding if that is wrong"
-        if spec.type == "ordinal" and spec.levels is None and None in map(as_number, self.labels):
-            return "its labels are ordered alphabetically. List them under levels to give their real order"
-        return None
+            findings.warnings.append(
+                f"columns.{name}: its labels are not UTF-8, and were read as Windows-1252. Set input.encoding if that is wrong."
+            )
+        if settings.type not in CATEGORICAL:
+            return self._number_column(name, settings)
+        return self._label_column(name, settings, list(coding.labels.values()) if coding else [], findings)
 
-    def column(self, name: str, spec: ColumnSpec) -> Column:
-        if spec.type in CATEGORICAL:
-            unlisted = sorted(self.labels - set(spec.levels or ()), key=label_order)
-            return Column(name, spec.type, (*(spec.levels or ()), *unlisted))
-        low = self.low if spec.min is None else spec.min
-        high = self.high if spec.max is None else spec.max
+    def _number_column(self, name: str, settings: ColumnSpec) -> Column:
+        least, most = settings.bounds
+        low, high = least if math.isfinite(least) else self.low, most if math.isfinite(most) else self.high
         decimals = self.decimals if self.decimals <= MAX_DECIMALS else None
-        return Column(name, spec.type, (), low, high, decimals, partial=bool(spec.not_applicable))
+        return Column(name, settings.type, (), low, high, decimals, bool(settings.not_applicable or settings.universe))
 
-
-def _number_faults(values: np.ndarray, spec: ColumnSpec) -> dict[str, np.ndarray]:
-    faults = {}
-    remedy = "If it is a code for a gap, list it under missing"
-    if spec.type == "integer":
-        faults['a fraction in an integer column. Make the column a "number"'] = np.floor(values) < values
-    if spec.min is not None:
-        faults[f"a value below its min. {remedy}"] = (values < spec.min) & np.isfinite(values)
-    if spec.max is not None:
-        faults[f"a value above its max. {remedy}"] = values > spec.max
-    return faults
+    def _label_column(self, name: str, settings: ColumnSpec, by_code: list[str], findings: Findings) -> Column:
+        absent = [not_applicable_label(settings.not_applicable)] if settings.not_applicable or settings.universe else []
+        ordered = settings.levels or [label for label in by_code if label in self.labels]
+        others = sorted(self.labels.keys() - {*ordered, *absent}, key=label_order)
+        if settings.type == "ordinal" and not ordered and None in map(as_number, others):
+            findings.warnings.append(
+                f"columns.{name}: its labels are ordered alphabetically. List them under levels to give their real order."
+            )
+        rare = frozenset(label for label, count in self.labels.items() if count < (settings.pool_below or 0)) - set(absent)
+        if rare:
+            findings.decisions.append(f"Pooled {len(rare):,} rare label(s) of {name!r} as {OTHER!r}.")
+        kept = [label for label in (*ordered, *others) if label not in rare and label not in absent]
+        labels = tuple(dict.fromkeys([*kept, *[OTHER] * bool(rare), *absent]))
+        return Column(name, settings.type, labels, absent=len(labels) - 1 if absent else NOT_APPLICABLE, pooled=rare)

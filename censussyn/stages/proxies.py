@@ -17,6 +17,8 @@ from censussyn.stages.findings import Findings
 from censussyn.stages.pilots import SelectedRates, pilots
 from censussyn.stages.plan import Plan
 from censussyn.stages.recipe import Recipe
+from censussyn.stages.workspace import Workspace
+from censussyn.stages.homes import MEMBER
 
 _RECORDS = 50_000
 # A column is determined when the others remove all but this share of a blind guess's errors.
@@ -50,23 +52,34 @@ def look_for_proxies(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed
     if plan.spec.synthesize is None:
         return []
     (pilot,) = pilots(census, SelectedRates(plan, recipe, _RECORDS), recipe.stream.child("proxies"), 1)
-    exempt = {*plan.spec.replaced, *plan.spec.synthesize.allow_proxies}
+    exempt = {*plan.spec.synthesize.allow_proxies, MEMBER}
     exempt |= {name for name, column in plan.columns.items() if len(column.labels) > MAX_LEVELS}
     unchanged = tuple(at for at, name in enumerate(plan.columns) if name not in exempt)
-    targets = [Target(tuple(plan.columns.values()), at, unchanged) for at in recipe.replacements]
+    columns = tuple(plan.columns.values())
+    # A column that is replaced for other records stays unchanged for some of these.
+    conditions = plan.selection.conditions
+    targets = [
+        Target(columns, at, tuple(k for k in unchanged if conditions.get(columns[k].name, False) not in (None, conditions[columns[at].name])))
+        for at in recipe.replacements
+    ]
     return each(_examine, [(target,) for target in targets], pilot, recipe)
 
 
 def _examine(target: Target, pilot: Records, recipe: Recipe) -> Findings:
     name, findings = target.column.name, Findings()
-    rows = Rows(pilot.values, pilot.numbers, np.flatnonzero(np.isfinite(pilot.values[:, target.position])))
+    work = Workspace.of(pilot, recipe)
+    for at in work.chosen.keys() - {target.position}:
+        work.put(at, work.chosen[at], np.nan)
+    rows = work.training_rows(target.position, work.chosen[target.position] & np.isfinite(work.values[:, target.position]))
+    target = replace(target, columns=recipe.features.columns)
     distinct = len(np.unique(rows.column(target.position)))
     if distinct < 2 and len(pilot.numbers) < _RECORDS // 2:
         findings.problems.append(
             f"synthesize.columns: the selected records have {'one' if distinct else 'no observed'} value of "
             f"{name!r}, so replacing it would hide nothing. Widen synthesize.where, or take the column off the list."
         )
-    held_out = rows.uniforms(recipe.stream.child("held out"))[0] < 0.5
+    units = pilot.numbers - (work.homes.member if work.homes else 0)
+    held_out = recipe.stream.child("held out").uniforms(units[rows.index])[0] < 0.5
     known, tried = rows.take(~held_out), rows.take(held_out)
     if distinct < 2 or not len(known) or not len(tried):
         return findings

@@ -1,17 +1,20 @@
-"""Which model predicts which column from what, and the working copy of records that the models draw into."""
+"""Which model predicts which column from what."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from censussyn.errors import InputError
 from censussyn.io.store import Copies
-from censussyn.models import METHODS
+from censussyn.models import build_method
 from censussyn.models.protocol import Method, Model, Rows, Sampler, Target
 from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS, Column
-from censussyn.stages.census import Records
-from censussyn.stages.plan import Plan, Selection
+from censussyn.spec.logic import Logic
+from censussyn.stages.plan import Plan
+from censussyn.stages.selection import Selection
 
 PILOT_RECORDS = (100_000, 1_000_000)
 DONORS = (500_000, 4_000_000)
@@ -31,11 +34,16 @@ class Step:
     donor_rate: float
 
     def shape(self, pilot: Rows) -> Model:
+        if not len(pilot):
+            raise InputError(f"columns.{self.target.column.name}: too few records have a value to fit its model on.")
         return self.method(self.target, pilot)
 
-    def fit(self, rows: Rows, posterior: np.random.Generator | None) -> tuple[Model, Sampler]:
-        """Fit on a bounded sample alone."""
-        model = self.shape(rows)
+    def fit(self, rows: Rows, posterior: np.random.Generator | None, *, resample: bool = False) -> tuple[Model, Sampler]:
+        """Fit on a bounded sample alone. Shaping on a resample makes the shape as uncertain as it really is."""
+        pilot = rows
+        if resample and posterior is not None and len(rows):
+            pilot = rows.take(np.sort(posterior.integers(len(rows), size=len(rows))))
+        model = self.shape(pilot)
         return model, model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), posterior)
 
     def donors(self, rows: Rows, stream: Stream) -> np.ndarray:
@@ -45,95 +53,111 @@ class Step:
 
 
 @dataclass(frozen=True, repr=False)
-class Workspace:
-    """Records with room to draw in: the census columns, then a flag for each kind of gap."""
+class Features:
+    """The columns of a workspace: the census's, a flag for each kind of gap, then what households add."""
 
-    values: np.ndarray
-    numbers: np.ndarray
-    gaps: dict[int, np.ndarray]
-    selected: np.ndarray
+    columns: tuple[Column, ...]
+    positions: dict[str, int]
+    """Of the census's columns."""
+    flags: dict[int, int]
+    """For each column with gaps that step 3 sees, where their flag is."""
+    summaries: dict[int, int]
+    """For each summarised column, where the other members' summary is. The household's size comes last."""
+    shared: frozenset[int]
+    """The household's own columns."""
 
-    def rows(self, mask: np.ndarray) -> Rows:
-        return Rows(self.values, self.numbers, np.flatnonzero(mask))
-
-    def copy(self) -> "Workspace":
-        return replace(self, values=self.values.copy())
-
-    def gap_count(self, positions: Iterable[int]) -> np.ndarray:
-        return sum((self.gaps[position] for position in positions), np.zeros(len(self.values), dtype=int))
-
-    def draw(self, position: int, sampler: Sampler, mask: np.ndarray, stream: Stream) -> None:
-        if len(rows := self.rows(mask)):
-            self.values[rows.index, position] = sampler.draw(rows, stream.child(position))
+    @classmethod
+    def of(cls, plan: Plan) -> "Features":
+        positions, columns = {name: at for at, name in enumerate(plan.columns)}, list(plan.columns.values())
+        flags, summaries = {}, {}
+        for name in filter(plan.counts.exposed_gaps.get, plan.columns):
+            flags[positions[name]] = len(columns)
+            columns.append(Column(f"{name} was missing", "category", ("no", "yes")))
+        shared = plan.spec.household_columns
+        if households := plan.spec.households:
+            drawn = [name for name in plan.columns if plan.gaps[name] or name in plan.spec.replaced]
+            for name in drawn if households.summaries is None else households.summaries:
+                if name in positions and name not in shared:
+                    summaries[positions[name]] = len(columns)
+                    columns.append(replace(plan.columns[name], name=f"others' {name}", partial=True))
+            columns.append(Column("household size", "integer"))
+        return cls(tuple(columns), positions, flags, summaries, frozenset(positions[n] for n in shared if n in positions))
 
 
 @dataclass(frozen=True, repr=False)
 class Recipe:
     """Everything that a task needs besides its records and the fitted models."""
 
-    columns: dict[str, Column]
+    features: Features
+    logic: Logic
     depths: dict[str, int]
     copies: Copies
     is_survey: bool
     sweeps: int
     pilot_size: int
+    pilots_overlap: bool
     selection: Selection
     stream: Stream
-    flagged: list[int]
-    """Unreplaced columns with gaps among the selected records. Step 3 sees where those gaps were."""
     starts: dict[int, Step]
     """A first guess at each gap, from the complete columns and the gaps before it."""
     imputations: dict[int, Step]
     restarts: dict[int, Step]
     """A first guess at a selected record's gaps that knows nothing of the values being replaced."""
     replacements: dict[int, Step]
+    followers: dict[int, Step]
+    """For a record that a replacement moves into a column's universe."""
 
     @classmethod
     def of(cls, plan: Plan, stream: Stream) -> "Recipe":
-        spec, names = plan.spec, list(plan.columns)
-        incomplete = sorted(
-            (at for at, name in enumerate(names) if plan.gaps[name]), key=lambda at: plan.gaps[names[at]]
-        )
-        replaced = [names.index(name) for name in spec.replaced]
-        flagged = [at for at in incomplete if at not in replaced and plan.selected_gaps[names[at]]]
-        redrawn = [at for at in flagged if names[at] in plan.redrawn]
-        flags = [Column(f"{names[at]} was missing", "category", ("no", "yes")) for at in flagged]
-        columns = (*plan.columns.values(), *flags)
-        unmodelled = [at for at, column in enumerate(columns) if len(column.labels) > MAX_LEVELS]
-        donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
-
-        def step(at: int, hidden: Iterable[int], *, replacing: bool = False, sees_flags: bool = False) -> Step:
-            name, unseen = names[at], {at, *hidden, *unmodelled}
-            predictors = tuple(k for k in range(len(columns if sees_flags else names)) if k not in unseen)
-            settings = spec.synthesize if replacing and spec.synthesize else spec.impute
-            # A gap in a replaced column must not be filled with a selected record's exact value either.
-            smooth = at in replaced and spec.synthesize is not None and spec.synthesize.smooth
-            method = spec.synthesis_method(name) if replacing else spec.imputation_method(name)
-            fitted_on = plan.selected if replacing else plan.records - plan.gaps[name]
-            target = Target(columns, at, predictors, settings.min_leaf, smooth, *spec.columns[name].bounds)
-            return Step(METHODS[method], target, donors / fitted_on)
-
+        spec, features, order = plan.spec, Features.of(plan), plan.logic.dependencies
+        incomplete = order.in_order(sorted(filter(plan.gaps.get, plan.columns), key=plan.gaps.__getitem__))
+        redrawn, replaced, at = [name for name in incomplete if name in plan.redrawn], spec.replaced, features.positions
+        # Where records are selected for different columns, a model sees the later ones wherever they stay.
+        hides_later = plan.selection.is_uniform and not spec.households
+        step = partial(_step, plan, features)
+        pilot_size = int(min(np.clip(plan.sample_size, *PILOT_RECORDS), _PILOT_CELLS // len(features.columns)))
+        needs_starts = len(incomplete) > 1 or spec.households
         return cls(
-            plan.columns,
+            features,
+            plan.logic,
             plan.depths,
             plan.copies,
             spec.survey is not None,
             spec.impute.sweeps,
-            int(min(np.clip(plan.sample_size, *PILOT_RECORDS), _PILOT_CELLS // len(columns))),
+            pilot_size,
+            2 * pilot_size > plan.records,
             plan.selection,
             stream,
-            flagged,
-            {at: step(at, incomplete[k:]) for k, at in enumerate(incomplete) if len(incomplete) > 1},
-            {at: step(at, []) for at in incomplete},
-            {at: step(at, [*redrawn[k:], *replaced], sees_flags=True) for k, at in enumerate(redrawn)},
-            {at: step(at, replaced[k:], replacing=True, sees_flags=True) for k, at in enumerate(replaced)},
+            {at[name]: step(name, incomplete[k:]) for k, name in enumerate(incomplete) if needs_starts},
+            {at[name]: step(name, []) for name in incomplete},
+            {at[name]: step(name, [*redrawn[k:], *replaced], flags=True) for k, name in enumerate(redrawn)},
+            {at[name]: step(name, replaced[k + 1 :] * hides_later, flags=True, replacing=True) for k, name in enumerate(replaced)},
+            {at[name]: step(name, [*order.descendants([name]), *(set(replaced) - order.ancestors(name))]) for name in plan.followers},
         )
 
-    def selected(self, records: Records) -> np.ndarray:
-        positions = {name: at for at, name in enumerate(self.columns)}
-        return self.selection(lambda name: records.values[:, positions[name]], len(records.numbers))
 
-    def workspace(self, records: Records) -> Workspace:
-        gaps = {at: np.isnan(records.values[:, at]) for at in self.imputations}
-        values = np.column_stack([records.values, *(gaps[at] for at in self.flagged)])
-        return Workspace(np.ascontiguousarray(values), records.numbers, gaps, self.selected(records))
+def _step(plan: Plan, features: Features, name: str, hidden: Iterable[str], *, flags: bool = False, replacing: bool = False) -> Step:
+    spec, settings, at = plan.spec, plan.spec.columns[name], features.positions
+    unseen = {at[other] for other in hidden}
+    if settings.predictors is not None:
+        kept = {*settings.predictors, *settings.groups, *spec.design_columns}
+        unseen |= {position for other, position in at.items() if other not in kept and other in spec.columns} - {at[name]}
+    unseen |= {features.summaries[position] for position in unseen & features.summaries.keys()}
+    unseen |= {at[name], *(() if flags else features.flags.values())}
+    predictors = tuple(k for k, column in enumerate(features.columns) if k not in unseen and len(column.labels) <= MAX_LEVELS)
+
+    stage = spec.synthesize if replacing and spec.synthesize else spec.impute
+    # A gap in a replaced column must not be filled with a selected record's exact value either.
+    smooth = name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth
+    target = Target(features.columns, at[name], predictors, stage.min_leaf, smooth, *settings.bounds)
+    method = build_method(
+        spec.synthesis_method(name) if replacing else spec.imputation_method(name),
+        plan.columns[name],
+        transform=settings.transform,
+        groups=[at[other] for other in settings.groups if at[other] in predictors],
+        nested=settings.nested_in is not None,
+        may_not_apply=plan.columns[name].partial and not settings.universe,
+        constrained=any(rule.binds_draws and name in rule.columns for rule in plan.logic.rules),
+    )
+    donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
+    return Step(method, target, donors / max(1, plan.counts.donors[name] if replacing else plan.usable.get(name, 0)))

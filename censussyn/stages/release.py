@@ -31,7 +31,8 @@ def write_release(
     blocks, lengths = sampled
     calls = [(block, models, drafts / str(number)) for number, block in enumerate(blocks) for models in fitted]
     (extents,) = compute("Drawing the release", [fold(widen, each(_draft, calls, recipe))])
-    columns = [extents[name].narrowed(plan.columns[name]) for name in plan.depths]
+    columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
+    columns = [*household_key(plan, int(plan.layout.sizes.sum())), *columns]
     columns += [Column("_stratum", "category", tuple(plan.layout.labels)), Column("_weight", "number")]
     details = _public_details(plan)
     if plan.clustered:
@@ -49,13 +50,22 @@ def write_release(
     return store
 
 
+def household_key(plan: Plan, highest: int) -> list[Column]:
+    """The column of new household numbers, if there are households."""
+    households = plan.spec.households
+    return [Column(households.key, "integer", low=1, high=highest, decimals=0)] if households else []
+
+
 def _public_details(plan: Plan) -> dict[str, Any]:
     spec = plan.spec
     return {
         "design": plan.rule,
         "strata": spec.design.strata,
         **plan.layout.describe(),
-        "imputed": [name for name in plan.depths if plan.gaps[name]],
+        "imputed": [name for name in plan.depths if plan.gaps.get(name)],
+        "derived": [name for name in spec.derived if name in plan.depths],
+        "follows": [name for name in plan.followers if name in plan.depths and name not in spec.replaced],
+        "renumbered": [spec.households.key] if spec.households else [],
         "replaced": spec.replaced,
         "descriptions": {name: text for name in plan.depths if (text := spec.columns[name].description)},
     }
@@ -64,14 +74,12 @@ def _public_details(plan: Plan) -> dict[str, Any]:
 def _draft(sampled: Sampled, fitted: Fitted, folder: Path, recipe: Recipe) -> Extents:
     columns = draw_copies(sampled.records, fitted, recipe)
     scratch.save(folder / str(fitted.l), columns | (sampled.design if fitted.l == 0 else {}))
-    return extents_of(columns, recipe.columns)
+    return extents_of(columns, recipe.logic.columns)
 
 
 def _write(rows: range, pieces: list[tuple[Path, slice]], l: int, store: Store, recipe: Recipe) -> None:
-    drafts = [(scratch.load(folder / str(l)), part) for folder, part in pieces]
-    for name in drafts[0][0]:
-        values = np.concatenate([draft[name][..., part] for draft, part in drafts], axis=-1)
-        if name in recipe.columns and recipe.columns[name].categorical:
+    for name, values in scratch.joined([(folder / str(l), part) for folder, part in pieces]).items():
+        if name in recipe.depths and (column := recipe.logic.columns[name]).categorical:
             codes = {label: code for code, label in enumerate(store.columns[name].labels)}
-            values = np.array([codes.get(label, -1) for label in recipe.columns[name].labels])[values.astype(int)]
+            values = np.array([codes.get(label, -1) for label in column.labels])[values.astype(int)]
         store.write(name, rows, values, l)

@@ -11,6 +11,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.graphs import Compute, each
+from censussyn.io.scratch import Spill
 from censussyn.randomness import Stream
 from censussyn.sampling.strata import Chooser
 from censussyn.stages.census import Census, Records, Span
@@ -28,18 +29,6 @@ class Sampled:
     design: dict[str, np.ndarray]
 
 
-@dataclass(frozen=True, repr=False)
-class _Spill:
-    """One span's sampled records, sorted by their places in the release, and where each release block starts."""
-
-    table: Path | np.ndarray
-    starts: np.ndarray
-
-    def block(self, number: int) -> np.ndarray:
-        table = np.load(self.table, mmap_mode="r") if isinstance(self.table, Path) else self.table
-        return np.array(table[self.starts[number] : self.starts[number + 1]])
-
-
 def sampled_blocks(
     census: Census, plan: Plan, stream: Stream, compute: Compute, spills: Path | None
 ) -> tuple[list[Delayed], list[int]]:
@@ -48,34 +37,38 @@ def sampled_blocks(
         spills.mkdir(parents=True, exist_ok=True)
     layout = plan.layout.shuffled(stream.child("clusters"))
     picks = each(_pick, list(enumerate(census.spans)), census, plan, layout, stream.child("sample"), spills)
-    picked: list[_Spill] = compute("Drawing the sample", picks)
+    picked: list[Spill] = compute("Drawing the sample", picks)
     lengths = np.diff(np.sum([spill.starts for spill in picked], axis=0)).tolist()
     return each(_gather, [(number,) for number in range(len(lengths))], picked, plan, layout), lengths
 
 
 def _pick(
     part: int, span: Span, census: Census, plan: Plan, layout: Layout, stream: Stream, spills: Path | None
-) -> _Spill:
+) -> Spill:
     chooser, starts = Chooser(layout.cells, layout.sizes, stream, part), layout.starts
-    stratifiers = [list(census.columns).index(name) for name in plan.spec.cell_columns]
     tables = []
     for records in census.read(span):
-        chosen, cell, place = chooser.choose(records.values[:, stratifiers])
-        tables.append(np.column_stack([starts[cell] + place, records.numbers[chosen], records.values[chosen]]))
+        chosen, cell, place = chooser.choose(census.unit_keys(records, plan.spec.cell_columns))
+        places = starts[cell] + place
+        if homes := census.homes(records):
+            chosen, owner = homes.members_of(homes.firsts[chosen])
+            places = places[owner]
+        tables.append(np.column_stack([places, records.numbers[chosen], records.values[chosen]]))
     table = _in_release_order(tables)
-    block_starts = np.searchsorted(table[:, _PLACE], layout.block_starts(census.block_size))
-    if spills is None:
-        return _Spill(table, block_starts)
-    np.save(spills / f"{part}.npy", table)
-    return _Spill(spills / f"{part}.npy", block_starts)
+    cuts = layout.block_starts(max(1, int(census.block_size / plan.records_per_unit)))
+    return Spill.of(table, np.searchsorted(table[:, _PLACE], cuts), spills and spills / f"{part}.npy")
 
 
-def _gather(number: int, spills: list[_Spill], plan: Plan, layout: Layout) -> Sampled:
-    table = _in_release_order([spill.block(number) for spill in spills])
+def _gather(number: int, spills: list[Spill], plan: Plan, layout: Layout) -> Sampled:
+    table = _in_release_order([spill.slice(number) for spill in spills])
     records = Records(np.ascontiguousarray(table[:, _VALUES]), table[:, _NUMBER].astype(np.int64))
     weight = plan.spec.survey and plan.spec.survey.weight
     weights = records.values[:, list(plan.columns).index(weight)] if weight else None
-    return Sampled(records, layout.design_columns(table[:, _PLACE].astype(np.int64), weights))
+    places = table[:, _PLACE].astype(np.int64)
+    design = layout.design_columns(places, weights)
+    if plan.spec.households:
+        design = {"_cluster": places, plan.spec.households.key: places + 1} | design
+    return Sampled(records, design)
 
 
 def _in_release_order(tables: list[np.ndarray]) -> np.ndarray:

@@ -29,7 +29,7 @@ def fit(method, target, rows, posterior=None):
     return model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), posterior)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["cart", "normal", "pmm", "two-part", "bootstrap"])
 def test_a_fit_in_blocks_equals_a_fit_in_one_and_a_draw_ignores_its_block(method):
     random = np.random.default_rng(0)
     x, group = random.normal(size=900), random.integers(0, 3, 900)

@@ -36,7 +36,7 @@ def test_every_problem_is_reported_at_once(tmp_path):
         ({"output": {"seed": 1}}, "belongs at the top"),
         ({"impute": {"m1": "5"}}, "impute.m1: should be a valid integer"),
         ({"impute": {"m1": 100, "m2": 100}}, "The limit is 1,000"),
-        ({"impute": {"method": "normal"}}, 'columns.job: the method "normal" is for numbers'),
+        ({"impute": {"method": "normal"}}, 'columns.job.impute: the method "normal" is for numbers'),
         ({"synthesize": {"columns": ["income"], "m3": 1}}, "synthesize.m3"),
         ({"synthesize": {"columns": ["region"]}}, "the weights would give its true values away"),
         ({"synthesize": {"columns": ["income"], "where": "age > 200"}}, "0 record(s) are selected"),

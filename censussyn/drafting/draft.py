@@ -1,0 +1,125 @@
+"""Writing the guesses about a file as a commented specification."""
+
+import json
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from censussyn.drafting.guesses import Guess, determining_columns, guess_column, looks_like_a_record, suggest_universe
+from censussyn.errors import InputError
+from censussyn.io.delimited import DelimitedText
+from censussyn.io.readers import open_sources
+from censussyn.io.source import RaggedRow, Source
+from censussyn.spec.columns import RESERVED
+from censussyn.spec.load import validate
+from censussyn.spec.model import InputSpec
+
+_SAMPLE_RECORDS = 50_000
+_MAX_COLUMNS_COMPARED = 80
+_REST = """
+[impute]
+m1 = 5
+m2 = 3
+
+# Nothing is replaced until you choose what to protect.
+# [synthesize]
+# columns = []
+# where = "count(age, sex, region) < 3"     # by default, everyone
+
+# [rules]
+# edits = ["age >= 15 or marital == 'never'"]
+# on_violation = "stop"                     # or "impute"
+
+[sample]                                    # or [survey], if the input is itself a sample
+fraction = 0.1
+# strata = []
+"""
+
+
+def init(data: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, *, overwrite: bool = False, **settings: Any) -> str:
+    """Draft a specification from the start of a data file, write it to `out` if given, and return it.
+
+    `settings` are keys of `[input]`, such as `encoding`. The draft quotes some labels, so keep it confidential.
+    """
+    if out is not None and Path(out).exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
+    settings = {"path": os.fspath(data)} | {key: value for key, value in settings.items() if value is not None}
+    source = _open(settings)
+    if isinstance(source, DelimitedText) and "names" not in settings and looks_like_a_record(source.names):
+        settings["names"] = [f"column_{number}" for number in range(1, len(source.names) + 1)]
+        source = _open(settings)
+    guesses = _guess(source)
+
+    for key in settings.keys() & {"path", "codebook"}:
+        if "://" not in settings[key] and not Path(settings[key]).is_absolute():
+            settings[key] = os.path.relpath(settings[key], Path(out).absolute().parent if out else Path())
+    lines = [f"# Drafted from the first {len(guesses[0].values):,} records. Read it through, then run `censussyn check`.", "", "[input]"]
+    lines += [f"{key} = {_toml(value)}" for key, value in settings.items()]
+    lines += ["", "[columns]                                   # only these are read and released", *_column_lines(guesses, source)]
+    text = "\n".join(lines) + "\n" + _REST
+    if out is not None:
+        try:
+            Path(out).write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"Can't write {out}: {error.strerror}.") from None
+    return text
+
+
+def _open(settings: dict[str, Any]) -> Source:
+    """Twice, since a decimal mark is told from the numeric columns, whose names the first opening gives."""
+    described = validate(InputSpec, settings)
+    source = open_sources(described, Path.cwd(), (), ())[0]
+    return open_sources(described, Path.cwd(), (), source.names)[0] if isinstance(source, DelimitedText) else source
+
+
+def _guess(source: Source) -> list[Guess]:
+    names, tables = [name for name, times in Counter(source.names).items() if times == 1], []
+    try:
+        for batch in source.read(None, names):
+            tables.append(batch.cells)
+            if sum(map(len, tables)) >= _SAMPLE_RECORDS:
+                break
+    except RaggedRow as ragged:
+        raise InputError(ragged.describe(source, source.first_row)) from None
+    if not names or not sum(map(len, tables)):
+        raise InputError(f"{source.name} has no records.")
+    cells = pa.concat_tables(tables[:1] if len({table.schema for table in tables}) > 1 else tables)[:_SAMPLE_RECORDS]
+    return [guess_column(name, cells[name], source) for name in names]
+
+
+def _column_lines(guesses: list[Guess], source: Source) -> list[str]:
+    for guess in guesses:
+        if guess.name in RESERVED:
+            guess.left_out = "a release uses this name itself"
+    kept = [guess for guess in guesses if not guess.left_out]
+    compared = kept if len(kept) <= _MAX_COLUMNS_COMPARED else []
+    lines = []
+    for guess in guesses:
+        key = guess.name if re.fullmatch("[A-Za-z0-9_-]+", guess.name) else _toml(guess.name)
+        if guess.left_out:
+            lines.append(f"# {key} is left out: {guess.left_out}")
+            continue
+        options = {name: getattr(guess, name) for name in ("missing", "not_applicable", "description") if getattr(guess, name)}
+        entry = _toml({"type": guess.type} | options if options else guess.type)
+        remarks = list(guess.remarks)
+        if universe := suggest_universe(guess, compared):
+            remarks.append(f"perhaps universe = {_toml(universe)}")
+        if determining := determining_columns(guess, compared):
+            remarks.append(f"determined by {', '.join(map(_toml, determining))}: replace them together, or use derive or nested_in")
+        lines += [*(f"# {key}: {_one_line(remark)}" for remark in remarks), f"{key} = {entry}"]
+    repeated = [name for name, times in Counter(source.names).items() if times > 1]
+    return lines + [f"# {_toml(name)} is left out: more than one column has this name" for name in repeated]
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

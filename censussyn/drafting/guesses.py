@@ -1,0 +1,143 @@
+"""What a sample of a file's cells suggests about its columns."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from censussyn.io.cells import NOT_A_NUMBER, parse_labels, parse_numbers
+from censussyn.io.source import Coding, Source
+from censussyn.spec.columns import MAX_LEVELS, as_number, label_of
+
+_GAP_WORDS = {"?", ".", "-", "--", "na", "n/a", "nan", "null", "none", "missing", "unknown", "refused", "don't know"}
+_SURE_GAPS = {"?", ".", "nan", "null", "missing"}
+_ABSENT_WORDS = re.compile(r"n|niu|n\.?a\.?|not applicable|not in universe.*", re.IGNORECASE)
+_GAP_NUMBER = re.compile(r"-[1789]|-?9{2,}[789]?|-9[789]")
+_KEY_NAME = re.compile(r"(^|[_ ])(id|key|ssn|serial(no)?|name|uuid)($|[_ ])|^(hh|p)id$|^$", re.IGNORECASE)
+_FEW_VALUES = 12
+_MIN_EVIDENCE = 30
+
+
+@dataclass
+class Guess:
+    name: str
+    type: str
+    values: pd.Series
+    """Numbers or labels, with NaN for a gap and for what does not apply."""
+    absent: pd.Series
+    """Blank, or marked as not applicable."""
+    missing: list[str] = field(default_factory=list)
+    not_applicable: list[str] = field(default_factory=list)
+    description: str = ""
+    left_out: str = ""
+    remarks: list[str] = field(default_factory=list)
+
+
+def guess_column(name: str, cells: pa.ChunkedArray, source: Source) -> Guess:
+    coding = source.codings.get(name) or Coding()
+    raw = parse_labels(cells, coding.missing, source.encoding, coding=Coding(missing_ranges=coding.missing_ranges))
+    labels = pd.Series(np.array([*raw.labels, None], dtype=object)[raw.values])
+    parsed = parse_numbers(cells, coding.missing, source.encoding, source.decimal)
+    numbers = pd.Series(parsed.values).where(labels.notna())
+    words = sorted(labels[parsed.faults[NOT_A_NUMBER]].dropna().unique())
+    guess = Guess(name, "category", labels, labels.isna(), description=coding.description)
+
+    distinct, named = numbers.nunique(), labels.isin(coding.labels).mean() > labels.notna().mean() / 2
+    padded = labels.dropna().str.fullmatch(r"0\d+").any() and distinct < 50 and np.ptp(numbers.dropna()) > 3 * distinct
+    only_codes = all(word.lower() in _GAP_WORDS or _ABSENT_WORDS.fullmatch(word) for word in words)
+    if distinct > _FEW_VALUES and only_codes and not named and not padded:
+        guess.not_applicable = [word for word in words if word.lower() not in _GAP_WORDS]
+        codes = _outlying_codes(numbers)
+        guess.missing = [word for word in words if word not in guess.not_applicable] + list(map(label_of, codes))
+        guess.values = numbers.mask(numbers.isin(codes))
+        guess.type = "integer" if (guess.values.dropna() % 1 == 0).all() else "number"
+        guess.remarks += ["check that the missing codes mean a gap"] * bool(guess.missing)
+    else:
+        _guess_label_codes(guess, raw.labels, coding)
+        guess.remarks += ['these are numbers: make it an "integer" if they count something'] * bool(distinct > 2 and not words and not named)
+    marked = [label for label in raw.labels if _ABSENT_WORDS.fullmatch(coding.labels.get(label, label))]
+    guess.absent |= labels.isin(marked)
+    guess.left_out = _reason_to_leave_out(guess, labels)
+    return guess
+
+
+def _guess_label_codes(guess: Guess, found: list[str], coding: Coding) -> None:
+    for code in sorted(found):
+        word = coding.labels.get(code, code).lower()
+        if word in _SURE_GAPS or (_GAP_NUMBER.fullmatch(word) and code.startswith("-")):
+            guess.missing.append(code)
+        elif word in _GAP_WORDS or (_GAP_NUMBER.fullmatch(word) and code not in coding.labels):
+            guess.remarks.append(f"if {coding.labels.get(code, code)!r} is a gap, list it under missing")
+    guess.values = guess.values.mask(guess.values.isin(guess.missing))
+
+
+def _outlying_codes(numbers: pd.Series) -> list[float]:
+    """Values such as -9 and 9999999, where they stand apart from all the others."""
+    distinct = np.unique(numbers.dropna())
+    like_codes = np.array([bool(_GAP_NUMBER.fullmatch(label_of(value))) for value in distinct])
+    rest = distinct[~like_codes]
+    if not len(rest):
+        return []
+    apart = ((distinct < 0) & (rest[0] >= 0)) | (distinct > 1.5 * rest[-1]) | (distinct < rest[0] - np.ptp(rest))
+    return distinct[like_codes & apart].tolist()
+
+
+def _reason_to_leave_out(guess: Guess, labels: pd.Series) -> str:
+    observed, distinct = labels.count(), labels.nunique()
+    if not guess.values.count():
+        return "it has no observed value"
+    unique = distinct == observed > _MIN_EVIDENCE
+    serial = guess.type == "integer" and unique and np.ptp(guess.values.dropna()) < 3 * observed
+    text = guess.type == "category" and (distinct > MAX_LEVELS / 2 or distinct > 0.9 * observed > _MIN_EVIDENCE)
+    if serial or text or (_KEY_NAME.search(guess.name) and distinct > observed / 20) or not guess.name:
+        return "it looks like an identifier" + ("" if unique else "; if it is a household's, give it as households.key")
+    return ""
+
+
+def suggest_universe(child: Guess, others: list[Guess]) -> str | None:
+    """A condition on one other column that holds for every record to which the child applies, and for few others."""
+    if min(child.absent.sum(), (~child.absent).sum()) < _MIN_EVIDENCE:
+        return None
+    best, condition = 0.5 * child.absent.sum(), None
+    for other in others:
+        inside, name = other.values[~child.absent].dropna(), _quoted(other.name)
+        if other is child or not len(inside) or (other.absent & child.absent).sum() > child.absent.sum() / 2:
+            continue
+        if other.type == "category":
+            levels = sorted(inside.unique())
+            options = {f"{name} in {levels!r}": other.values.notna() & ~other.values.isin(levels)} if len(levels) <= 6 else {}
+        else:
+            options = {f"{name} >= {label_of(inside.min())}": other.values < inside.min()}
+            options[f"{name} <= {label_of(inside.max())}"] = other.values > inside.max()
+        for text, outside in options.items():
+            if outside.sum() > best:
+                best, condition = outside.sum(), text
+    return condition
+
+
+def determining_columns(target: Guess, others: list[Guess]) -> list[str]:
+    """Columns with many records for each value, where each value goes with one value of the target."""
+    codes, levels = pd.factorize(target.values)
+    if len(levels) < 2 or np.bincount(codes[codes >= 0]).max() > (codes >= 0).sum() - _MIN_EVIDENCE:
+        return []
+    found = []
+    for other in others:
+        keys = pd.factorize(other.values)[0]
+        both = (keys >= 0) & (codes >= 0)
+        groups = len(pd.unique(keys[both]))
+        determines = groups == len(pd.unique(keys[both] * len(levels) + codes[both]))
+        if other is not target and both.sum() >= 10 * groups and determines and len(pd.unique(codes[both])) > 1:
+            found.append(other.name)
+    return found
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def looks_like_a_record(names: list[str]) -> bool:
+    """Whether a first line is more likely data than a header."""
+    numbers = [number for name in names if (number := as_number(name)) is not None]
+    return bool(numbers) and not all(1900 <= number <= 2100 and number % 1 == 0 for number in numbers)

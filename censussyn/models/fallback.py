@@ -1,0 +1,37 @@
+"""A model that also offers the column's overall distribution, for records whose rules it can't meet."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from censussyn.models.protocol import Method, Rows, Sampler, Target
+from censussyn.randomness import Stream
+
+_RECORDS = 5_000
+
+
+class WithMarginal:
+    def __init__(self, marginal: Method, method: Method, target: Target, pilot: Rows) -> None:
+        self._model = method(target, pilot)
+        some = pilot.take(np.arange(0, len(pilot), max(1, len(pilot) // _RECORDS)))
+        overall = marginal(target, some)
+        self._marginal = overall.finish(overall.summarize(some, np.ones(len(some), dtype=bool)), None)
+
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+        return self._model.summarize(rows, keep)
+
+    def merge(self, first: Any, second: Any) -> Any:
+        return self._model.merge(first, second)
+
+    def finish(self, summary: Any, posterior: np.random.Generator | None) -> "SamplerWithMarginal":
+        return SamplerWithMarginal(self._model.finish(summary, posterior), self._marginal)
+
+
+@dataclass(frozen=True, repr=False)
+class SamplerWithMarginal:
+    sampler: Sampler
+    marginal: Sampler
+
+    def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
+        return self.sampler.draw(rows, stream)

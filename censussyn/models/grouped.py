@@ -1,0 +1,60 @@
+"""A separate model within each group. Groups that are too small, or new, share one fitted on everyone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from censussyn.errors import InputError
+from censussyn.models.protocol import Method, Model, Rows, Sampler, Target
+from censussyn.randomness import Stream
+
+Key = tuple[float, ...]
+_EVERYONE: Key = ()
+
+
+def _split(rows: Rows, groups: tuple[int, ...]) -> Iterator[tuple[Key, np.ndarray]]:
+    keys = np.nan_to_num(rows.values[np.ix_(rows.index, groups)], nan=-1e300, neginf=-2e300)
+    order = np.lexsort(keys.T)
+    for members in np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1) if len(rows) else []:
+        yield tuple(keys[members[0]].tolist()), members
+
+
+class Grouped:
+    def __init__(self, groups: tuple[int, ...], min_records: int, method: Method, target: Target, pilot: Rows) -> None:
+        self._groups = groups
+        inside = replace(target, predictors=tuple(at for at in target.predictors if at not in groups))
+        self._models: dict[Key, Model] = {_EVERYONE: method(target, pilot)}
+        for key, members in _split(pilot, groups):
+            if len(members) >= min_records:
+                self._models[key] = method(inside, pilot.take(members))
+
+    def summarize(self, rows: Rows, keep: np.ndarray) -> dict[Key, Any]:
+        parts = [(_EVERYONE, np.arange(len(rows))), *_split(rows, self._groups)]
+        return {key: self._models[key].summarize(rows.take(at), keep[at]) for key, at in parts if key in self._models}
+
+    def merge(self, first: dict[Key, Any], second: dict[Key, Any]) -> dict[Key, Any]:
+        return first | second | {key: self._models[key].merge(first[key], second[key]) for key in first.keys() & second}
+
+    def finish(self, summary: dict[Key, Any], posterior: np.random.Generator | None) -> "GroupedSampler":
+        samplers = {}
+        for key in sorted(summary):
+            try:
+                samplers[key] = self._models[key].finish(summary[key], posterior)
+            except InputError:  # too few records for this group's own parameters
+                if key == _EVERYONE:
+                    raise
+        return GroupedSampler(self._groups, samplers)
+
+
+@dataclass(frozen=True, repr=False)
+class GroupedSampler:
+    groups: tuple[int, ...]
+    samplers: dict[Key, Sampler]
+
+    def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
+        drawn = np.empty(len(rows))
+        for key, members in _split(rows, self.groups):
+            drawn[members] = self.samplers.get(key, self.samplers[_EVERYONE]).draw(rows.take(members), stream)
+        return drawn
