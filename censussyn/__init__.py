@@ -15,7 +15,18 @@ if TYPE_CHECKING:
     from censussyn.query.populations import open_populations
     from censussyn.query.release import Release, open_release
 
-__all__ = ["InputError", "Release", "check", "init", "open_populations", "open_release", "plot", "pool", "register_model", "run"]
+__all__ = [
+    "InputError",
+    "Release",
+    "check",
+    "init",
+    "open_populations",
+    "open_release",
+    "plot",
+    "pool",
+    "register_model",
+    "run",
+]
 
 # Imported on first use, so that the command starts at once and an analyst never loads the models.
 _HOMES = {

@@ -19,7 +19,11 @@ def warn(text: str) -> None:
 def init(options: Namespace) -> None:
     settings = {key: getattr(options, key) for key in INPUT_OPTIONS}
     text = draft.init(options.data, options.out, overwrite=options.overwrite, **settings)
-    print(f"Wrote {options.out}. Read it through, then run: censussyn check {options.out}" if options.out else printable(text))
+    print(
+        f"Wrote {options.out}. Read it through, then run: censussyn check {options.out}"
+        if options.out
+        else printable(text)
+    )
 
 
 def check(options: Namespace) -> None:

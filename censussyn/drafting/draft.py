@@ -40,7 +40,9 @@ fraction = 0.1
 """
 
 
-def init(data: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, *, overwrite: bool = False, **settings: Any) -> str:
+def init(
+    data: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, *, overwrite: bool = False, **settings: Any
+) -> str:
     """Draft a specification from the start of a data file, write it to `out` if given, and return it.
 
     `settings` are keys of `[input]`, such as `encoding`. The draft quotes some labels, so keep it confidential.
@@ -57,9 +59,17 @@ def init(data: str | os.PathLike[str], out: str | os.PathLike[str] | None = None
     for key in settings.keys() & {"path", "codebook"}:
         if "://" not in settings[key] and not Path(settings[key]).is_absolute():
             settings[key] = os.path.relpath(settings[key], Path(out).absolute().parent if out else Path())
-    lines = [f"# Drafted from the first {len(guesses[0].values):,} records. Read it through, then run `censussyn check`.", "", "[input]"]
+    lines = [
+        f"# Drafted from the first {len(guesses[0].values):,} records. Read it through, then run `censussyn check`.",
+        "",
+        "[input]",
+    ]
     lines += [f"{key} = {_toml(value)}" for key, value in settings.items()]
-    lines += ["", "[columns]                                   # only these are read and released", *_column_lines(guesses, source)]
+    lines += [
+        "",
+        "[columns]                                   # only these are read and released",
+        *_column_lines(guesses, source),
+    ]
     text = "\n".join(lines) + "\n" + _REST
     if out is not None:
         try:
@@ -103,13 +113,17 @@ def _column_lines(guesses: list[Guess], source: Source) -> list[str]:
         if guess.left_out:
             lines.append(f"# {key} is left out: {guess.left_out}")
             continue
-        options = {name: getattr(guess, name) for name in ("missing", "not_applicable", "description") if getattr(guess, name)}
+        options = {
+            name: getattr(guess, name) for name in ("missing", "not_applicable", "description") if getattr(guess, name)
+        }
         entry = _toml({"type": guess.type} | options if options else guess.type)
         remarks = list(guess.remarks)
         if universe := suggest_universe(guess, compared):
             remarks.append(f"perhaps universe = {_toml(universe)}")
         if determining := determining_columns(guess, compared):
-            remarks.append(f"determined by {', '.join(map(_toml, determining))}: replace them together, or use derive or nested_in")
+            remarks.append(
+                f"determined by {', '.join(map(_toml, determining))}: replace them together, or use derive or nested_in"
+            )
         lines += [*(f"# {key}: {_one_line(remark)}" for remark in remarks), f"{key} = {entry}"]
     repeated = [name for name, times in Counter(source.names).items() if times > 1]
     return lines + [f"# {_toml(name)} is left out: more than one column has this name" for name in repeated]

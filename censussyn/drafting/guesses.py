@@ -56,7 +56,9 @@ def guess_column(name: str, cells: pa.ChunkedArray, source: Source) -> Guess:
         guess.remarks += ["check that the missing codes mean a gap"] * bool(guess.missing)
     else:
         _guess_label_codes(guess, raw.labels, coding)
-        guess.remarks += ['these are numbers: make it an "integer" if they count something'] * bool(distinct > 2 and not words and not named)
+        guess.remarks += ['these are numbers: make it an "integer" if they count something'] * bool(
+            distinct > 2 and not words and not named
+        )
     marked = [label for label in raw.labels if _ABSENT_WORDS.fullmatch(coding.labels.get(label, label))]
     guess.absent |= labels.isin(marked)
     guess.left_out = _reason_to_leave_out(guess, labels)
@@ -107,7 +109,9 @@ def suggest_universe(child: Guess, others: list[Guess]) -> str | None:
             continue
         if other.type == "category":
             levels = sorted(inside.unique())
-            options = {f"{name} in {levels!r}": other.values.notna() & ~other.values.isin(levels)} if len(levels) <= 6 else {}
+            options = (
+                {f"{name} in {levels!r}": other.values.notna() & ~other.values.isin(levels)} if len(levels) <= 6 else {}
+            )
         else:
             options = {f"{name} >= {label_of(inside.min())}": other.values < inside.min()}
             options[f"{name} <= {label_of(inside.max())}"] = other.values > inside.max()

@@ -16,6 +16,13 @@ Shape = tuple[int, int, int]
 INDICES = ("l", "i", "j")
 
 
+def _numbers(values: Any) -> np.ndarray:
+    try:
+        return np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError("Estimates and variances must be numbers.") from None
+
+
 @dataclass(frozen=True, repr=False)
 class Answer:
     """One copy's estimates, with their variances or their covariance matrix."""
@@ -46,10 +53,12 @@ class Answer:
         terms = [str(k) for k in range(np.size(estimates))] if np.ndim(estimates) else ["estimate"]
         if isinstance(estimates, pd.Series):
             terms = [", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in estimates.index]
-            if isinstance(variances, pd.Series | pd.DataFrame) and set(variances.index) == set(estimates.index):
+            if isinstance(variances, pd.Series | pd.DataFrame) and not isinstance(variances.index, pd.RangeIndex):
+                if set(variances.index) != set(estimates.index):
+                    raise InputError("The estimates and their variances have different names.")
                 variances = variances.loc[estimates.index]
                 variances = variances[estimates.index] if isinstance(variances, pd.DataFrame) else variances
-        estimates, variances = (np.atleast_1d(np.asarray(part, dtype=float)) for part in (estimates, variances))
+        estimates, variances = (_numbers(part) for part in (estimates, variances))
         if (
             estimates.ndim > 1
             or variances.shape not in (estimates.shape, estimates.shape * 2)
@@ -145,7 +154,7 @@ def from_table(table: pd.DataFrame, rule: str) -> Answers:
         if copy not in by_copy:
             raise InputError(f"The copy {_copy_name(copy)} is missing. Pooling the others would give a wrong interval.")
         rows = table.iloc[by_copy[copy]]
-        answers.append(Answer(list(map(str, rows.term)), rows.estimate.to_numpy(float), rows.variance.to_numpy(float)))
+        answers.append(Answer(list(map(str, rows.term)), _numbers(rows.estimate), _numbers(rows.variance)))
     return Answers.stack(answers, arrange([len(level) for level in levels], rule))
 
 

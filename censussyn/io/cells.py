@@ -40,11 +40,17 @@ class Parsed:
         if not column.categorical:
             return self.values
         codes = {label: code for code, label in enumerate(column.labels)}
-        return np.array([*(codes[OTHER if label in column.pooled else label] for label in self.labels), np.nan])[self.values]
+        return np.array([*(codes[OTHER if label in column.pooled else label] for label in self.labels), np.nan])[
+            self.values
+        ]
 
 
 def parse_labels(
-    cells: pa.ChunkedArray, missing: Collection[str], encoding: str | None, not_applicable: Sequence[str] = (), coding: Coding | None = None
+    cells: pa.ChunkedArray,
+    missing: Collection[str],
+    encoding: str | None,
+    not_applicable: Sequence[str] = (),
+    coding: Coding | None = None,
 ) -> Parsed:
     """Every code for not applicable becomes one label."""
     coded = pc.dictionary_encode(_plain(cells), null_encoding="encode")

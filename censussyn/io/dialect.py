@@ -54,7 +54,9 @@ def sniff(file: InputFile, settings: InputSpec, wanted: Collection[str], numeric
 
 def check_unique(file: InputFile, names: Sequence[str], wanted: Collection[str]) -> None:
     if repeated := [name for name, times in Counter(names).items() if times > 1 and name in wanted]:
-        raise InputError(f"{file} has more than one column named {repeated[0]!r}. Give each its own name in the header.")
+        raise InputError(
+            f"{file} has more than one column named {repeated[0]!r}. Give each its own name in the header."
+        )
 
 
 def header_score(fields: Sequence[str], wanted: Collection[str]) -> tuple[int, int]:

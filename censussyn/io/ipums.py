@@ -53,7 +53,9 @@ class FixedWidth:
 
     def _add(self, variable: ElementTree.Element) -> None:
         name, place = variable.get("name") or variable.attrib["ID"], variable.findall("{*}location")[0].attrib
-        field = self._fields[name] = _Field(int(place["StartPos"]) - 1, int(place["EndPos"]), int(variable.get("dcml", 0)))
+        field = self._fields[name] = _Field(
+            int(place["StartPos"]) - 1, int(place["EndPos"]), int(variable.get("dcml", 0))
+        )
         labels, missing = {}, []
         for category in variable.iterfind("{*}catgry"):
             # The data pad a code with zeros, and the codebook may not.
@@ -77,6 +79,8 @@ class FixedWidth:
                         f"{self.name}, row {end + number + 1}: {len(batch[number])} characters where the codebook "
                         f"describes {width}. Is it this extract's codebook?"
                     )
-                cells = {name: pa.array([self._fields[name].text(batch[k]) for k in kept], pa.binary()) for name in names}
+                cells = {
+                    name: pa.array([self._fields[name].text(batch[k]) for k in kept], pa.binary()) for name in names
+                }
                 yield Batch(pa.table(cells), end + np.array(kept, dtype=np.int64), end + len(batch))
                 end += len(batch)

@@ -78,14 +78,16 @@ class StatisticalFile:
                 return read(stream, encoding=self._encoding, disable_datetime_conversion=True, **options)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
             raise InputError(
-                f'{self.name} is damaged, or its text is not in the encoding that it declares. If it is an old file, '
+                f"{self.name} is damaged, or its text is not in the encoding that it declares. If it is an old file, "
                 'set input.encoding, such as "cp1252".'
             ) from None
 
     def partitions(self) -> Sequence[range | None]:
         if not self._records:
             return [None]
-        return [range(at, min(at + _PARTITION_RECORDS, self._records)) for at in range(0, self._records, _PARTITION_RECORDS)]
+        return [
+            range(at, min(at + _PARTITION_RECORDS, self._records)) for at in range(0, self._records, _PARTITION_RECORDS)
+        ]
 
     def read(self, partition: range | None, names: Sequence[str]) -> Iterator[Batch]:
         rows = partition or range(self._records or 1 << 62)

@@ -51,21 +51,38 @@ def choose_method(name: str, column: Column) -> str:
     if name == "parametric":
         if not column.categorical:
             return "normal"
-        return "cart" if classes > MAX_CLASSES else "logit" if classes <= 2 else "ordinal" if column.type == "ordinal" else "multinomial"
+        return (
+            "cart"
+            if classes > MAX_CLASSES
+            else "logit"
+            if classes <= 2
+            else "ordinal"
+            if column.type == "ordinal"
+            else "multinomial"
+        )
     if name not in METHODS:
         for plugin in entry_points(group="censussyn.models", name=name):
             register_model(name, plugin.load())
     if name not in METHODS:
         raise InputError(f"there is no method {name!r}. {suggest(name, [*METHODS, 'parametric'])}")
     if name in (_FOR_NUMBERS if column.categorical else _FOR_LABELS):
-        raise InputError(f'the method "{name}" is for {"numbers" if column.categorical else "labels"}. Use "cart" or "parametric".')
+        raise InputError(
+            f'the method "{name}" is for {"numbers" if column.categorical else "labels"}. Use "cart" or "parametric".'
+        )
     if name in _FOR_LABELS and classes > (2 if name == "logit" else MAX_CLASSES):
         raise InputError(f'the column has {classes:,} labels, too many for "{name}". Use "cart" or "parametric".')
     return name
 
 
 def build_method(
-    name: str, column: Column, *, transform: str | None, groups: Sequence[int], nested: bool, may_not_apply: bool, constrained: bool
+    name: str,
+    column: Column,
+    *,
+    transform: str | None,
+    groups: Sequence[int],
+    nested: bool,
+    may_not_apply: bool,
+    constrained: bool,
 ) -> Method:
     """A method with what the column's settings wrap around it."""
     name = choose_method(name, column)

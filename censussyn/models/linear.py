@@ -6,6 +6,7 @@ from censussyn.models import linear_kernels
 from censussyn.models.protocol import Rows, Target
 
 _COLLINEAR = 1e-11
+_MIN_CARRIERS = 3
 
 
 class Regressors:
@@ -34,10 +35,9 @@ class Regressors:
                 layout.append((position, len(counts[position]) - 1, len(level_slots), 0))
                 scaling.append((0.0, 1.0))
                 level_slots += self._slots_for_levels(counts[position], min_count)
-            else:
-                values = pilot.column(position)
+            elif _is_carried(values := pilot.column(position), min(min_count, _MIN_CARRIERS)):
                 centre, spread = location_and_spread(values)
-                absent = target.columns[position].partial or not np.isfinite(values).all()
+                absent = int((~np.isfinite(values)).sum() >= min(min_count, _MIN_CARRIERS))
                 layout.append((position, 0, self.width, self.width + 1 if absent else 0))
                 scaling.append((centre, 1 / spread))
                 self.width += 1 + absent
@@ -70,6 +70,12 @@ class Regressors:
     def predict(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
         coefficients = np.ascontiguousarray(coefficients)
         return linear_kernels.predict(rows.values, rows.index, *self._arrays, coefficients)
+
+
+def _is_carried(values: np.ndarray, needed: int) -> bool:
+    """A regressor that sets apart one or two records would fit them exactly, and hand them their own values."""
+    values = np.nan_to_num(values, nan=-np.inf)
+    return bool((values != np.sort(values[:101])[len(values[:101]) // 2]).sum() >= needed)
 
 
 def location_and_spread(values: np.ndarray) -> tuple[float, float]:

@@ -124,7 +124,9 @@ class ProportionalOdds(Multinomial):
         sums = diagonal.copy()
         sums[:, 1:] += beside
         sums[:, :-1] += beside
-        squares, products = self.regressors.cross_products(rows, np.column_stack([sums, scores.sum(axis=1)]), sums.sum(axis=1))
+        squares, products = self.regressors.cross_products(
+            rows, np.column_stack([sums, scores.sum(axis=1)]), sums.sum(axis=1)
+        )
         thresholds = np.diag(diagonal.sum(axis=0))
         at = np.arange(self._links - 1)
         thresholds[at, at + 1] = thresholds[at + 1, at] = beside.sum(axis=0)

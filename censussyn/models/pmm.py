@@ -31,7 +31,9 @@ class PredictiveMeanMatching:
         regression = self._estimate if posterior is None else self._regression.finish(self._summary, posterior)
         weights = np.ones(len(values)) if posterior is None else posterior.standard_exponential(len(values))
         donors = min(self._target.min_leaf, len(values))
-        return MatchingSampler(regression, means.copy(), values.copy(), np.append(0, weights.cumsum()), donors, self._smoother)
+        return MatchingSampler(
+            regression, means.copy(), values.copy(), np.append(0, weights.cumsum()), donors, self._smoother
+        )
 
 
 @dataclass(frozen=True, repr=False)

@@ -34,7 +34,9 @@ class Rows:
         return replace(self, substitutes=self.substitutes | {position: values})
 
     def take(self, which: np.ndarray) -> "Rows":
-        return Rows(self.values, self.records, self.index[which], {at: values[which] for at, values in self.substitutes.items()})
+        return Rows(
+            self.values, self.records, self.index[which], {at: values[which] for at, values in self.substitutes.items()}
+        )
 
     def uniforms(self, stream: Stream) -> np.ndarray:
         return stream.uniforms(self.records[self.index])

@@ -16,7 +16,11 @@ _KNOTS = 4_096
 
 
 class _Log:
-    forward, back = staticmethod(np.log1p), staticmethod(np.expm1)
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return np.log1p(values)
+
+    def back(self, scores: np.ndarray) -> np.ndarray:
+        return np.expm1(scores)
 
 
 class _NormalScores:
@@ -40,7 +44,9 @@ class Transformed:
         values = pilot.column(self._at)
         self._scale = _Log() if transform == "log" else _NormalScores(values)
         self._smoother = Smoother(target.column, values) if target.smooth else None
-        scaled = replace(target.with_column(Column(target.column.name, "number")), smooth=False, low=-math.inf, high=math.inf)
+        scaled = replace(
+            target.with_column(Column(target.column.name, "number")), smooth=False, low=-math.inf, high=math.inf
+        )
         self._model = method(scaled, self._scaled(pilot))
 
     def _scaled(self, rows: Rows) -> Rows:

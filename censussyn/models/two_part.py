@@ -18,7 +18,9 @@ class TwoPart:
         column = target.column
         if special == column.low and column.decimals is not None:
             step = 10.0**-column.decimals
-            target = replace(target.with_column(replace(column, low=special + step)), low=max(target.low, special + step))
+            target = replace(
+                target.with_column(replace(column, low=special + step)), low=max(target.low, special + step)
+            )
         self._amount = amount(target, pilot.take(others)) if others.any() else None
 
     def _parts(self, rows: Rows) -> tuple[Rows, np.ndarray]:
@@ -27,7 +29,9 @@ class TwoPart:
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> tuple[Any, Any]:
         flagged, others = self._parts(rows)
-        return self._whether.summarize(flagged, keep), self._amount and self._amount.summarize(rows.take(others), keep[others])
+        return self._whether.summarize(flagged, keep), self._amount and self._amount.summarize(
+            rows.take(others), keep[others]
+        )
 
     def merge(self, first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
         return self._whether.merge(first[0], second[0]), self._amount and self._amount.merge(first[1], second[1])

@@ -13,28 +13,28 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from censussyn.graphs import each, shared
+from censussyn.io.cells import parse_labels
+from censussyn.io.scratch import Spill
 from censussyn.io.store import as_stored
 from censussyn.query.estimators import Queryable
 from censussyn.query.source import Block, Design, Source
 from censussyn.randomness import Stream
+from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
+from censussyn.stages import grouping
 from censussyn.stages.census import Census, block_size_for
 from censussyn.stages.draws import draw_copies
 from censussyn.stages.extent import Extents, extents_of, widen
 from censussyn.stages.findings import Findings
 from censussyn.stages.fit import fit_imputations, fit_replacements
+from censussyn.stages.homes import MEMBER
 from censussyn.stages.ingest import MEMBER_COLUMN
 from censussyn.stages.parsing import Part, hash_keys, parse_column
-from censussyn.stages import grouping
-from censussyn.stages.homes import MEMBER
-from censussyn.stages.screening import screen
-from censussyn.io.cells import parse_labels
-from censussyn.io.scratch import Spill
-from censussyn.spec.logic import Logic
 from censussyn.stages.plan import make_plan
 from censussyn.stages.profile import Profile
 from censussyn.stages.recipe import Recipe
 from censussyn.stages.sample import sampled_blocks
+from censussyn.stages.screening import screen
 
 
 def _compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
@@ -52,7 +52,9 @@ def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
     if spec.households:
         keys = hash_keys(parse_labels(pa.chunked_array([pa.array(frame[spec.households.key])]), (), "utf-8"))
         table = grouping.keyed_table(Part(parsed, origins, keys), list(columns.values()))
-        cells, origins, _ = grouping.gather(0, grouping.Dealt(list(columns), [Spill(table, np.array([0, len(table)]))]), None)
+        cells, origins, _ = grouping.gather(
+            0, grouping.Dealt(list(columns), [Spill(table, np.array([0, len(table)]))]), None
+        )
         columns[MEMBER] = MEMBER_COLUMN
     else:
         cells = {name: parsed[name].recoded(column) for name, column in columns.items()}

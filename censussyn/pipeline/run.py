@@ -8,11 +8,10 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-
 from typing import Any
 
-from dask.tokenize import tokenize
 from dask.delayed import Delayed
+from dask.tokenize import tokenize
 
 from censussyn.errors import InputError
 from censussyn.graphs import Compute, each
@@ -30,10 +29,10 @@ from censussyn.spec.load import SpecSource, load_spec
 from censussyn.spec.model import Spec
 from censussyn.stages.census import Census
 from censussyn.stages.draws import Fitted
-from censussyn.stages.mixing import unmixed_columns
 from censussyn.stages.findings import Findings
 from censussyn.stages.fit import fit_imputations, fit_replacements
 from censussyn.stages.ingest import ingest
+from censussyn.stages.mixing import unmixed_columns
 from censussyn.stages.plan import Plan
 from censussyn.stages.populations import write_populations
 from censussyn.stages.recipe import Recipe
@@ -44,7 +43,9 @@ from censussyn.stages.sample import sampled_blocks
 class Run:
     """A stage reads only what earlier stages stored, so it can be tried again or taken up by a later process."""
 
-    def __init__(self, spec: Spec, folder: Path, output: Output, compute: Compute, reporter: Reporter, data: Any) -> None:
+    def __init__(
+        self, spec: Spec, folder: Path, output: Output, compute: Compute, reporter: Reporter, data: Any
+    ) -> None:
         self.output, self._data = output, data
         self._spec, self._folder, self._compute, self._reporter = spec, folder, compute, reporter
         seed = output.work / "seed"
@@ -108,7 +109,9 @@ class Run:
         if self._spec.stores_populations:
             plan, recipe = self._recipe()
             fitted = _load_models(self.output.work / "models", plan)
-            write_populations(self.output.work / "populations.zarr", self._census(), plan, recipe, fitted, self._compute)
+            write_populations(
+                self.output.work / "populations.zarr", self._census(), plan, recipe, fitted, self._compute
+            )
 
     def _sample(self) -> None:
         census, (plan, recipe), folder = self._census(), self._recipe(), self.output.scratch

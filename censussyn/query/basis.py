@@ -78,7 +78,7 @@ def _is_factor(variable: Variable) -> bool:
 
 def fix_basis(blocks: list[Delayed], domains: Domains, formula: Formula) -> Delayed:
     seen = fold(_merge, each(_look, [(block,) for block in blocks], domains, formula))
-    return call(_basis, seen, domains, formula)
+    return call(make_basis, seen, domains, formula)
 
 
 def _look(block: Block, domains: Domains, formula: Formula) -> dict[str, _Seen]:
@@ -99,7 +99,7 @@ def _merge(first: dict[str, _Seen], second: dict[str, _Seen]) -> dict[str, _Seen
     return {text: first[text] + second[text] for text in first}
 
 
-def _basis(seen: dict[str, _Seen], domains: Domains, formula: Formula) -> Basis:
+def make_basis(seen: dict[str, _Seen], domains: Domains, formula: Formula) -> Basis:
     regressors: list[Regressor] = []
     names: list[str] = []
     terms: list[tuple[str, ...]] = []

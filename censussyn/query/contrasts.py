@@ -45,6 +45,7 @@ def derived(
         levels={},
         limits=None,
         pooled=None,
+        unsupported=result.lacks_variance[weakest],
         grouped=False,
     )
 

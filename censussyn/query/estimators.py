@@ -91,8 +91,8 @@ class Queryable:
 
     def quantile(self, column: str, q: float | Sequence[float] = 0.5, **options: Unpack[Keywords]) -> Estimates:
         """The smallest value at or below which the share `q` of the population lies."""
-        probabilities = np.ravel(q).astype(float)
-        if not len(probabilities) or not ((probabilities > 0) & (probabilities < 1)).all():
+        probabilities = np.ravel(q)
+        if probabilities.dtype.kind != "f" or not len(probabilities) or not ((probabilities > 0) & (probabilities < 1)).all():
             raise InputError("A quantile is a share strictly between 0 and 1, such as 0.5 for the median.")
         values = self._expression(column)
         domains, settings = self._prepare([values], options)
@@ -106,7 +106,7 @@ class Queryable:
         self, rows: str, columns: str, *, share: Literal["cell", "row", "column"] = "cell", **options: Unpack[Keywords]
     ) -> Estimates:
         """A line for each cell of a two-way table, with its share of the whole table, its row or its column."""
-        if share not in ("cell", "row", "column") or rows == columns:
+        if share not in ("cell", "row", "column") or rows.strip("`") == columns.strip("`"):
             raise InputError('A table needs two different columns, and share = "cell", "row" or "column".')
         given = {"cell": [], "row": [rows], "column": [columns]}[share]
         factors = [Factor.of(name, self._source.columns) for name in (rows, columns) if name not in given]

@@ -23,6 +23,7 @@ def check_copy(copy: Copies, copies: Copies) -> None:
 
 def chosen_columns(source: Source, names: Sequence[str] | None) -> dict[str, Column | None]:
     """The columns asked for, then the design's, which have no `Column`."""
+    names = [names] if isinstance(names, str) else names
     names = list(source.columns) if names is None else [name for name in names if name not in source.design_columns]
     return {name: find_column(name, source.columns) for name in names} | dict.fromkeys(source.design_columns)
 

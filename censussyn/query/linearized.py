@@ -43,6 +43,8 @@ class Linearized:
     grouped: bool = True
     """False for contrasts, where a row's group only says whose degrees of freedom it takes."""
     df_spent: int = 0
+    unsupported: np.ndarray | bool = False
+    """Rows that rest on a single record, though their domain is large."""
     pooled: np.ndarray | None = None
     """The mean of the copies' estimates, where `estimates` holds only their linear approximations."""
     records_needed: int = 2
@@ -80,7 +82,7 @@ class Linearized:
     @property
     def lacks_variance(self) -> np.ndarray:
         most = self.units.max(axis=0)
-        return (most < self.records_needed) & ((self.unsampled > 0) | (most == 0))
+        return self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
 
     @property
     def cautions(self) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from censussyn.inference.components import Components
 from censussyn.inference.multivariate import f_test, likelihood_ratio_traces
 from censussyn.inference.rules import CENSUS_RULES
 from censussyn.query import regression
-from censussyn.query.basis import Basis, fix_basis
+from censussyn.query.basis import Basis, fix_basis, make_basis
 from censussyn.query.contrasts import linear_combinations
 from censussyn.query.domains import Domains
 from censussyn.query.families import FAMILIES
@@ -42,20 +42,26 @@ def compare(source: Source, domains: Domains, full: Formula, null: Formula, fami
     basis = fix_basis(blocks, domains, full)
     fitted = regression.fit(blocks, domains, basis, family)
     tested = call(
-        _tested, regression.linearize(source, blocks, domains, fitted, source.rule in CENSUS_RULES), basis, kept
-    )
+        _tested, regression.linearize(source, blocks, domains, fitted, source.rule in CENSUS_RULES), basis, null)
     if method == "wald":
         return call(wald_test, tested, source.rule)
     reduced = regression.fit(blocks, domains, call(_reduce, basis, kept), family)
     sums = fold(_Sums.__add__, each(_log_likelihoods, [(block,) for block in blocks], domains, fitted, reduced))
-    return call(_likelihood_ratio_test, sums, tested, family, source.rule)
+    return call(_likelihood_ratio_test, sums, tested, fitted, kept, source.rule)
 
 
 def _in_null(basis: Basis, kept: set[frozenset[str]]) -> np.ndarray:
     return np.array([frozenset(term) in kept for term in basis.terms])
 
 
-def _tested(result: Linearized, basis: Basis, kept: set[frozenset[str]]) -> Linearized:
+def _tested(result: Linearized, basis: Basis, null: Formula) -> Linearized:
+    kept = set(map(frozenset, null.terms))
+    own = make_basis(basis.seen, result.domains, null).regressors
+    if set(map(frozenset, own)) != set(map(frozenset, _reduce(basis, kept).regressors)):
+        raise InputError(
+            "The null formula codes its factors differently from the full one, so it is not that model with some "
+            "coefficients set to zero. Give both an intercept, and drop an interaction before its main effects."
+        )
     if _in_null(basis, kept).all():
         raise InputError("The terms to test have only one level in this domain.")
     return linear_combinations(result, np.eye(len(basis.names))[~_in_null(basis, kept)])
@@ -107,16 +113,23 @@ def _log_likelihoods(block: Block, domains: Domains, *models: Fit) -> _Sums:
     return _Sums(fit, weights)
 
 
-def _likelihood_ratio_test(sums: _Sums, tested: Linearized, family: str, rule: str) -> pd.DataFrame:
+def _likelihood_ratio_test(sums: _Sums, tested: Linearized, full: Fit, kept: set[frozenset[str]], rule: str) -> pd.DataFrame:
     notes, shape, k = testable_notes(tested), tested.domains.shape, len(tested.groups)
     records, total, squares = sums.weights
     if (records * squares / total**2 - 1).max() > _WEIGHT_SPREAD**2:
         raise InputError(_NEEDS_WALD.format("unequal weights"))
     fit = sums.fit * records / total
-    if family == "ols":
+    if full.family == "ols":
         variances = np.array([_at_each_level(own / records, shape) for own in fit[:, 0]])
         fit = -(records * np.log(variances) + fit / variances) / 2
     statistics = 2 * (fit[0] - fit[1]).mean(axis=1)
+    if full.family == "poisson" and full.bread is not None:
+        # Counts are seldom as tight as a Poisson's, and the plain ratio would then reject far too often.
+        tested_rows = full.basis.unshift[~_in_null(full.basis, kept)]
+        by_model = tested_rows @ (full.bread * (total / records)[:, None, None]).mean(axis=0) @ tested_rows.T
+        dispersion = np.trace(np.linalg.solve(by_model, tested.covariance(corrected=False))) / k
+        statistics = statistics / dispersion
+        notes.append(f"divided by Rao and Scott's correction of {dispersion:.3g} for the counts' dispersion")
 
     squares_by_level = likelihood_ratio_traces(statistics, shape, k)
     fraction = 1 - float(tested.unsampled[0])

@@ -22,7 +22,7 @@ def pool(
     rule: str,
     fraction: float | None = None,
     df: float | None = None,
-    copies: Sequence[int] | None = None,
+    copies: int | Sequence[int] | None = None,
     level: float = 0.95,
     details: bool = False,
     encoding: str | None = None,
@@ -51,5 +51,5 @@ def pool(
     if isinstance(estimates, pd.DataFrame) and variances is None:
         answers = from_table(estimates, rule)
     else:
-        answers = from_nested(estimates, variances, rule, copies)
+        answers = from_nested(estimates, variances, rule, [copies] if isinstance(copies, int) else copies)
     return Pooling(answers, rule, fraction, df or answers.df or np.inf, level, details).table()

@@ -116,7 +116,9 @@ def _keys(block: Block, names: list[str]) -> np.ndarray:
     keys = np.array([block.read(name)[0, 0, 0] for name in names], dtype=float).reshape(len(names), len(units)).T
     by_unit = keys[np.diff(units, prepend=-1) > 0]
     if (by_unit[units] != keys).any():
-        raise InputError("Whole households are sampled, so a stratum must be the same for all of a household's members.")
+        raise InputError(
+            "Whole households are sampled, so a stratum must be the same for all of a household's members."
+        )
     return by_unit
 
 

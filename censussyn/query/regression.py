@@ -16,15 +16,17 @@ from censussyn.query.formula import Formula
 from censussyn.query.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.moments import Moments, moments
 from censussyn.query.source import Block, Design, Source
+from censussyn.query.support import effective_records, leverage_sums
 
 COLLINEAR = "not estimable: collinear with other terms, or its level has no record, in at least one copy"
 SEPARATED = "not estimable: the fit runs off to infinity in at least one copy, as with separation"
 OTHERS_SEPARATED = "another term is separated, so the records that it predicts perfectly add nothing here"
-FEW_RECORDS = "fewer than 10 sampled units for each coefficient, so the interval may be too narrow"
+FEW_RECORDS = "few sampled units bear on this coefficient, so the interval may be too narrow"
 
 _RANK_TOLERANCE = 1e-12
 _CONVERGED = 1e-8
 _STILL_MOVING = 1e-4
+_INFORMATION_LOST = 1e3
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +41,7 @@ class Fit:
     first_information: np.ndarray | None = None
     root: np.ndarray | None = None
     """Whitens the first information matrix. Its columns for collinear directions are zero."""
+    first_bread: np.ndarray | None = None
     bread: np.ndarray | None = None
 
     @property
@@ -63,7 +66,8 @@ def regression(source: Source, domains: Domains, formula: Formula, family: str, 
 
 def linearize(source: Source, blocks: list[Delayed], domains: Domains, fitted: Delayed, pooled: bool) -> Delayed:
     sums = moments(blocks, domains, source.design, _score, call(at_evaluation_point, fitted, domains, pooled))
-    return call(_linearize, sums, domains, source.design, fitted, pooled)
+    leverages = fold(add, each(leverage_sums, [(block,) for block in blocks], domains, fitted))
+    return call(_linearize, sums, leverages, domains, source.design, fitted, pooled)
 
 
 def _start(basis: Basis, domains: Domains, family: str) -> Fit:
@@ -99,8 +103,7 @@ def _update(state: Fit, sums: np.ndarray) -> Fit:
     information, gradient, active = sums[..., :-1], sums[..., -1:], state.active
     if state.root is None or state.bread is None:
         root = _whitening(information)
-        state = replace(state, first_information=information, root=root)
-        bread = root @ root.mT
+        state = replace(state, first_information=information, root=root, first_bread=(bread := root @ root.mT))
     else:
         root, bread = state.root[active], state.bread.copy()
         whitened = root.mT @ information[active] @ root
@@ -153,7 +156,7 @@ def _estimable(state: Fit) -> np.ndarray:
     return np.linalg.norm(lost, axis=2) < 1e-4 * np.linalg.norm(wanted / scales, axis=2)
 
 
-def _linearize(sums: Moments, domains: Domains, design: Design, state: Fit, pooled: bool) -> Linearized:
+def _linearize(sums: Moments, leverages: np.ndarray, domains: Domains, design: Design, state: Fit, pooled: bool) -> Linearized:
     occupied, width, unshift = occupied_groups(domains, sums), state.width, state.basis.unshift
 
     def by_row(values: np.ndarray) -> np.ndarray:
@@ -162,18 +165,21 @@ def _linearize(sums: Moments, domains: Domains, design: Design, state: Fit, pool
 
     estimable = by_row(_estimable(state))
     unsettled = by_row(np.repeat(state.active[:, None], width, axis=1))
-    separated = unsettled & by_row(_movement(state) > _STILL_MOVING)
+    first, last = (np.einsum("ka,dab,kb->dk", unshift, bread, unshift) for bread in (state.first_bread, state.bread))
+    separated = unsettled & by_row((_movement(state) > _STILL_MOVING) | (last > _INFORMATION_LOST * first))
+    support = by_row(effective_records(leverages)).mean(axis=0)
     estimates = np.where(estimable & ~separated, by_row(state.coefficients @ unshift.T), np.nan)
     groups = np.repeat(occupied, width)
     jacobian = row_jacobian(domains, groups, width, np.arange(width), by_row(unshift @ state.bread))
     terms = np.tile(np.array(state.basis.names, dtype=object), len(occupied))
     result = Linearized(domains, design, sums, estimates, jacobian, groups, terms, records_needed=width + 1)
     units = result.units.min(axis=0)
+    lone = (support < 1.5) & (result.unsampled > 0)
     notes = {
         COLLINEAR: ~estimable.all(axis=0) & (units > 0),
         SEPARATED: separated.any(axis=0),
         OTHERS_SEPARATED: unsettled.any(axis=0) & ~separated.any(axis=0),
-        FEW_RECORDS: (units < 10 * width) & (units > width) & (result.unsampled > 0),
+        FEW_RECORDS: ((units < 10 * width) | (support < 10)) & (units > width) & ~lone & (result.unsampled > 0),
     }
     # From a survey the df is R's, which takes off one for each slope. The census rule states its own.
-    return replace(result, notes=notes, df_spent=0 if pooled else width - 1)
+    return replace(result, notes=notes, unsupported=lone, df_spent=0 if pooled else width - 1)

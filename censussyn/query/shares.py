@@ -50,7 +50,10 @@ def _linearize(
     if term is None and first.condition:
         shown = shown[1:]
     elif any(isinstance(factor.levels, range) for factor in cells.factors):
-        shown = np.flatnonzero(totals[..., :-1].any(axis=(0, 1)))  # an integer's range has values that never occur
+        # An integer's range has values that never occur.
+        occurs = totals[..., :-1].any(axis=(0, 1))
+        indices = np.unravel_index(shown, [len(factor.levels) for factor in cells.factors])
+        shown = np.flatnonzero(np.all([np.isin(index, index[occurs]) for index in indices], axis=0))
     occupied = occupied_groups(domains, sums)
     groups, cell = np.repeat(occupied, len(shown)), np.tile(shown, len(occupied))
 

@@ -55,7 +55,7 @@ def _unknown_names(spec: Spec, declared: list[str]) -> Iterator[str]:
         try:
             for name in [] if text in declared else names_in(parse(text)):
                 if name not in declared:
-                    yield f"{key}: {private(name)} is not under [columns]. {suggest(name, declared)} A label goes in quotes."
+                    yield f"{key}: {private(name)} is not a column. {suggest(name, declared)} Quote a label."
         except InputError as error:
             yield f"{key}: {error}"
     if spec.synthesize and isinstance(spec.synthesize.where, dict):
@@ -82,7 +82,7 @@ def _out_of_order(spec: Spec) -> Iterator[str]:
             yield f"columns.{name}: it would give the replaced {column.nested_in!r} away. Replace it too."
         for group in column.groups:
             if group == name or (group in spec.columns and spec.columns[group].type == "number"):
-                yield f"columns.{name}.within: groups are made by other columns that are categories, ordinals or integers."
+                yield f"columns.{name}.within: groups are other categories, ordinals or integers."
 
 
 def _misused_columns(spec: Spec) -> Iterator[str]:

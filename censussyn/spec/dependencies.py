@@ -25,11 +25,14 @@ class Dependencies:
         try:
             TopologicalSorter(parents).prepare()
         except CycleError as error:
-            raise InputError(f"columns: these depend on one another in a circle: {' <- '.join(error.args[1])}.") from None
+            raise InputError(
+                f"columns: these depend on one another in a circle: {' <- '.join(error.args[1])}."
+            ) from None
         return cls(parents, frozenset(spec.derived))
 
     def ancestors(self, name: str) -> set[str]:
-        found, pending = set(), [name]
+        found: set[str] = set()
+        pending = [name]
         while pending:
             new = set(self.parents.get(pending.pop(), ())) - found
             found |= new

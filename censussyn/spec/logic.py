@@ -45,7 +45,11 @@ class Logic:
         steps: list[tuple[str, Callable[[], None]]] = []
         for name in logic.dependencies.in_order(spec.derived):
             steps.append((f"columns.{name}.derive", partial(logic._add_derived, name, spec.columns[name])))
-        steps += [(f"columns.{name}", partial(logic._add_column_rules, name, spec.columns[name])) for name in columns if name in spec.columns]
+        steps += [
+            (f"columns.{name}", partial(logic._add_column_rules, name, spec.columns[name]))
+            for name in columns
+            if name in spec.columns
+        ]
         for number, text in enumerate(spec.rules.edits, 1):
             steps.append((f"rules.edits, rule {number}", partial(logic._add_edit, f"edit rule {number}", text)))
         for key, step in steps:
@@ -76,13 +80,20 @@ class Logic:
             self.derived[name] = partial(_first_that_holds, conditions)
             return
         expression = Expression(str(settings.derive), self.columns)
-        may_fail = any(isinstance(node, ast.Call | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow) for node in ast.walk(expression.tree))
+        may_fail = any(
+            isinstance(node, ast.Call | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow)
+            for node in ast.walk(expression.tree)
+        )
         sources = [self.columns[source] for source in expression.names]
         # Sums of amounts keep their decimals, without the stray digits of binary arithmetic.
-        adds_only = not may_fail and not any(isinstance(node, ast.Mult | ast.Constant) for node in ast.walk(expression.tree))
+        adds_only = not may_fail and not any(
+            isinstance(node, ast.Mult | ast.Constant) for node in ast.walk(expression.tree)
+        )
         known = [source.decimals for source in sources if source.decimals is not None]
         decimals = 0 if settings.type == "integer" else max(known) if adds_only and len(known) == len(sources) else None
-        self.columns[name] = Column(name, settings.type, decimals=decimals, partial=may_fail or any(s.partial for s in sources))
+        self.columns[name] = Column(
+            name, settings.type, decimals=decimals, partial=may_fail or any(s.partial for s in sources)
+        )
         self.derived[name] = partial(_computed, expression, decimals)
 
     def _add_column_rules(self, name: str, settings: ColumnSpec) -> None:
@@ -90,7 +101,9 @@ class Logic:
             universe = self.universes[name] = Condition(settings.universe, self.columns)
             broken = partial(_against_universe, self.columns[name], universe)
             self._add(f"the universe of {name!r}", broken, [name, *universe.names], subject=name, is_universe=True)
-        for side, (key, bound, passes) in enumerate((("min", settings.min, np.less), ("max", settings.max, np.greater))):
+        for side, (key, bound, passes) in enumerate(
+            (("min", settings.min, np.less), ("max", settings.max, np.greater))
+        ):
             if bound is not None:
                 limit = Expression(bound, self.columns) if isinstance(bound, str) else bound
                 if isinstance(limit, Expression):

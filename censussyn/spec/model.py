@@ -65,7 +65,10 @@ class ColumnSpec(Table):
     @property
     def bounds(self) -> tuple[float, float]:
         """The constant ones."""
-        lows, highs = ([x for x in pair if isinstance(x, int | float)] for pair in ((self.min, self.bottom_code), (self.max, self.top_code)))
+        lows, highs = (
+            [x for x in pair if isinstance(x, int | float)]
+            for pair in ((self.min, self.bottom_code), (self.max, self.top_code))
+        )
         return max(lows, default=-math.inf), min(highs, default=math.inf)
 
     @property
@@ -83,7 +86,11 @@ class ColumnSpec(Table):
 
     @model_validator(mode="after")
     def _fits_type(self) -> Self:
-        misplaced = ("min", "max", "top_code", "bottom_code", "transform") if self.type in CATEGORICAL else ("levels", "pool_below", "nested_in")
+        misplaced = (
+            ("min", "max", "top_code", "bottom_code", "transform")
+            if self.type in CATEGORICAL
+            else ("levels", "pool_below", "nested_in")
+        )
         for key in self.model_fields_set.intersection(misplaced):
             raise ValueError(f'{key} does not apply to the type "{self.type}"')
         if self.levels and len(set(self.levels)) < len(self.levels):
@@ -92,7 +99,9 @@ class ColumnSpec(Table):
             raise ValueError("min is above max")
         if self.derive is not None:
             if isinstance(self.derive, dict) != (self.type in CATEGORICAL) or not self.derive:
-                raise ValueError("derive is an expression for a number, and a table of labels and conditions for a category")
+                raise ValueError(
+                    "derive is an expression for a number, and a table of labels and conditions for a category"
+                )
             for key in self.model_fields_set - {"type", "derive", "description", "release"}:
                 raise ValueError(f"a derived column is computed, so {key} does not apply. Use an edit rule to bound it")
         return self

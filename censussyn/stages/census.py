@@ -52,7 +52,9 @@ class Census:
 
     @classmethod
     def of_store(cls, store: Store) -> "Census":
-        return cls(store.columns, store.details["gaps"], store.details["usable"], store.records, store.block_size, store)
+        return cls(
+            store.columns, store.details["gaps"], store.details["usable"], store.records, store.block_size, store
+        )
 
     @property
     def spans(self) -> list[Span]:

@@ -88,8 +88,12 @@ def _replace(work: Workspace, fitted: Fitted, samplers: Samplers, records: np.nd
         for follower, entering in fitted.followers.items():
             column, values = columns[follower], work.values[:, follower]
             if columns[at].name in logic.dependencies.ancestors(column.name):
-                wrong_side = logic.universes[column.name].truth(work.lookup()) == np.where(values == column.absent, TRUE, FALSE)
-                work.draw(follower, entering, records & wrong_side & ~np.isnan(values), stream.child("follow", at), followers)
+                wrong_side = logic.universes[column.name].truth(work.lookup()) == np.where(
+                    values == column.absent, TRUE, FALSE
+                )
+                work.draw(
+                    follower, entering, records & wrong_side & ~np.isnan(values), stream.child("follow", at), followers
+                )
 
 
 def _until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[np.ndarray, int], None]) -> None:
@@ -113,7 +117,9 @@ def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, n
     """
     _, m2, m3 = recipe.copies
     varying = {
-        name: np.empty((*(m2, m3)[: depth - 1], len(records.numbers)), "i2" if recipe.logic.columns[name].categorical else "f8")
+        name: np.empty(
+            (*(m2, m3)[: depth - 1], len(records.numbers)), "i2" if recipe.logic.columns[name].categorical else "f8"
+        )
         for name, depth in recipe.depths.items()
         if depth
     }

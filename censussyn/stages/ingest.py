@@ -43,14 +43,18 @@ def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Fin
     logic = logic_for(spec, columns, findings)
 
     people = tables[0]
-    store = Store.create(work / "census.zarr", list(columns.values()), people.records, block_size_for(spec), kind="census")
+    store = Store.create(
+        work / "census.zarr", list(columns.values()), people.records, block_size_for(spec), kind="census"
+    )
     if spec.households:
         screened = _store_households(tables, store, spec, logic, parsed / "grouped", compute, findings)
     else:
         graphs = each(_store_block, overlaps(store.blocks, people.parts), store, spec, logic)
         (screened,) = compute("Storing the census", [fold(add, graphs)])
     _report(screened, people, spec, columns, findings)
-    store.mark_complete(details={"gaps": {name: screened.gaps[name] for name in columns}, "usable": dict(screened.usable)})
+    store.mark_complete(
+        details={"gaps": {name: screened.gaps[name] for name in columns}, "usable": dict(screened.usable)}
+    )
     shutil.rmtree(parsed)
     return Census.of_store(Store.open(store.path, "census"))
 
@@ -69,11 +73,15 @@ def _open(spec: Spec, folder: Path, data: Any) -> list[tuple[list[Source], list[
     apart = households.columns if households and households.path else []
     tables = [(spec.input, [name for name in spec.input_columns if name not in apart], data)]
     if households and households.path:
-        settings = spec.input.model_copy(update={"path": households.path, "names": None, "codebook": None, "sheet": None})
+        settings = spec.input.model_copy(
+            update={"path": households.path, "names": None, "codebook": None, "sheet": None}
+        )
         tables.append((settings, apart, None))
     numeric = [name for name, column in spec.columns.items() if column.type not in CATEGORICAL]
     key = [households.key] if households else []
-    return [(open_sources(settings, folder, [*names, *key], numeric, frame), names) for settings, names, frame in tables]
+    return [
+        (open_sources(settings, folder, [*names, *key], numeric, frame), names) for settings, names, frame in tables
+    ]
 
 
 def _store_block(block: range, pieces: Pieces, store: Store, spec: Spec, logic: Logic) -> Screened:
@@ -89,12 +97,20 @@ def _store_block(block: range, pieces: Pieces, store: Store, spec: Spec, logic: 
 
 
 def _store_households(
-    tables: list[ParsedFiles], store: Store, spec: Spec, logic: Logic, folder: Path, compute: Compute, findings: Findings
+    tables: list[ParsedFiles],
+    store: Store,
+    spec: Spec,
+    logic: Logic,
+    folder: Path,
+    compute: Compute,
+    findings: Findings,
 ) -> Screened:
     buckets, dealt = len(store.blocks), []
     for table in tables:
         columns = [logic.columns[name] for name in table.profiles if name in store.columns]
-        spills = compute("Sorting into households", each(grouping.deal, [(path,) for path, _ in table.parts], columns, buckets))
+        spills = compute(
+            "Sorting into households", each(grouping.deal, [(path,) for path, _ in table.parts], columns, buckets)
+        )
         dealt.append(grouping.Dealt([column.name for column in columns], spills))
     calls = [(number, folder / str(number)) for number in range(buckets)]
     graphs = each(_screen_bucket, calls, dealt[0], dealt[1] if dealt[1:] else None, spec, logic)
@@ -128,7 +144,9 @@ def _store_pieces(block: range, pieces: Pieces, store: Store) -> None:
         store.write(name, block, values)
 
 
-def _report(screened: Screened, people: ParsedFiles, spec: Spec, columns: dict[str, Column], findings: Findings) -> None:
+def _report(
+    screened: Screened, people: ParsedFiles, spec: Spec, columns: dict[str, Column], findings: Findings
+) -> None:
     for rule, count in screened.broken.items():
         if spec.rules.on_violation == "impute":
             findings.decisions.append(f"Blanked values of {count:,} record(s) that broke {rule}.")
@@ -139,4 +157,6 @@ def _report(screened: Screened, people: ParsedFiles, spec: Spec, columns: dict[s
             )
     for name in columns:
         if not screened.usable[name] and not findings.problems:
-            findings.problems.append(f"Column {name!r} has no observed value where it applies. Leave it out of [columns].")
+            findings.problems.append(
+                f"Column {name!r} has no observed value where it applies. Leave it out of [columns]."
+            )

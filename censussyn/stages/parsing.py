@@ -66,7 +66,9 @@ class ParsedFiles:
 
 def list_rows(rows: Sequence[int], count: int) -> str:
     shown = rows[:ROWS_SHOWN]
-    return ", ".join(f"row {row}" for row in shown) + (f" and {count - len(shown):,} more" if count > len(shown) else "")
+    return ", ".join(f"row {row}" for row in shown) + (
+        f" and {count - len(shown):,} more" if count > len(shown) else ""
+    )
 
 
 def parse_files(
@@ -78,7 +80,7 @@ def parse_files(
     if not set(key) <= set(names):
         findings.raise_problems()
     by_source = _parse_sources(sources, names, spec, folder, compute)
-    beginnings = {}
+    beginnings: dict[int, tuple[str, int]] = {}
     for source, partitions in zip(sources, by_source, strict=True):
         beginnings |= _report(source, partitions, findings)
     every = [partition for partitions in by_source for partition in partitions.values()]
@@ -118,13 +120,17 @@ def _parse_sources(
     pending = [(at, piece) for at, source in enumerate(sources) for piece in source.partitions()]
     first = 0
     while pending:
-        calls = [(sources[at], piece, number, folder / str(number)) for number, (at, piece) in enumerate(pending, first)]
+        calls = [
+            (sources[at], piece, number, folder / str(number)) for number, (at, piece) in enumerate(pending, first)
+        ]
         results = compute("Reading the input", each(_parse_partition, calls, names, spec))
         found |= {at: {} for at, _ in pending}
         for number, ((at, _), partition) in enumerate(zip(pending, results, strict=True), first):
             found[at][number] = partition
         first += len(pending)
-        pending = [(at, None) for at in found if any(isinstance(p.stopped_by, NotSplittable) for p in found[at].values())]
+        pending = [
+            (at, None) for at in found if any(isinstance(p.stopped_by, NotSplittable) for p in found[at].values())
+        ]
     return [found.get(at, {}) for at in range(len(sources))]
 
 
@@ -142,7 +148,9 @@ def _parse_partition(source: Source, piece: Any, number: int, folder: Path, name
     return partition
 
 
-def _parse_batch(batch: Batch, source: Source, spec: Spec, partition: _Partition) -> tuple[dict[str, Parsed], np.ndarray | None]:
+def _parse_batch(
+    batch: Batch, source: Source, spec: Spec, partition: _Partition
+) -> tuple[dict[str, Parsed], np.ndarray | None]:
     cells, keys = {}, None
     for name in batch.cells.column_names:
         if spec.households and name == spec.households.key:
@@ -152,7 +160,9 @@ def _parse_batch(batch: Batch, source: Source, spec: Spec, partition: _Partition
         elif len(partition.profiles[name].labels) > spec.max_levels(name):
             continue
         else:
-            parsed = parse_column(batch.cells[name], name, spec, source.encoding, source.decimal, source.codings.get(name))
+            parsed = parse_column(
+                batch.cells[name], name, spec, source.encoding, source.decimal, source.codings.get(name)
+            )
             partition.profiles[name] += Profile.of(parsed, spec.columns[name])
             cells[name] = Parsed(parsed.values, parsed.labels)
         for fault, where in parsed.faults.items():
@@ -168,7 +178,12 @@ def hash_keys(parsed: Parsed) -> np.ndarray:
 
 
 def parse_column(
-    cells: pa.ChunkedArray, name: str, spec: Spec, encoding: str | None, decimal: str | None, coding: Coding | None = None
+    cells: pa.ChunkedArray,
+    name: str,
+    spec: Spec,
+    encoding: str | None,
+    decimal: str | None,
+    coding: Coding | None = None,
 ) -> Parsed:
     column, coding = spec.columns[name], coding or Coding()
     missing = [*coding.with_codes([*spec.input.missing, *column.missing]), *coding.missing]
@@ -179,7 +194,9 @@ def parse_column(
     parsed = parse_numbers(cells, missing, encoding, decimal, not_applicable)
     parsed.values[coding.marks_missing(parsed.values)] = np.nan
     if column.top_code is not None or column.bottom_code is not None:
-        parsed.values = np.where(np.isfinite(parsed.values), np.clip(parsed.values, column.bottom_code, column.top_code), parsed.values)
+        parsed.values = np.where(
+            np.isfinite(parsed.values), np.clip(parsed.values, column.bottom_code, column.top_code), parsed.values
+        )
     return parsed
 
 

@@ -31,7 +31,9 @@ class ChainRates:
     def __call__(self, records: Records) -> np.ndarray:
         rates = np.full(len(records.numbers), self.base)
         for at, rate in self._raised.items():
-            rates = np.maximum(rates, rate * (~np.isnan(values := records.values[:, at]) & (values != self._columns[at].absent)))
+            rates = np.maximum(
+                rates, rate * (~np.isnan(values := records.values[:, at]) & (values != self._columns[at].absent))
+            )
         return rates
 
 

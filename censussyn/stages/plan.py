@@ -75,7 +75,9 @@ class Plan:
     @property
     def followers(self) -> list[str]:
         """Columns that a replacement can move into or out of their universes."""
-        return [name for name in self.logic.dependencies.descendants(self.spec.replaced) if name in self.logic.universes]
+        return [
+            name for name in self.logic.dependencies.descendants(self.spec.replaced) if name in self.logic.universes
+        ]
 
     @cached_property
     def depths(self) -> dict[str, int]:
@@ -114,7 +116,9 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
     logic = _with_nestings(logic, spec, set().union(*(each.nestings for each in tallies)), findings)
     layout = _layout(spec, tallies, [census.columns[name] for name in stratifiers], findings)
     copies = _copies(spec, census, findings)
-    plan = Plan(spec, census.columns, logic, census.records, census.gaps, census.usable, selection, counts, layout, copies)
+    plan = Plan(
+        spec, census.columns, logic, census.records, census.gaps, census.usable, selection, counts, layout, copies
+    )
     for check in (_check_selected, _check_weights, _check_methods, _check_followers):
         check(plan, findings)
     return plan
@@ -137,7 +141,7 @@ def _with_nestings(logic: Logic, spec: Spec, seen: set[tuple[str, int, int]], fi
         details, broads = np.array(sorted((detail, its) for column, detail, its in seen if column == name)).T
         for detail in details[1:][np.diff(details) == 0][:1]:
             findings.problems.append(
-                f"columns.{name}.nested_in: the code {private(labels[detail])} occurs under more than one label of {broad!r}."
+                f"columns.{name}.nested_in: the code {private(labels[detail])} is in several labels of {broad!r}."
             )
         broad_of = np.full(len(labels) + 1, -1)
         broad_of[details] = broads
@@ -178,8 +182,8 @@ def _check_selected(plan: Plan, findings: Findings) -> None:
     for name in plan.selection.conditions:
         if (count := plan.counts.donors[name]) < _MIN_SELECTED:
             findings.problems.append(
-                f"synthesize.where: {count} record(s) are selected that have {name!r}, and replacements are drawn from "
-                f"the selected records alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}."
+                f"synthesize.where: {count} record(s) are selected that have {name!r}, and replacements are drawn "
+                f"from those alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}."
             )
         elif count < _FEW_SELECTED:
             findings.warnings.append(
@@ -198,22 +202,30 @@ def _check_weights(plan: Plan, findings: Findings) -> None:
 
 def _check_methods(plan: Plan, findings: Findings) -> None:
     spec = plan.spec
-    wanted = [(name, "impute", spec.imputation_method(name)) for name in plan.columns if plan.gaps[name] or name in plan.followers]
+    wanted = [
+        (name, "impute", spec.imputation_method(name))
+        for name in plan.columns
+        if plan.gaps[name] or name in plan.followers
+    ]
     wanted += [(name, "synthesize", spec.synthesis_method(name)) for name in plan.selection.conditions]
     for name, step, method in wanted:
         with findings.collecting(f"columns.{name}.{step}: "):
             if (chosen := choose_method(method, plan.columns[name])) != method:
                 findings.decisions.append(f"Chose the method {chosen!r} to {step} {name!r}.")
         if spec.columns[name].transform == "log" and plan.columns[name].low < 0:
-            findings.problems.append(f'columns.{name}.transform: it has negative values, so use "rank" in place of "log".')
+            findings.problems.append(
+                f'columns.{name}.transform: it has negative values, so use "rank" in place of "log".'
+            )
 
 
 def _check_followers(plan: Plan, findings: Findings) -> None:
     spec = plan.spec
     for parent in spec.replaced:
         dependents = plan.logic.dependencies.descendants([parent])
-        if unchanged := [name for name in dependents if name in plan.depths and name in plan.followers and name not in spec.replaced]:
+        if unchanged := [
+            name for name in dependents if name in plan.depths and name in plan.followers and name not in spec.replaced
+        ]:
             findings.warnings.append(
-                f"{parent!r} is replaced, but whether {', '.join(map(repr, unchanged))} applies gives away which side of "
-                "that universe its true value lies on. To hide that, replace those columns too."
+                f"{parent!r} is replaced, but whether {', '.join(map(repr, unchanged))} applies gives away which "
+                "side of that universe its true value lies on. To hide that, replace those columns too."
             )

@@ -15,14 +15,26 @@ from censussyn.stages.recipe import Recipe
 from censussyn.stages.release import household_key
 
 
-def write_populations(path: Path, census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed], compute: Compute) -> None:
+def write_populations(
+    path: Path, census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed], compute: Compute
+) -> None:
     columns, details = [plan.logic.columns[name] for name in recipe.depths], {}
     keys = household_key(plan, census.records)
     if keys:
         keys.append(replace(keys[0], name="_cluster"))
-        details = {"block_lengths": list(filter(None, plan.counts.lengths)), "units": int(plan.layout.cells.population.sum())}
+        details = {
+            "block_lengths": list(filter(None, plan.counts.lengths)),
+            "units": int(plan.layout.cells.population.sum()),
+        }
     store = Store.create(
-        path, [*keys, *columns], census.records, census.block_size, kind="populations", depths=recipe.depths, copies=recipe.copies, details=details
+        path,
+        [*keys, *columns],
+        census.records,
+        census.block_size,
+        kind="populations",
+        depths=recipe.depths,
+        copies=recipe.copies,
+        details=details,
     )
     calls = [(span, models) for models in fitted for span in census.spans]
     graphs = each(_write_span, calls, census, recipe, store, [key.name for key in keys])

@@ -8,7 +8,16 @@ import numpy as np
 
 from censussyn.io.cells import MAX_DECIMALS, Parsed, decimals_of
 from censussyn.io.source import Coding
-from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, NOT_APPLICABLE, OTHER, Column, as_number, label_order, not_applicable_label
+from censussyn.spec.columns import (
+    CATEGORICAL,
+    MAX_CLUSTERS,
+    NOT_APPLICABLE,
+    OTHER,
+    Column,
+    as_number,
+    label_order,
+    not_applicable_label,
+)
 from censussyn.spec.model import ColumnSpec, Spec
 from censussyn.stages.findings import Findings
 
@@ -64,11 +73,13 @@ class Profile:
             )
             return None
         if not self.observed:
-            findings.problems.append(f"Column {name!r} has no observed value, so nothing to impute from. Leave it out of [columns].")
+            findings.problems.append(
+                f"Column {name!r} has no observed value, so nothing to impute from. Leave it out of [columns]."
+            )
             return None
         if self.assumed_western:
             findings.warnings.append(
-                f"columns.{name}: its labels are not UTF-8, and were read as Windows-1252. Set input.encoding if that is wrong."
+                f"columns.{name}: its labels were read as Windows-1252. Set input.encoding if that is wrong."
             )
         if settings.type not in CATEGORICAL:
             return self._number_column(name, settings)
@@ -86,9 +97,11 @@ class Profile:
         others = sorted(self.labels.keys() - {*ordered, *absent}, key=label_order)
         if settings.type == "ordinal" and not ordered and None in map(as_number, others):
             findings.warnings.append(
-                f"columns.{name}: its labels are ordered alphabetically. List them under levels to give their real order."
+                f"columns.{name}: its labels are ordered alphabetically. Give their real order as levels."
             )
-        rare = frozenset(label for label, count in self.labels.items() if count < (settings.pool_below or 0)) - set(absent)
+        rare = frozenset(label for label, count in self.labels.items() if count < (settings.pool_below or 0)) - set(
+            absent
+        )
         if rare:
             findings.decisions.append(f"Pooled {len(rare):,} rare label(s) of {name!r} as {OTHER!r}.")
         kept = [label for label in (*ordered, *others) if label not in rare and label not in absent]

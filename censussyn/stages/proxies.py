@@ -14,11 +14,11 @@ from censussyn.models.tree_kernels import FEATURE
 from censussyn.spec.columns import MAX_LEVELS
 from censussyn.stages.census import Census, Records
 from censussyn.stages.findings import Findings
-from censussyn.stages.pilots import SelectedRates, pilots
+from censussyn.stages.homes import MEMBER
+from censussyn.stages.pilots import ChainRates, SelectedRates, pilots
 from censussyn.stages.plan import Plan
 from censussyn.stages.recipe import Recipe
 from censussyn.stages.workspace import Workspace
-from censussyn.stages.homes import MEMBER
 
 _RECORDS = 50_000
 # A column is determined when the others remove all but this share of a blind guess's errors.
@@ -52,6 +52,10 @@ def look_for_proxies(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed
     if plan.spec.synthesize is None:
         return []
     (pilot,) = pilots(census, SelectedRates(plan, recipe, _RECORDS), recipe.stream.child("proxies"), 1)
+    # The release's unselected records can show a relation that a few selected ones are too few to.
+    everyone = pilot
+    if plan.selected < plan.records:
+        (everyone,) = pilots(census, ChainRates(plan, recipe), recipe.stream.child("proxies", "everyone"), 1)
     exempt = {*plan.spec.synthesize.allow_proxies, MEMBER}
     exempt |= {name for name, column in plan.columns.items() if len(column.labels) > MAX_LEVELS}
     unchanged = tuple(at for at, name in enumerate(plan.columns) if name not in exempt)
@@ -59,21 +63,31 @@ def look_for_proxies(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed
     # A column that is replaced for other records stays unchanged for some of these.
     conditions = plan.selection.conditions
     targets = [
-        Target(columns, at, tuple(k for k in unchanged if conditions.get(columns[k].name, False) not in (None, conditions[columns[at].name])))
+        Target(
+            columns,
+            at,
+            tuple(
+                k
+                for k in unchanged
+                if conditions.get(columns[k].name, False) not in (None, conditions[columns[at].name])
+            ),
+        )
         for at in recipe.replacements
     ]
-    return each(_examine, [(target,) for target in targets], pilot, recipe)
+    return each(_examine, [(target,) for target in targets], pilot, everyone, recipe)
 
 
-def _examine(target: Target, pilot: Records, recipe: Recipe) -> Findings:
+def _examine(target: Target, pilot: Records, everyone: Records, recipe: Recipe) -> Findings:
     name, findings = target.column.name, Findings()
     work = Workspace.of(pilot, recipe)
     for at in work.chosen.keys() - {target.position}:
         work.put(at, work.chosen[at], np.nan)
-    rows = work.training_rows(target.position, work.chosen[target.position] & np.isfinite(work.values[:, target.position]))
+    rows = work.training_rows(
+        target.position, work.chosen[target.position] & np.isfinite(work.values[:, target.position])
+    )
     target = replace(target, columns=recipe.features.columns)
     distinct = len(np.unique(rows.column(target.position)))
-    if distinct < 2 and len(pilot.numbers) < _RECORDS // 2:
+    if distinct < 2:
         findings.problems.append(
             f"synthesize.columns: the selected records have {'one' if distinct else 'no observed'} value of "
             f"{name!r}, so replacing it would hide nothing. Widen synthesize.where, or take the column off the list."
@@ -89,6 +103,7 @@ def _examine(target: Target, pilot: Records, recipe: Recipe) -> Findings:
     leaves = tree.leaves(known), tree.leaves(tried)
     together, certain = _score(*leaves, known.column(target.position), tried.column(target.position))
     culprits = [at for at, score in singles.items() if score.determined or _ranks_agree(target, at, rows)]
+    culprits = culprits or _lookup_culprits(target, rows) or _lookup_culprits(target, _observed(everyone, target, recipe))
     culprits = culprits or _linear_culprits(target, known, tried)
     if together.determined and not culprits:
         split_on = Tree(target, known, guided=False).nodes[:, FEATURE]
@@ -143,6 +158,27 @@ def _score_column(target: Target, at: int, known: Rows, tried: Rows) -> _Score:
         return _Score(0, 0, 0)
     keys = np.maximum(known.column(at), -1e300), np.maximum(tried.column(at), -1e300)
     return _score(*keys, known.column(target.position), tried.column(target.position))[0]
+
+
+def _observed(records: Records, target: Target, recipe: Recipe) -> Rows:
+    work = Workspace.of(records, recipe)
+    return work.training_rows(target.position, np.isfinite(work.values[:, target.position]))
+
+
+def _lookup_culprits(target: Target, rows: Rows) -> list[int]:
+    """Columns that act as a code list: each record is guessed from the previous one with the same value."""
+    culprits, truth = [], rows.column(target.position)
+    values, counts = np.unique(truth, return_counts=True)
+    units = rows.records[rows.index] - next((rows.column(at) for at, c in enumerate(target.columns) if c.name == MEMBER), 0)
+    for at in target.predictors:
+        order = np.argsort(rows.column(at), kind="stable")
+        keys, found = rows.column(at)[order], truth[order]
+        repeated = (keys[1:] == keys[:-1]) & (np.diff(units[order]) != 0)
+        right, blind = (found[1:] == guess for guess in (found[:-1], values[counts.argmax()]))
+        score = _Score(int(repeated.sum()), int(right[repeated].sum()), int(blind[repeated].sum()))
+        if score.determined and 2 * score.tried >= np.isfinite(keys).sum():
+            culprits.append(at)
+    return culprits
 
 
 def _ranks_agree(target: Target, at: int, rows: Rows) -> bool:

@@ -38,7 +38,9 @@ class Step:
             raise InputError(f"columns.{self.target.column.name}: too few records have a value to fit its model on.")
         return self.method(self.target, pilot)
 
-    def fit(self, rows: Rows, posterior: np.random.Generator | None, *, resample: bool = False) -> tuple[Model, Sampler]:
+    def fit(
+        self, rows: Rows, posterior: np.random.Generator | None, *, resample: bool = False
+    ) -> tuple[Model, Sampler]:
         """Fit on a bounded sample alone. Shaping on a resample makes the shape as uncertain as it really is."""
         pilot = rows
         if resample and posterior is not None and len(rows):
@@ -81,7 +83,9 @@ class Features:
                     summaries[positions[name]] = len(columns)
                     columns.append(replace(plan.columns[name], name=f"others' {name}", partial=True))
             columns.append(Column("household size", "integer"))
-        return cls(tuple(columns), positions, flags, summaries, frozenset(positions[n] for n in shared if n in positions))
+        return cls(
+            tuple(columns), positions, flags, summaries, frozenset(positions[n] for n in shared if n in positions)
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,20 +135,32 @@ class Recipe:
             {at[name]: step(name, incomplete[k:]) for k, name in enumerate(incomplete) if needs_starts},
             {at[name]: step(name, []) for name in incomplete},
             {at[name]: step(name, [*redrawn[k:], *replaced], flags=True) for k, name in enumerate(redrawn)},
-            {at[name]: step(name, replaced[k + 1 :] * hides_later, flags=True, replacing=True) for k, name in enumerate(replaced)},
-            {at[name]: step(name, [*order.descendants([name]), *(set(replaced) - order.ancestors(name))]) for name in plan.followers},
+            {
+                at[name]: step(name, replaced[k + 1 :] * hides_later, flags=True, replacing=True)
+                for k, name in enumerate(replaced)
+            },
+            {
+                at[name]: step(name, [*order.descendants([name]), *(set(replaced) - order.ancestors(name))])
+                for name in plan.followers
+            },
         )
 
 
-def _step(plan: Plan, features: Features, name: str, hidden: Iterable[str], *, flags: bool = False, replacing: bool = False) -> Step:
+def _step(
+    plan: Plan, features: Features, name: str, hidden: Iterable[str], *, flags: bool = False, replacing: bool = False
+) -> Step:
     spec, settings, at = plan.spec, plan.spec.columns[name], features.positions
     unseen = {at[other] for other in hidden}
     if settings.predictors is not None:
         kept = {*settings.predictors, *settings.groups, *spec.design_columns}
-        unseen |= {position for other, position in at.items() if other not in kept and other in spec.columns} - {at[name]}
+        unseen |= {position for other, position in at.items() if other not in kept and other in spec.columns} - {
+            at[name]
+        }
     unseen |= {features.summaries[position] for position in unseen & features.summaries.keys()}
     unseen |= {at[name], *(() if flags else features.flags.values())}
-    predictors = tuple(k for k, column in enumerate(features.columns) if k not in unseen and len(column.labels) <= MAX_LEVELS)
+    predictors = tuple(
+        k for k, column in enumerate(features.columns) if k not in unseen and len(column.labels) <= MAX_LEVELS
+    )
 
     stage = spec.synthesize if replacing and spec.synthesize else spec.impute
     # A gap in a replaced column must not be filled with a selected record's exact value either.

@@ -33,7 +33,7 @@ def write_release(
     (extents,) = compute("Drawing the release", [fold(widen, each(_draft, calls, recipe))])
     columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
     columns = [*household_key(plan, int(plan.layout.sizes.sum())), *columns]
-    columns += [Column("_stratum", "category", tuple(plan.layout.labels)), Column("_weight", "number")]
+    columns += [Column("_stratum", "category", _stratum_labels(plan)), Column("_weight", "number")]
     details = _public_details(plan)
     if plan.clustered:
         columns.append(Column("_cluster", "integer", low=0, high=int(plan.layout.units.sum()) - 1, decimals=0))
@@ -54,6 +54,12 @@ def household_key(plan: Plan, highest: int) -> list[Column]:
     """The column of new household numbers, if there are households."""
     households = plan.spec.households
     return [Column(households.key, "integer", low=1, high=highest, decimals=0)] if households else []
+
+
+def _stratum_labels(plan: Plan) -> tuple[str, ...]:
+    if all(name in plan.depths for name in plan.spec.design.strata):
+        return tuple(plan.layout.labels)
+    return tuple(str(number) for number in range(1, len(plan.layout.labels) + 1))
 
 
 def _public_details(plan: Plan) -> dict[str, Any]:

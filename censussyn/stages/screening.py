@@ -52,7 +52,11 @@ def screen(cells: dict[str, np.ndarray], origins: np.ndarray, spec: Spec, logic:
         blank(name, differs)
 
     # Bounds first, since a wild code in one column would also break the rules that it takes part in.
-    for kind in (lambda rule: not rule.binds_draws, lambda rule: rule.binds_draws and rule.subject, lambda rule: not rule.subject):
+    for kind in (
+        lambda rule: not rule.binds_draws,
+        lambda rule: rule.binds_draws and rule.subject,
+        lambda rule: not rule.subject,
+    ):
         for rule, rows in [(rule, rule.broken(lookup)) for rule in logic.rules if kind(rule)]:
             found.note(rule.name, origins[rows])
             for name in [rule.subject] if rule.subject else rule.columns:

@@ -35,7 +35,9 @@ class _Counts:
     def of(cls, values: np.ndarray, counts: np.ndarray | None = None) -> "_Counts":
         distinct, which = np.unique(values, return_inverse=True)
         if len(distinct) > MAX_COMBINATIONS:
-            raise InputError(f"The keys of count() have over {MAX_COMBINATIONS:,} combinations. Use fewer or coarser keys.")
+            raise InputError(
+                f"The keys of count() have over {MAX_COMBINATIONS:,} combinations. Use fewer or coarser keys."
+            )
         found = cls(distinct, np.bincount(which, counts))
         if distinct.dtype.kind == "f" and len(distinct) > _QUANTILE_POINTS:
             step = -(-len(distinct) // _QUANTILE_POINTS)
@@ -69,7 +71,10 @@ class Selection:
             return np.where(known, np.append(table.counts, 0)[np.searchsorted(table.values, hashes)], np.nan)
 
         # A record that might qualify is protected too.
-        decided = {c: c.truth(with_counts) != FALSE if c else np.ones(records, dtype=bool) for c in set(self.conditions.values())}
+        decided = {
+            c: c.truth(with_counts) != FALSE if c else np.ones(records, dtype=bool)
+            for c in set(self.conditions.values())
+        }
         chosen = {name: decided[condition] for name, condition in self.conditions.items()}
         return {name: homes.any(mask) if homes and name in self.shared else mask for name, mask in chosen.items()}
 
@@ -86,7 +91,9 @@ class _CensusFacts(ast.NodeTransformer):
         self._census, self._logic, self._compute = census, logic, compute
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        names = tuple(find_column(item.id, self._logic.columns).name for item in node.args if isinstance(item, ast.Name))
+        names = tuple(
+            find_column(item.id, self._logic.columns).name for item in node.args if isinstance(item, ast.Name)
+        )
         function = ast.unparse(node.func)
         if function == "count":
             if not names or len(names) < len(node.args):
@@ -95,10 +102,17 @@ class _CensusFacts(ast.NodeTransformer):
             return ast.Name(ast.unparse(node))
         if function == "quantile":
             share = constant_in(node.args[-1]) if len(node.args) == 2 else None
-            if len(names) != 1 or not isinstance(share, float) or not 0 < share < 1 or self._logic.columns[names[0]].categorical:
+            if (
+                len(names) != 1
+                or not isinstance(share, float)
+                or not 0 < share < 1
+                or self._logic.columns[names[0]].categorical
+            ):
                 raise InputError("quantile takes a numeric column and a share, as in income > quantile(income, 0.99).")
             table = self._tally(names, as_keys=False)
-            return ast.Constant(float(table.values[np.searchsorted(table.counts.cumsum(), share * table.counts.sum() - 1e-9)]))
+            return ast.Constant(
+                float(table.values[np.searchsorted(table.counts.cumsum(), share * table.counts.sum() - 1e-9)])
+            )
         return self.generic_visit(node)
 
     def _tally(self, names: tuple[str, ...], as_keys: bool) -> _Counts:

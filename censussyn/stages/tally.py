@@ -37,10 +37,14 @@ def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selec
         chosen = selection(logic.lookup(cells), len(records.numbers), homes)
         selected = np.logical_or.reduce([np.zeros(len(records.numbers), dtype=bool), *chosen.values()])
         affected = homes.any(selected) if homes else selected
-        found.selected.update({name: int(mask.sum()) for name, mask in (chosen | {ANY: selected, AFFECTED: affected}).items()})
+        found.selected.update(
+            {name: int(mask.sum()) for name, mask in (chosen | {ANY: selected, AFFECTED: affected}).items()}
+        )
         for name, column in census.columns.items():
             if name in chosen:
-                found.donors[name] += int((chosen[name] & (cells(name) != column.absent if name in logic.universes else True)).sum())
+                found.donors[name] += int(
+                    (chosen[name] & (cells(name) != column.absent if name in logic.universes else True)).sum()
+                )
             if census.gaps[name]:
                 found.exposed_gaps[name] += int((np.isnan(cells(name)) & affected & ~chosen.get(name, np.False_)).sum())
             if name in spec.columns and (broad := spec.columns[name].nested_in) in census.columns:

@@ -46,8 +46,12 @@ class Workspace:
             values[:, -1] = homes.sizes[homes.home]
             for at in features.summaries:
                 work.summarize(at)
-        chosen = {features.positions[name]: mask for name, mask in recipe.selection(work.lookup(), count, homes).items()}
-        return replace(work, chosen=chosen, affected=work.whole(np.logical_or.reduce([work.affected, *chosen.values()])))
+        chosen = {
+            features.positions[name]: mask for name, mask in recipe.selection(work.lookup(), count, homes).items()
+        }
+        return replace(
+            work, chosen=chosen, affected=work.whole(np.logical_or.reduce([work.affected, *chosen.values()]))
+        )
 
     def copy(self) -> "Workspace":
         return replace(self, values=self.values.copy())
@@ -101,7 +105,9 @@ class Workspace:
     def broken_rules(self, among: np.ndarray) -> dict[str, np.ndarray]:
         """For each rule that some of these records break, their rows."""
         index = np.flatnonzero(among)
-        found = {rule.name: index[rule.broken(self.lookup(index))] for rule in self.recipe.logic.rules if rule.binds_draws}
+        found = {
+            rule.name: index[rule.broken(self.lookup(index))] for rule in self.recipe.logic.rules if rule.binds_draws
+        }
         return {name: rows for name, rows in found.items() if len(rows)}
 
     def draw(self, at: int, sampler: Sampler, mask: np.ndarray, stream: Stream, yielding: Collection[str] = ()) -> None:
@@ -128,7 +134,9 @@ class Workspace:
         else:
             yield index
 
-    def _draw_within_rules(self, at: int, sampler: Sampler, index: np.ndarray, rules: list[Rule], stream: Stream) -> None:
+    def _draw_within_rules(
+        self, at: int, sampler: Sampler, index: np.ndarray, rules: list[Rule], stream: Stream
+    ) -> None:
         """A record that no try can mend is left broken, for the caller to start afresh."""
         levels = len(self.recipe.features.columns[at].labels)
         for attempt in range(_MODEL_TRIES + _MARGINAL_TRIES + (levels or _UNIFORM_TRIES)):
@@ -153,7 +161,9 @@ class Workspace:
             codes = codes[codes != column.absent] if column.name in self.recipe.logic.universes else codes
             return codes[((rows.uniforms(stream.child("any"))[0] * len(codes)).astype(int) + attempt) % len(codes)]
         limits = self.recipe.logic.bounds.get(column.name, [None, None])
-        low, high = (np.nan if limit is None else limit.numbers(applicable_only(self.lookup(rows.index))) for limit in limits)
+        low, high = (
+            np.nan if limit is None else limit.numbers(applicable_only(self.lookup(rows.index))) for limit in limits
+        )
         low, high = np.fmax(low, column.low), np.fmin(high, column.high)
         return column.tidy(low + (high - low) * rows.uniforms(own)[0])
 

@@ -56,7 +56,8 @@ _FULL, _NULL = "y ~ z + a + b + c + d", "y ~ z"
 _TESTS: dict[str, Callable[[Queryable], Lazy]] = {
     "wald": lambda release: release.test("ols", _FULL, null=_NULL),
     "lr": lambda release: release.test("ols", _FULL, null=_NULL, method="lr"),
-    "independence": lambda release: release.independence("a > 0", "grade"),
+    "independence, imputed": lambda release: release.independence("e > 0", "grade"),
+    "independence, replaced": lambda release: release.independence("a > 0", "grade"),
 }
 SIZE_DESIGNS: dict[str, dict[str, Any]] = {
     "census, f = 0.1": {"sample": {"fraction": 0.1}},
@@ -68,7 +69,7 @@ SIZE_DESIGNS: dict[str, dict[str, Any]] = {
 
 def rejection_rates(design: str, repetitions: int, seed: int, effect: float = 0.0) -> Delayed:
     """How often each test rejects at the 5% level. With no `effect`, every null holds exactly in the population."""
-    columns = dict.fromkeys("yzabcd", "number") | {"stratum": "category", "grade": "integer"}
+    columns = dict.fromkeys("yzabcde", "number") | {"stratum": "category", "grade": "integer"}
     spec = _spec(columns, "normal", ["a"], **SIZE_DESIGNS[design])
     return call(_rates, *each(_p_values, [(number,) for number in range(repetitions)], spec, seed, effect))
 
@@ -77,14 +78,15 @@ def _p_values(number: int, spec: Spec, seed: int, effect: float) -> pd.Series:
     random = np.random.default_rng([seed, number])
     records = 800 if spec.survey else 4_000
     stratum = np.repeat([0, 1, 2, 3], (records * np.array([0.5, 0.3, 0.14, 0.06])).round().astype(int))
-    frame = pd.DataFrame(random.normal(size=(records, 6)), columns=list("yzabcd")).assign(stratum=stratum)
+    frame = pd.DataFrame(random.normal(size=(records, 7)), columns=list("yzabcde")).assign(stratum=stratum)
     frame["grade"] = random.integers(0, 3, records)
     if not spec.survey:
         # The target is the census's own value, so it must meet the null exactly.
-        frame["a"] -= frame.groupby("grade").a.transform("median")
+        frame[["a", "e"]] -= frame.groupby("grade")[["a", "e"]].transform("median")
         regressors = np.column_stack([np.ones(records), frame[list("zabcd")]])
         frame["y"] -= regressors @ np.linalg.lstsq(regressors, frame.y)[0]
     frame["a"] += effect * frame.grade
+    frame["e"] = (frame.e + effect * frame.grade).mask(random.random(records) < 0.2)
     frame["y"] = (frame.y + 0.5 * frame.z + effect * frame.b).mask(random.random(records) < 0.3)
     release = release_in_memory(spec, census_of(frame, spec), f"{seed}-{number}")
     names = [name for name in _TESTS if name != "lr" or not spec.design.strata]

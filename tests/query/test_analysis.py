@@ -184,3 +184,32 @@ def test_a_plot_shows_each_interval_and_keeps_labels_as_text(release, tmp_path):
     assert [line[:, 0].tolist() for line in axes.collections[0].get_segments()] == table[
         ["lower", "upper"]
     ].to_numpy().tolist()
+
+
+def test_a_coefficient_that_rests_on_one_record_gets_no_interval():
+    release = one_copy(y=np.sin(np.arange(300.0)), lone=np.arange(300) == 0, few=np.arange(300) > 294)
+    table = release.ols("y ~ I(lone > 0) + I(few > 0)").compute()
+    assert table.lower.isna().tolist() == [False, True, False]
+    assert table.note.str.contains("few sampled units").tolist() == [False, True, True]
+
+
+def test_complete_separation_leaves_no_term_estimated(release):
+    assert release.logit("I(age > 60) ~ age + sex").compute().estimate.isna().all()
+
+
+def test_an_empty_cell_counts_in_a_table_of_integers(tmp_path):
+    frame = people(600).assign(kids=lambda f: 2 * (f.age // 30 + (f.sex == "F")), text=lambda f: "k" + f.kids.astype(str))
+    release = release_of(spec_for(tmp_path, frame, sample={"fraction": 0.5}), tmp_path / "out")
+    pd.testing.assert_frame_equal(*(release.independence(name, "sex").compute() for name in ("kids", "text")))
+
+
+def test_the_poisson_likelihood_ratio_allows_for_dispersion():
+    random = np.random.default_rng(0)
+    release = one_copy(y=random.negative_binomial(1, 0.05, 2_000) * 1.0, x=random.normal(size=2_000))
+    wald, ratio = (release.test("poisson", "y ~ x", null="y ~ 1", method=method).compute() for method in ("wald", "lr"))
+    assert ratio.statistic[0] == pytest.approx(wald.statistic[0], rel=0.01)
+
+
+def test_a_null_formula_that_is_coded_differently_is_refused(release):
+    with pytest.raises(cs.InputError, match="codes its factors differently"):
+        release.test("ols", "hours ~ sex * age", null="hours ~ sex + sex:age").compute()

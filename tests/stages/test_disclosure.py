@@ -127,3 +127,24 @@ def test_education_num_gives_education_away(usual_blocks):
     assert "'education' is determined by 'education_num'" in message
     assert "allow_proxies" in message
     assert cs.check(spec | {"synthesize": {"columns": ["education", "education_num"]}}).selected == 32_561
+
+
+def test_a_code_list_is_found_in_the_unselected_records(tmp_path):
+    frame = people(gaps=False).assign(place=lambda f: "p" + (f.index % 500).astype(str), code=lambda f: f.index % 500 * 7 % 500)
+    synthesize = {"columns": ["place"], "where": "age >= 88"}
+    assert "'place' is determined by 'code'" in problems_of(spec_for(tmp_path, frame, synthesize=synthesize))
+
+
+def test_a_regressor_that_one_record_carries_does_not_return_its_value(tmp_path):
+    frame = people(gaps=False).assign(flag=lambda f: (f.index == 0) * 1)
+    frame.loc[0, "income"] = 500_000
+    release_of(spec_for(tmp_path, frame, synthesize={"columns": ["income"], "method": "normal"}), tmp_path / "out")
+    assert stored(tmp_path / "out", "confidential/populations.zarr").income[..., 0].max() < 100_000
+
+
+def test_a_stratum_that_is_not_released_keeps_its_labels_to_itself(tmp_path):
+    spec = spec_for(tmp_path)
+    spec["columns"]["region"] = {"type": "category", "release": False}
+    release_of(spec, tmp_path / "out")
+    assert stored(tmp_path / "out")._stratum.categories == ["1", "2", "3"]
+    assert "north" not in (tmp_path / "out/release/README.md").read_text()

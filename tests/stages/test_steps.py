@@ -6,7 +6,7 @@ import pytest
 from helpers import people, release_of, spec_for, stored
 
 from censussyn.inference.components import mean_squares
-from censussyn.stages import recipe
+from censussyn.stages import pilots, recipe
 
 POPULATIONS = "confidential/populations.zarr"
 
@@ -77,6 +77,7 @@ def test_jointly_missing_twins_follow_their_predictor(tmp_path):
 
 def test_models_learn_from_every_record_though_pilots_and_reservoirs_are_small(tmp_path, monkeypatch):
     monkeypatch.setattr(recipe, "PILOT_RECORDS", (200, 200))
+    monkeypatch.setattr(pilots, "_MIN_OBSERVED", 200)
     monkeypatch.setattr(recipe, "DONORS", (500, 500))
     census = people(6_000)
     spec = spec_for(tmp_path, census, synthesize={"columns": ["income"], "m3": 12}, impute={"m1": 2, "m2": 2})
