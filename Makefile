@@ -32,6 +32,7 @@ down:
 coverage: install
 	$(BIN)/python benchmarks/si_reiter.py
 	$(BIN)/python benchmarks/designs.py
+	$(BIN)/python benchmarks/households.py
 
 examples: install
 	$(BIN)/python benchmarks/examples.py

@@ -119,7 +119,8 @@ def _column_lines(guesses: list[Guess], source: Source) -> list[str]:
         entry = _toml({"type": guess.type} | options if options else guess.type)
         remarks = list(guess.remarks)
         if universe := suggest_universe(guess, compared):
-            remarks.append(f"perhaps universe = {_toml(universe)}")
+            codes = f", not_applicable = {_toml(guess.marks)}" if guess.marks and not guess.not_applicable else ""
+            remarks.append(f"perhaps universe = {_toml(universe)}{codes}")
         if determining := determining_columns(guess, compared):
             remarks.append(
                 f"determined by {', '.join(map(_toml, determining))}: replace them together, or use derive or nested_in"

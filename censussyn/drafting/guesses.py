@@ -30,6 +30,8 @@ class Guess:
     """Blank, or marked as not applicable."""
     missing: list[str] = field(default_factory=list)
     not_applicable: list[str] = field(default_factory=list)
+    marks: list[str] = field(default_factory=list)
+    """Labels that read like "not applicable"."""
     description: str = ""
     left_out: str = ""
     remarks: list[str] = field(default_factory=list)
@@ -59,8 +61,8 @@ def guess_column(name: str, cells: pa.ChunkedArray, source: Source) -> Guess:
         guess.remarks += ['these are numbers: make it an "integer" if they count something'] * bool(
             distinct > 2 and not words and not named
         )
-    marked = [label for label in raw.labels if _ABSENT_WORDS.fullmatch(coding.labels.get(label, label))]
-    guess.absent |= labels.isin(marked)
+    guess.marks = [label for label in raw.labels if _ABSENT_WORDS.fullmatch(coding.labels.get(label, label))]
+    guess.absent |= labels.isin(guess.marks)
     guess.left_out = _reason_to_leave_out(guess, labels)
     return guess
 

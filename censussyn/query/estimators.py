@@ -92,7 +92,11 @@ class Queryable:
     def quantile(self, column: str, q: float | Sequence[float] = 0.5, **options: Unpack[Keywords]) -> Estimates:
         """The smallest value at or below which the share `q` of the population lies."""
         probabilities = np.ravel(q)
-        if probabilities.dtype.kind != "f" or not len(probabilities) or not ((probabilities > 0) & (probabilities < 1)).all():
+        if (
+            probabilities.dtype.kind != "f"
+            or not len(probabilities)
+            or not ((probabilities > 0) & (probabilities < 1)).all()
+        ):
             raise InputError("A quantile is a share strictly between 0 and 1, such as 0.5 for the median.")
         values = self._expression(column)
         domains, settings = self._prepare([values], options)

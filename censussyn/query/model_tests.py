@@ -42,7 +42,8 @@ def compare(source: Source, domains: Domains, full: Formula, null: Formula, fami
     basis = fix_basis(blocks, domains, full)
     fitted = regression.fit(blocks, domains, basis, family)
     tested = call(
-        _tested, regression.linearize(source, blocks, domains, fitted, source.rule in CENSUS_RULES), basis, null)
+        _tested, regression.linearize(source, blocks, domains, fitted, source.rule in CENSUS_RULES), basis, null
+    )
     if method == "wald":
         return call(wald_test, tested, source.rule)
     reduced = regression.fit(blocks, domains, call(_reduce, basis, kept), family)
@@ -113,7 +114,9 @@ def _log_likelihoods(block: Block, domains: Domains, *models: Fit) -> _Sums:
     return _Sums(fit, weights)
 
 
-def _likelihood_ratio_test(sums: _Sums, tested: Linearized, full: Fit, kept: set[frozenset[str]], rule: str) -> pd.DataFrame:
+def _likelihood_ratio_test(
+    sums: _Sums, tested: Linearized, full: Fit, kept: set[frozenset[str]], rule: str
+) -> pd.DataFrame:
     notes, shape, k = testable_notes(tested), tested.domains.shape, len(tested.groups)
     records, total, squares = sums.weights
     if (records * squares / total**2 - 1).max() > _WEIGHT_SPREAD**2:

@@ -156,7 +156,9 @@ def _estimable(state: Fit) -> np.ndarray:
     return np.linalg.norm(lost, axis=2) < 1e-4 * np.linalg.norm(wanted / scales, axis=2)
 
 
-def _linearize(sums: Moments, leverages: np.ndarray, domains: Domains, design: Design, state: Fit, pooled: bool) -> Linearized:
+def _linearize(
+    sums: Moments, leverages: np.ndarray, domains: Domains, design: Design, state: Fit, pooled: bool
+) -> Linearized:
     occupied, width, unshift = occupied_groups(domains, sums), state.width, state.basis.unshift
 
     def by_row(values: np.ndarray) -> np.ndarray:

@@ -103,7 +103,9 @@ def _examine(target: Target, pilot: Records, everyone: Records, recipe: Recipe) 
     leaves = tree.leaves(known), tree.leaves(tried)
     together, certain = _score(*leaves, known.column(target.position), tried.column(target.position))
     culprits = [at for at, score in singles.items() if score.determined or _ranks_agree(target, at, rows)]
-    culprits = culprits or _lookup_culprits(target, rows) or _lookup_culprits(target, _observed(everyone, target, recipe))
+    culprits = (
+        culprits or _lookup_culprits(target, rows) or _lookup_culprits(target, _observed(everyone, target, recipe))
+    )
     culprits = culprits or _linear_culprits(target, known, tried)
     if together.determined and not culprits:
         split_on = Tree(target, known, guided=False).nodes[:, FEATURE]
@@ -169,7 +171,9 @@ def _lookup_culprits(target: Target, rows: Rows) -> list[int]:
     """Columns that act as a code list: each record is guessed from the previous one with the same value."""
     culprits, truth = [], rows.column(target.position)
     values, counts = np.unique(truth, return_counts=True)
-    units = rows.records[rows.index] - next((rows.column(at) for at, c in enumerate(target.columns) if c.name == MEMBER), 0)
+    units = rows.records[rows.index] - next(
+        (rows.column(at) for at, c in enumerate(target.columns) if c.name == MEMBER), 0
+    )
     for at in target.predictors:
         order = np.argsort(rows.column(at), kind="stable")
         keys, found = rows.column(at)[order], truth[order]

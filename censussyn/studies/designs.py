@@ -1,4 +1,4 @@
-"""Simulations of releases from a survey, and of the tests' size."""
+"""Simulations of releases from a survey and of households, and of the tests' size."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -96,3 +96,43 @@ def _p_values(number: int, spec: Spec, seed: int, effect: float) -> pd.Series:
 
 def _rates(*p_values: pd.Series) -> pd.Series:
     return (pd.DataFrame(p_values) < 0.05).mean()
+
+
+@dataclass(frozen=True)
+class _Households:
+    """Members share much of their income. Incomes, hours and the household's rent have gaps."""
+
+    count: int
+
+    def __call__(self, random: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+        sizes = random.choice([1, 2, 3, 4, 5], self.count, p=[0.25, 0.3, 0.2, 0.15, 0.1])
+        home = np.repeat(np.arange(self.count), sizes)
+        means, rent = random.normal(size=(2, self.count))
+        x, noise, other = random.normal(size=(3, len(home)))
+        income = 0.5 * x + means[home] + noise
+        frame = pd.DataFrame(
+            {"home": home, "x": x, "income": income, "hours": 0.5 * income + other, "rent": (rent + 0.6 * means)[home]}
+        )
+        slopes = [
+            np.linalg.lstsq(np.column_stack([np.ones(len(home)), frame[regressor]]), frame[response])[0]
+            for response, regressor in (("income", "x"), ("hours", "income"), ("income", "rent"))
+        ]
+        truth = [*frame[["income", "hours", "rent"]].mean(), frame.hours.sum(), (income > 1).mean(), *np.ravel(slopes)]
+        gaps = {"income": random.random(len(home)) < 0.1, "hours": random.random(len(home)) < 0.1 + 0.15 * (x > 0)}
+        gaps["rent"] = (random.random(self.count) < 0.15)[home]
+        return frame.assign(**{name: frame[name].mask(missing) for name, missing in gaps.items()}), np.array(truth)
+
+
+def household_study(method: str, households: int = 2_000) -> Study:
+    """A fifth of the households are sampled, and income is replaced for the 31% of people with the highest `x`."""
+    tables = {
+        "households": {"key": "home", "columns": ["rent"]},
+        "impute": {"method": method, "m2": 2},
+        "synthesize": {"columns": ["income"], "method": method, "where": "x > 0.5"},
+        "sample": {"fraction": 0.2},
+    }
+    spec = _spec(dict.fromkeys(["x", "income", "hours", "rent"], "number"), method, [], **tables)
+    queries = [Request(estimator="mean", target=name) for name in ("income", "hours", "rent")]
+    queries += [Request(estimator="total", target="hours"), Request(estimator="proportion", target="income > 1")]
+    queries += [Request(estimator="ols", target=text) for text in ("income ~ x", "hours ~ income", "income ~ rent")]
+    return Study(spec, _Households(households), queries)

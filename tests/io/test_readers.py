@@ -5,42 +5,23 @@ import io
 import lzma
 import zipfile
 
-import numpy as np
 import pandas as pd
 import pytest
 from helpers import people, types_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import read
 
 from censussyn import InputError
 from censussyn.io import delimited
-from censussyn.pipeline.cluster import Executor
-from censussyn.pipeline.reporting import Reporter
-from censussyn.spec.model import Spec
-from censussyn.stages.findings import Findings
-from censussyn.stages.ingest import ingest
 
 FRAME = people(700).replace({"region": {"east": "Genève"}})
 TEXT = FRAME.to_csv(index=False)
 
 
-def read(folder, path, columns=None, **settings):
-    """The stored census as a table with labels."""
-    spec = Spec(input={"path": path, **settings}, columns=columns or types_of(FRAME), sample={"fraction": 1})
-    findings = Findings()
-    census = ingest(spec, folder, folder / "work", Executor(None, Reporter(say=None)), findings)
-    findings.raise_problems()
-    values = np.concatenate([records.values for span in census.spans for records in census.read(span)])
-    frame = pd.DataFrame(values, columns=list(census.columns))
-    for name, column in census.columns.items():
-        if column.categorical:
-            frame[name] = frame[name].map(dict(enumerate(column.labels)))
-    return frame
-
-
 def read_bytes(folder, data, columns=None, **settings):
     (folder / "census").write_bytes(data)
-    return read(folder, "census", columns, **settings)
+    return read(folder, "census", columns or types_of(FRAME), **settings)
 
 
 def zipped(data):
@@ -96,7 +77,7 @@ def test_files_of_a_glob_may_differ_in_levels_column_order_and_format(tmp_path):
     frame = FRAME.sort_values("region", ignore_index=True)
     frame[:50].to_csv(tmp_path / "part2", index=False)
     frame[50:].iloc[:, ::-1].to_parquet(tmp_path / "part10")
-    pd.testing.assert_frame_equal(read(tmp_path, "part*"), frame, check_dtype=False)
+    pd.testing.assert_frame_equal(read(tmp_path, "part*", types_of(FRAME)), frame, check_dtype=False)
 
 
 def test_codes_are_text(tmp_path):

@@ -198,7 +198,9 @@ def test_complete_separation_leaves_no_term_estimated(release):
 
 
 def test_an_empty_cell_counts_in_a_table_of_integers(tmp_path):
-    frame = people(600).assign(kids=lambda f: 2 * (f.age // 30 + (f.sex == "F")), text=lambda f: "k" + f.kids.astype(str))
+    frame = people(600).assign(
+        kids=lambda f: 2 * (f.age // 30 + (f.sex == "F")), text=lambda f: "k" + f.kids.astype(str)
+    )
     release = release_of(spec_for(tmp_path, frame, sample={"fraction": 0.5}), tmp_path / "out")
     pd.testing.assert_frame_equal(*(release.independence(name, "sex").compute() for name in ("kids", "text")))
 

@@ -130,7 +130,9 @@ def test_education_num_gives_education_away(usual_blocks):
 
 
 def test_a_code_list_is_found_in_the_unselected_records(tmp_path):
-    frame = people(gaps=False).assign(place=lambda f: "p" + (f.index % 500).astype(str), code=lambda f: f.index % 500 * 7 % 500)
+    frame = people(gaps=False).assign(
+        place=lambda f: "p" + (f.index % 500).astype(str), code=lambda f: f.index % 500 * 7 % 500
+    )
     synthesize = {"columns": ["place"], "where": "age >= 88"}
     assert "'place' is determined by 'code'" in problems_of(spec_for(tmp_path, frame, synthesize=synthesize))
 

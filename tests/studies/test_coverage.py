@@ -26,3 +26,9 @@ def test_tests_keep_their_size_with_unequal_strata_and_have_power(usual_blocks):
 
     assert rates(60, 0).max() <= 0.12
     assert rates(5, 0.4).min() == 1
+
+
+def test_intervals_cover_when_households_are_sampled(usual_blocks):
+    table = designs.household_study("normal", households=600).repeat(30, seed=1).compute(scheduler="sync")
+    assert table.coverage.mean() >= 0.9
+    assert 0.7 < table.variance_ratio.median() < 1.5
