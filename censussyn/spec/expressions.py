@@ -56,6 +56,8 @@ def find_column(name: str, columns: Mapping[str, Column]) -> Column:
 
 def code_of(value: object, column: Column) -> int:
     label = label_of(value)
+    if isinstance(value, bool):
+        label = next((known for known in column.labels if known.casefold() == label), label)
     if label not in column.labels:
         match = closest(label, column.labels)
         hint = f" Did you mean {private(match)}?" if match else ""

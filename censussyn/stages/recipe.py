@@ -150,7 +150,7 @@ def _step(
     plan: Plan, features: Features, name: str, hidden: Iterable[str], *, flags: bool = False, replacing: bool = False
 ) -> Step:
     spec, settings, at = plan.spec, plan.spec.columns[name], features.positions
-    unseen = {at[other] for other in hidden}
+    unseen = {at[other] for other in hidden if other != name}
     if settings.predictors is not None:
         kept = {*settings.predictors, *settings.groups, *spec.design_columns}
         unseen |= {position for other, position in at.items() if other not in kept and other in spec.columns} - {

@@ -27,7 +27,12 @@ def test_a_pilot_and_one_pass_give_the_fit_of_statsmodels(method, classes):
         if method == "ordinal"
         else sm.MNLogit(y, sm.add_constant(x)).fit(disp=0)
     )
-    np.testing.assert_allclose(model.probabilities(rows, sampler.parameters), reference.predict(), atol=0.005)
+
+    def error(fitted):
+        return np.abs(fitted.model.probabilities(rows, fitted.parameters) - reference.predict()).max()
+
+    assert error(fit(method, target, rows)) < 1e-3
+    assert error(sampler) < error(fit(method, target, rows.take(np.arange(2_000)))) / 5
     np.testing.assert_allclose(np.bincount(sampler.draw(rows, STREAM).astype(int)), np.bincount(y), rtol=0.08)
 
     at = -1 if method == "ordinal" else 2  # the slope of the second predictor, for the first class after the reference

@@ -98,7 +98,7 @@ def test_columns_follow_an_age_that_crosses_their_universe(tmp_path):
 
 
 def test_observed_values_stay_and_bind_the_gaps(tmp_path):
-    frame = families(missing=0.2)
+    frame = families(missing=0.2).dropna(how="all")
     release_of(logic_spec(tmp_path, frame, synthesize=None), tmp_path / "out")
     drawn = stored(tmp_path / "out", POPULATIONS)
     assert (drawn.wage.values[..., frame.wage.notna()] == frame.wage.dropna().to_numpy()).all()
