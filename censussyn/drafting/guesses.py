@@ -48,8 +48,10 @@ def guess_column(name: str, cells: pa.ChunkedArray, source: Source) -> Guess:
 
     distinct, named = numbers.nunique(), labels.isin(coding.labels).mean() > labels.notna().mean() / 2
     padded = labels.dropna().str.fullmatch(r"0\d+").any() and distinct < 50 and np.ptp(numbers.dropna()) > 3 * distinct
-    only_codes = all(word.lower() in _GAP_WORDS or _ABSENT_WORDS.fullmatch(word) for word in words)
-    if distinct > _FEW_VALUES and only_codes and not named and not padded:
+    strays = [word for word in words if word.lower() not in _GAP_WORDS and not _ABSENT_WORDS.fullmatch(word)]
+    if distinct > max(_FEW_VALUES, 10 * len(strays)) and not named and not padded:
+        words = [word for word in words if word not in strays]
+        guess.remarks += ["some cells are not numbers, and `check` will list their rows"] * bool(strays)
         guess.not_applicable = [word for word in words if word.lower() not in _GAP_WORDS]
         codes = _outlying_codes(numbers)
         guess.missing = [word for word in words if word not in guess.not_applicable] + list(map(label_of, codes))

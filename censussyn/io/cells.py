@@ -67,7 +67,7 @@ def parse_labels(
             undecoded.append(value is None)
         else:
             undecoded.append(False)
-        label = "" if value is None or value != value else unicodedata.normalize("NFC", label_of(value))
+        label = "" if value is None or value != value else unicodedata.normalize("NFC", label_of(value).rstrip("\0"))
         if label in not_applicable:
             label = not_applicable_label(not_applicable)
         elif label in missing or (coding and coding.is_missing(label)):

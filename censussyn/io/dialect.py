@@ -46,7 +46,8 @@ def sniff(file: InputFile, settings: InputSpec, wanted: Collection[str], numeric
     else:
         names, skipped, delimiter = _find_header(lines, start, delimiters, wanted)
     check_unique(file, names, wanted)
-    positions = [at for at, name in enumerate(names) if name in numeric]
+    folded = set(map(str.casefold, numeric))
+    positions = [at for at, name in enumerate(names) if name.casefold() in folded]
     rows = [_fields(line, delimiter) for line in lines[skipped:]] if positions else []
     cells = [row[at] for row in rows if len(row) == len(names) for at in positions]
     return Dialect(encoding, delimiter, skipped, names, settings.decimal or _decimal(file, cells, delimiter))
@@ -64,7 +65,7 @@ def header_score(fields: Sequence[str], wanted: Collection[str]) -> tuple[int, i
 
     The first field is not counted, since a column of row numbers often has no name.
     """
-    return len(set(fields) & set(wanted)), sum(map(bool, fields[1:]))
+    return len(set(map(str.casefold, fields)) & set(map(str.casefold, wanted))), sum(map(bool, fields[1:]))
 
 
 def _lines(file: InputFile, head: bytes, encoding: str | None) -> list[str]:

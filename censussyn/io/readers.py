@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from censussyn.errors import InputError
+from censussyn.io.aliases import in_any_case
 from censussyn.io.delimited import DelimitedText
 from censussyn.io.dialect import check_unique, sniff
 from censussyn.io.excel import Workbook, is_workbook
@@ -28,7 +29,8 @@ def open_sources(
     if not settings.path:
         raise InputError("input.path: this is required, unless a DataFrame is passed as data.")
     codebook = find_files(settings.codebook, folder)[0] if settings.codebook else None
-    return [_open(file, codebook, settings, wanted, numeric) for file in find_files(settings.path, folder)]
+    files = find_files(settings.path, folder)
+    return [in_any_case(_open(file, codebook, settings, wanted, numeric), wanted) for file in files]
 
 
 def _open(

@@ -22,6 +22,7 @@ from censussyn.spec.model import ColumnSpec, Spec
 from censussyn.stages.findings import Findings
 
 _UNLISTED = "a label that is not among its levels. Add it there, or under missing"
+_TOTALS = ("total", "totals", "total:", "grand total", "sum")
 _FRACTION = 'a fraction in an integer column. Make the column a "number"'
 
 
@@ -80,6 +81,10 @@ class Profile:
         if self.assumed_western:
             findings.warnings.append(
                 f"columns.{name}: its labels were read as Windows-1252. Set input.encoding if that is wrong."
+            )
+        if any(count == 1 and label.casefold() in _TOTALS for label, count in self.labels.items()):
+            findings.warnings.append(
+                f"columns.{name}: one record is labelled as a total. If it is one, delete its row."
             )
         if settings.type not in CATEGORICAL:
             return self._number_column(name, settings)

@@ -43,6 +43,7 @@ FORMS = {
     "utf-16": TEXT.encode("utf-16"),
     "utf-16, unmarked": TEXT.encode("utf-16-be"),
     "windows-1252": TEXT.encode("cp1252"),
+    "capitals in the header": (TEXT[:32].upper() + TEXT[32:]).encode(),
     "crlf": TEXT.replace("\n", "\r\n").encode(),
     "cr": TEXT.replace("\n", "\r").encode(),
     "no final line end": TEXT.rstrip().encode(),

@@ -67,3 +67,9 @@ def test_a_specification_is_read_as_any_editor_saves_it(tmp_path, encoding):
     path = write_toml(tmp_path / "release.toml", spec)
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
     assert "âge" in cs.check(path).gaps
+
+
+def test_a_row_of_totals_draws_a_warning(tmp_path):
+    frame = people()
+    frame.loc[2_999, "sex"] = "Total"
+    assert any("labelled as a total" in text for text in cs.check(spec_for(tmp_path, frame)).warnings)
