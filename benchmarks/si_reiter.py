@@ -13,10 +13,13 @@ def main() -> None:
     parser.add_argument("--records", type=int, default=10_000)
     parser.add_argument("--repetitions", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--method", default="normal")
     options = parser.parse_args()
     with connect(workers=CPU_COUNT):
         for follows in (False, True):
-            study = si_reiter.study(options.records, nonresponse_follows_y4=follows, rules=("census", "si-reiter"))
+            study = si_reiter.study(
+                options.records, nonresponse_follows_y4=follows, method=options.method, rules=("census", "si-reiter")
+            )
             table = study.repeat(options.repetitions, options.seed).compute()
             print("\nNonresponse", "depends on the replaced column" if follows else "is completely at random")
             print(table.round(3).to_string(index=False))

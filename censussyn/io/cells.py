@@ -68,9 +68,10 @@ def parse_labels(
         else:
             undecoded.append(False)
         label = "" if value is None or value != value else unicodedata.normalize("NFC", label_of(value).rstrip("\0"))
-        if label in not_applicable:
+        spellings = {label, re.sub(r"^(-?\d+)\.0+$", r"\1", label)}  # pandas writes the code -9 as -9.0
+        if not spellings.isdisjoint(not_applicable):
             label = not_applicable_label(not_applicable)
-        elif label in missing or (coding and coding.is_missing(label)):
+        elif not spellings.isdisjoint(missing) or (coding and coding.is_missing(label)):
             label = ""
         elif coding:
             label = coding.labels.get(label, label)
@@ -98,15 +99,19 @@ def parse_numbers(
         text = pc.utf8_trim_whitespace(_as_text(plain, encoding)).fill_null("")
         values, unreadable = _numbers_in_text(text, [*missing, *not_applicable], decimal)
         marked = pc.is_in(text, pa.array(list(not_applicable), pa.string())).to_numpy(zero_copy_only=False)
-    marked = marked | np.isin(values, _numeric_codes(not_applicable))
-    values[unreadable | marked | np.isin(values, _numeric_codes(missing))] = np.nan
+    marked = marked | np.isin(values, _numeric_codes(not_applicable, decimal))
+    values[unreadable | marked | np.isin(values, _numeric_codes(missing, decimal))] = np.nan
     faults = {NOT_A_NUMBER: unreadable, TOO_LARGE: np.abs(values) >= _EXACT_INTEGERS}
     values[marked] = NOT_APPLICABLE
     return Parsed(values, faults=faults)
 
 
-def _numeric_codes(codes: Collection[str]) -> list[float]:
-    return [number for code in codes if (number := as_number(code)) is not None]
+def _numeric_codes(codes: Collection[str], decimal: str | None) -> list[float]:
+    return [
+        number
+        for code in codes
+        if (number := as_number(code.replace(",", ".") if decimal == "," else code)) is not None
+    ]
 
 
 def decimals_of(values: np.ndarray) -> int:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -100,6 +101,8 @@ class DelimitedText:
     def _parse(self, chunk: bytes, names: Sequence[str], before: int) -> Batch:
         fields = [str(at) for at in range(len(self.names))]
         chunk = _tighten_quotes(chunk, self.dialect.delimiter)
+        if _swallows_records(chunk, self.dialect.delimiter):
+            raise self._open_quote()
         blank_rows: list[int] = []
         ragged: list[RaggedRow] = []
 
@@ -171,6 +174,16 @@ def _tighten_quotes(data: bytes, delimiter: str) -> bytes:
         pieces.append(data[start:opening].rstrip(b" "))
         start = opening
     return b"".join([*pieces, data[start:]])
+
+
+def _swallows_records(data: bytes, delimiter: str) -> bool:
+    """Whether a stray quotation mark runs over a line end, to another that doesn't end a field."""
+    quotes = _field_quotes(data, delimiter)
+    if len(quotes) < 2:
+        return False
+    opening, closing = quotes[: len(quotes) // 2 * 2].reshape(-1, 2).T
+    ends_field = np.isin(np.frombuffer(data + b"\n", dtype=np.uint8)[closing + 1], list(f'\r\n" {delimiter}'.encode()))
+    return any(re.search(b"[\r\n]", data[a:b]) for a, b in zip(opening[~ends_field], closing[~ends_field], strict=True))
 
 
 def _line_ends(data: bytes) -> np.ndarray:

@@ -31,6 +31,10 @@ class Dialect:
     decimal: str | None
     """None where the first lines show no decimals."""
 
+    def __str__(self) -> str:
+        marks = f"delimiter {self.delimiter!r}, decimal mark {self.decimal or '.'!r}"
+        return f"{self.encoding or 'utf-8'} text from row {self.skipped + 1}, with {marks}"
+
 
 def sniff(file: InputFile, settings: InputSpec, wanted: Collection[str], numeric: Collection[str]) -> Dialect:
     with file.open() as stream:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from importlib.metadata import entry_points
 
+import numpy as np
+
 from censussyn.errors import InputError, suggest
 from censussyn.models.cart import Cart
 from censussyn.models.fallback import WithMarginal
@@ -35,7 +37,6 @@ METHODS: dict[str, Method] = {
 }
 _FOR_NUMBERS, _FOR_LABELS = ("normal", "pmm", "two-part"), ("logit", "multinomial", "ordinal")
 _BUILT_IN = (*METHODS, "parametric")
-_MIN_GROUP = 30
 
 
 def register_model(name: str, method: Method) -> None:
@@ -80,7 +81,7 @@ def build_method(
     *,
     transform: str | None,
     groups: Sequence[int],
-    nested: bool,
+    nesting: np.ndarray | None,
     may_not_apply: bool,
     constrained: bool,
 ) -> Method:
@@ -94,7 +95,7 @@ def build_method(
     if may_not_apply:
         method = partial(TwoPart, NOT_APPLICABLE, Cart, method)
     if groups:
-        method = partial(Grouped, tuple(groups), 1 if nested else _MIN_GROUP, method)
+        method = partial(Grouped, tuple(groups), nesting, method)
     if constrained:
         marginal = partial(TwoPart, NOT_APPLICABLE, bootstrap, bootstrap) if may_not_apply else bootstrap
         method = partial(WithMarginal, marginal, method)

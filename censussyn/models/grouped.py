@@ -1,4 +1,8 @@
-"""A separate model within each group. Groups that are too small, or new, share one fitted on everyone."""
+"""A separate model within each group. Groups that are too small, or new, share one fitted on everyone.
+
+A nested code in such a group is drawn by its share of the whole census instead. A model of so few donors would hand
+them their own codes back.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,6 +16,7 @@ from censussyn.randomness import Stream
 
 Key = tuple[float, ...]
 _EVERYONE: Key = ()
+_MIN_RECORDS = 30
 
 
 def _split(rows: Rows, groups: tuple[int, ...]) -> Iterator[tuple[Key, np.ndarray]]:
@@ -22,12 +27,14 @@ def _split(rows: Rows, groups: tuple[int, ...]) -> Iterator[tuple[Key, np.ndarra
 
 
 class Grouped:
-    def __init__(self, groups: tuple[int, ...], min_records: int, method: Method, target: Target, pilot: Rows) -> None:
-        self._groups = groups
+    def __init__(
+        self, groups: tuple[int, ...], nesting: np.ndarray | None, method: Method, target: Target, pilot: Rows
+    ) -> None:
+        self._groups, self._nesting = groups, nesting
         inside = replace(target, predictors=tuple(at for at in target.predictors if at not in groups))
         self._models: dict[Key, Model] = {_EVERYONE: method(target, pilot)}
         for key, members in _split(pilot, groups):
-            if len(members) >= min_records:
+            if len(members) >= _MIN_RECORDS:
                 self._models[key] = method(inside, pilot.take(members))
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> dict[Key, Any]:
@@ -45,16 +52,23 @@ class Grouped:
             except InputError:  # too few records for this group's own parameters
                 if key == _EVERYONE:
                     raise
-        return GroupedSampler(self._groups, samplers)
+        return GroupedSampler(self._groups, samplers, self._nesting)
 
 
 @dataclass(frozen=True, repr=False)
 class GroupedSampler:
     groups: tuple[int, ...]
     samplers: dict[Key, Sampler]
+    nesting: np.ndarray | None
+    """Rows of a detail code, its broad code and its records. The broad code is the first of `groups`."""
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         drawn = np.empty(len(rows))
         for key, members in _split(rows, self.groups):
-            drawn[members] = self.samplers.get(key, self.samplers[_EVERYONE]).draw(rows.take(members), stream)
+            some = rows.take(members)
+            if key not in self.samplers and self.nesting is not None and (inside := self.nesting[:, 1] == key[0]).any():
+                details, _, counts = self.nesting[inside].T
+                drawn[members] = details[np.searchsorted(counts.cumsum(), some.uniforms(stream)[0] * counts.sum())]
+            else:
+                drawn[members] = self.samplers.get(key, self.samplers[_EVERYONE]).draw(some, stream)
         return drawn

@@ -167,6 +167,7 @@ def _linearize(
 
     estimable = by_row(_estimable(state))
     unsettled = by_row(np.repeat(state.active[:, None], width, axis=1))
+    assert state.first_bread is not None and state.bread is not None
     first, last = (np.einsum("ka,dab,kb->dk", unshift, bread, unshift) for bread in (state.first_bread, state.bread))
     separated = unsettled & by_row((_movement(state) > _STILL_MOVING) | (last > _INFORMATION_LOST * first))
     support = by_row(effective_records(leverages)).mean(axis=0)

@@ -81,8 +81,14 @@ def constant_in(node: ast.expr) -> object:
     return value if isinstance(value, int | float | str) else None
 
 
+def _in_order(column: Column) -> list[str]:
+    return [label for code, label in enumerate(column.labels) if code != column.absent]
+
+
 class Expression:
     """Arithmetic or a condition, checked against the columns when it is made."""
+
+    _is_rule = False
 
     def __init__(self, source: str | ast.expr, columns: Mapping[str, Column]) -> None:
         if isinstance(source, str):
@@ -90,6 +96,9 @@ class Expression:
         self.tree = source
         self.names = names_in(source)
         self._columns = {name: find_column(name, columns) for name in self.names}
+        # In binary, 0.1 + 0.2 is not 0.3. Amounts with a few decimals must still add up.
+        exact = all(column.categorical or column.decimals is not None for column in self._columns.values())
+        self._rounding = 1e-9 if exact else 0.0
         if not self.names:
             raise InputError(f"{private(ast.unparse(source))} names no column.")
         self.numbers(lambda name: np.empty(0))
@@ -141,17 +150,27 @@ class Expression:
                 raise InputError('After "in" comes a list, such as [1, 2] or ["N", "S"].')
             found = reduce(np.maximum, (self._compare(left, ast.Eq(), item, lookup) for item in right.elts))
             return found if isinstance(operator, ast.In) else TRUE - found
+        ordering = not isinstance(operator, ast.Eq | ast.NotEq)
         if column := self._categorical(left) or self._categorical(right):
-            if column.type == "category" and not isinstance(operator, ast.Eq | ast.NotEq):
-                raise InputError(f"The labels of {column.name!r} have no order. Use ==, != or in.")
+            other = self._categorical(right) or column
+            if ordering and "category" in (column.type, other.type):
+                unordered = column if column.type == "category" else other
+                raise InputError(f"The labels of {unordered.name!r} have no order. Use ==, != or in.")
+            if ordering and _in_order(column) != _in_order(other):
+                raise InputError(
+                    f"{column.name!r} and {other.name!r} can be ordered only if they have the same levels."
+                )
             a, b = self._codes(left, column, lookup), self._codes(right, column, lookup)
         else:
             a, b = self._number(left, lookup), self._number(right, lookup)
+            if isinstance(left, ast.BinOp) or isinstance(right, ast.BinOp):
+                a = np.where(np.isclose(a, b, rtol=1e-13, atol=self._rounding), b, a)
         truth = np.where(np.isnan(a) | np.isnan(b), UNDECIDED, _COMPARISONS[type(operator)](a, b) * TRUE)
         for name in {*names_in(left), *names_in(right)}:
             used = self._columns[name]
-            if used.partial or (used.absent != NOT_APPLICABLE and not isinstance(operator, ast.Eq | ast.NotEq)):
-                truth = np.where(lookup(name) == used.absent, TRUE if isinstance(operator, ast.NotEq) else FALSE, truth)
+            if used.partial or (ordering and used.absent != NOT_APPLICABLE):
+                outcome = UNDECIDED if self._is_rule else TRUE if isinstance(operator, ast.NotEq) else FALSE
+                truth = np.where(lookup(name) == used.absent, outcome, truth)
         return truth
 
     def _categorical(self, node: ast.expr) -> Column | None:
@@ -182,3 +201,9 @@ class Condition(Expression):
         """FALSE, UNDECIDED or TRUE for each record."""
         with np.errstate(all="ignore"):
             return np.asarray(self._truth(self.tree, lookup))
+
+
+class Requirement(Condition):
+    """A condition that a value which does not apply leaves undecided, and so can't break."""
+
+    _is_rule = True

@@ -11,7 +11,7 @@ import numpy as np
 from censussyn.errors import InputError
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 from censussyn.spec.dependencies import Dependencies
-from censussyn.spec.expressions import FALSE, TRUE, UNDECIDED, Condition, Expression, Lookup
+from censussyn.spec.expressions import FALSE, TRUE, UNDECIDED, Condition, Expression, Lookup, Requirement
 from censussyn.spec.model import ColumnSpec, Spec
 
 
@@ -38,6 +38,8 @@ class Logic:
     universes: dict[str, Condition] = field(default_factory=dict)
     bounds: dict[str, list[Expression | None]] = field(default_factory=dict)
     rules: list[Rule] = field(default_factory=list)
+    nestings: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each nested column, rows of a detail code, its broad code and its records."""
 
     @classmethod
     def of(cls, spec: Spec, columns: Mapping[str, Column]) -> "Logic":
@@ -69,14 +71,16 @@ class Logic:
 
         return find
 
-    def with_nesting(self, detail: str, broad: str, broad_of: np.ndarray) -> "Logic":
+    def with_nesting(self, detail: str, broad: str, broad_of: np.ndarray, seen: np.ndarray) -> "Logic":
         rule = Rule(f"the nesting of {detail!r}", partial(_outside_nest, detail, broad, broad_of), [detail, broad])
-        return replace(self, rules=[*self.rules, rule])
+        return replace(self, rules=[*self.rules, rule], nestings=self.nestings | {detail: seen})
 
     def _add_derived(self, name: str, settings: ColumnSpec) -> None:
         if isinstance(settings.derive, dict):
             conditions = [Condition(text, self.columns) for text in settings.derive.values()]
-            self.columns[name] = Column(name, settings.type, (*settings.derive, "not applicable"))
+            self.columns[name] = Column(
+                name, settings.type, (*settings.derive, "not applicable"), absent=len(conditions)
+            )
             self.derived[name] = partial(_first_that_holds, conditions)
             return
         expression = Expression(str(settings.derive), self.columns)
@@ -101,19 +105,24 @@ class Logic:
             universe = self.universes[name] = Condition(settings.universe, self.columns)
             broken = partial(_against_universe, self.columns[name], universe)
             self._add(f"the universe of {name!r}", broken, [name, *universe.names], subject=name, is_universe=True)
-        for side, (key, bound, passes) in enumerate(
-            (("min", settings.min, np.less), ("max", settings.max, np.greater))
+        for side, (key, bound, holds) in enumerate(
+            (("min", settings.min, ast.GtE()), ("max", settings.max, ast.LtE()))
         ):
             if bound is not None:
-                limit = Expression(bound, self.columns) if isinstance(bound, str) else bound
-                if isinstance(limit, Expression):
-                    self.bounds.setdefault(name, [None, None])[side] = limit
-                others = limit.names if isinstance(limit, Expression) else []
-                broken = partial(_past_bound, name, passes, limit)
-                self._add(f"the {key} of {name!r}", broken, [name, *others], subject=name, binds_draws=bool(others))
+                limit = Expression(bound, self.columns) if isinstance(bound, str) else None
+                self.bounds.setdefault(name, [None, None])[side] = limit
+                tree = ast.Compare(ast.Name(name), [holds], [limit.tree if limit else ast.Constant(bound)])
+                within = Requirement(tree, self.columns)
+                self._add(
+                    f"the {key} of {name!r}",
+                    partial(_fails, within),
+                    within.names,
+                    subject=name,
+                    binds_draws=bool(limit),
+                )
 
     def _add_edit(self, name: str, text: str) -> None:
-        condition = Condition(text, self.columns)
+        condition = Requirement(text, self.columns)
         self._add(name, partial(_fails, condition), condition.names)
 
     def _add(self, name: str, broken: Callable[[Lookup], np.ndarray], names: Iterable[str], **kind: Any) -> None:
@@ -121,17 +130,12 @@ class Logic:
 
 
 def applicable_only(lookup: Lookup) -> Lookup:
-    """A number that does not apply is then unknown, so it breaks no rule."""
+    """A number that does not apply is then unknown."""
     return lambda name: np.where((values := lookup(name)) == NOT_APPLICABLE, np.nan, values)
 
 
 def _fails(condition: Condition, lookup: Lookup) -> np.ndarray:
-    return condition.truth(applicable_only(lookup)) == FALSE
-
-
-def _past_bound(name: str, passes: np.ufunc, limit: Expression | float, lookup: Lookup) -> np.ndarray:
-    lookup = applicable_only(lookup)
-    return passes(lookup(name), limit.numbers(lookup) if isinstance(limit, Expression) else limit)
+    return condition.truth(lookup) == FALSE
 
 
 def _against_universe(column: Column, universe: Condition, lookup: Lookup) -> np.ndarray:

@@ -93,6 +93,8 @@ class ColumnSpec(Table):
         )
         for key in self.model_fields_set.intersection(misplaced):
             raise ValueError(f'{key} does not apply to the type "{self.type}"')
+        if self.pool_below and self.type == "ordinal":
+            raise ValueError("pooled labels would have no place in the order. Use derive to merge neighbouring levels")
         if self.levels and len(set(self.levels)) < len(self.levels):
             raise ValueError("a level is listed twice")
         if self.bounds[0] > self.bounds[1]:
@@ -193,6 +195,8 @@ class Spec(Table):
     @model_validator(mode="after")
     def _read_design_columns(self) -> Self:
         """A survey's design columns are read and modelled on, but released only if they are listed."""
+        if self.survey and self.households and self.households.key in self.survey.clusters:
+            self.survey.clusters.clear()  # households are the clusters already
         for name, kind in self.survey.columns.items() if self.survey else ():
             self.columns.setdefault(name, ColumnSpec(type=kind, release=False))
         if self.households:

@@ -21,7 +21,7 @@ from censussyn.stages.census import Census, block_size_for
 from censussyn.stages.findings import Findings
 from censussyn.stages.homes import MAX_MEMBERS, MEMBER
 from censussyn.stages.parsing import ParsedFiles, parse_files
-from censussyn.stages.screening import Screened, screen
+from censussyn.stages.screening import Screened, blankable, screen
 
 MEMBER_COLUMN = Column(MEMBER, "integer", low=0, high=MAX_MEMBERS, decimals=0)
 Pieces = list[tuple[Path, slice]]
@@ -51,7 +51,7 @@ def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Fin
     else:
         graphs = each(_store_block, overlaps(store.blocks, people.parts), store, spec, logic)
         (screened,) = compute("Storing the census", [fold(add, graphs)])
-    _report(screened, people, spec, columns, findings)
+    _report(screened, people, spec, logic, findings)
     store.mark_complete(
         details={"gaps": {name: screened.gaps[name] for name in columns}, "usable": dict(screened.usable)}
     )
@@ -144,19 +144,23 @@ def _store_pieces(block: range, pieces: Pieces, store: Store) -> None:
         store.write(name, block, values)
 
 
-def _report(
-    screened: Screened, people: ParsedFiles, spec: Spec, columns: dict[str, Column], findings: Findings
-) -> None:
+def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, findings: Findings) -> None:
+    in_design = {rule.name for rule in logic.rules if not blankable(rule, spec)}
     for rule, count in screened.broken.items():
-        if spec.rules.on_violation == "impute":
+        if rule in in_design:
+            place = people.locate(screened.examples[rule], count)
+            findings.problems.append(
+                f"{place}: {count:,} record(s) break {rule}. Mend them: the design is never imputed."
+            )
+        elif spec.rules.on_violation == "impute":
             findings.decisions.append(f"Blanked values of {count:,} record(s) that broke {rule}.")
         else:
             findings.problems.append(
                 f"{people.locate(screened.examples[rule], count)}: {count:,} record(s) break {rule}. Mend them, list "
                 'a code for a gap under missing, or set rules.on_violation = "impute" to blank and impute them.'
             )
-    for name in columns:
-        if not screened.usable[name] and not findings.problems:
+    for name in logic.columns:
+        if name not in logic.derived and not screened.usable[name] and not findings.problems:
             findings.problems.append(
                 f"Column {name!r} has no observed value where it applies. Leave it out of [columns]."
             )

@@ -14,6 +14,7 @@ from censussyn.errors import InputError, closest
 from censussyn.graphs import Compute, each
 from censussyn.io import scratch
 from censussyn.io.cells import Parsed, parse_labels, parse_numbers
+from censussyn.io.delimited import DelimitedText
 from censussyn.io.source import Batch, Coding, NotSplittable, RaggedRow, Source
 from censussyn.spec.columns import CATEGORICAL
 from censussyn.spec.model import Spec
@@ -79,6 +80,8 @@ def parse_files(
     names = _present_columns([*wanted, *key], sources, findings)
     if not set(key) <= set(names):
         findings.raise_problems()
+    dialects = dict.fromkeys(str(source.dialect) for source in sources if isinstance(source, DelimitedText))
+    findings.decisions += [f"Read as {dialect}." for dialect in dialects]
     by_source = _parse_sources(sources, names, spec, folder, compute)
     beginnings: dict[int, tuple[str, int]] = {}
     for source, partitions in zip(sources, by_source, strict=True):
@@ -194,9 +197,10 @@ def parse_column(
     parsed = parse_numbers(cells, missing, encoding, decimal, not_applicable)
     parsed.values[coding.marks_missing(parsed.values)] = np.nan
     if column.top_code is not None or column.bottom_code is not None:
-        parsed.values = np.where(
-            np.isfinite(parsed.values), np.clip(parsed.values, column.bottom_code, column.top_code), parsed.values
-        )
+        # A value past a bound is left for screening to find.
+        low, high = (bound if isinstance(bound, int | float) else np.nan for bound in (column.min, column.max))
+        valid = np.isfinite(parsed.values) & ~(parsed.values < low) & ~(parsed.values > high)
+        parsed.values[valid] = np.clip(parsed.values[valid], column.bottom_code, column.top_code)
     return parsed
 
 

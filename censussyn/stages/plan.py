@@ -12,7 +12,7 @@ from censussyn.graphs import Compute, each
 from censussyn.io.store import Copies
 from censussyn.models import choose_method
 from censussyn.sampling.strata import Strata
-from censussyn.spec.columns import Column
+from censussyn.spec.columns import OTHER, Column
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
 from censussyn.stages.census import Census
@@ -113,7 +113,7 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         exposed_gaps=sum((each.exposed_gaps for each in tallies), Counter()),
         lengths=[length for each in tallies for length in each.lengths],
     )
-    logic = _with_nestings(logic, spec, set().union(*(each.nestings for each in tallies)), findings)
+    logic = _with_nestings(logic, spec, sum((each.nestings for each in tallies), Counter()), findings)
     layout = _layout(spec, tallies, [census.columns[name] for name in stratifiers], findings)
     copies = _copies(spec, census, findings)
     plan = Plan(
@@ -135,17 +135,22 @@ def _layout(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Find
     return Layout.of_sample(None, cells)
 
 
-def _with_nestings(logic: Logic, spec: Spec, seen: set[tuple[str, int, int]], findings: Findings) -> Logic:
+def _with_nestings(logic: Logic, spec: Spec, seen: Counter[tuple[str, int, int]], findings: Findings) -> Logic:
     for name in sorted({name for name, _, _ in seen}):
         broad, labels = str(spec.columns[name].nested_in), logic.columns[name].labels
-        details, broads = np.array(sorted((detail, its) for column, detail, its in seen if column == name)).T
+        table = np.array(
+            sorted((detail, its, count) for (column, detail, its), count in seen.items() if column == name)
+        )
+        # Pooled rare codes come from many broad ones.
+        pooled = labels.index(OTHER) if spec.columns[name].pool_below and OTHER in labels else -1
+        details, broads, _ = table[table[:, 0] != pooled].T
         for detail in details[1:][np.diff(details) == 0][:1]:
             findings.problems.append(
                 f"columns.{name}.nested_in: the code {private(labels[detail])} is in several labels of {broad!r}."
             )
         broad_of = np.full(len(labels) + 1, -1)
         broad_of[details] = broads
-        logic = logic.with_nesting(name, broad, broad_of)
+        logic = logic.with_nesting(name, broad, broad_of, table)
     return logic
 
 
@@ -222,10 +227,11 @@ def _check_followers(plan: Plan, findings: Findings) -> None:
     spec = plan.spec
     for parent in spec.replaced:
         dependents = plan.logic.dependencies.descendants([parent])
+        hidden = [name for name in spec.replaced if spec.selection_of(name) in (None, spec.selection_of(parent))]
         if unchanged := [
-            name for name in dependents if name in plan.depths and name in plan.followers and name not in spec.replaced
+            name for name in dependents if name in plan.depths and name in plan.followers and name not in hidden
         ]:
             findings.warnings.append(
                 f"{parent!r} is replaced, but whether {', '.join(map(repr, unchanged))} applies gives away which "
-                "side of that universe its true value lies on. To hide that, replace those columns too."
+                "side of that universe its true value lies on. To hide that, replace those for the same records."
             )

@@ -86,6 +86,8 @@ class Profile:
             findings.warnings.append(
                 f"columns.{name}: one record is labelled as a total. If it is one, delete its row."
             )
+        if name in self.labels:
+            findings.warnings.append(f"columns.{name}: its own name is among its labels. Is the header repeated?")
         if settings.type not in CATEGORICAL:
             return self._number_column(name, settings)
         return self._label_column(name, settings, list(coding.labels.values()) if coding else [], findings)

@@ -106,7 +106,7 @@ def _examine(target: Target, pilot: Records, everyone: Records, recipe: Recipe) 
     culprits = (
         culprits or _lookup_culprits(target, rows) or _lookup_culprits(target, _observed(everyone, target, recipe))
     )
-    culprits = culprits or _linear_culprits(target, known, tried)
+    culprits = culprits or _linear_culprits(target, known, tried) or _household_totals(target, everyone, recipe)
     if together.determined and not culprits:
         split_on = Tree(target, known, guided=False).nodes[:, FEATURE]
         culprits = [at for at in target.predictors if at in split_on] or list(target.predictors)
@@ -183,6 +183,22 @@ def _lookup_culprits(target: Target, rows: Rows) -> list[int]:
         if score.determined and 2 * score.tried >= np.isfinite(keys).sum():
             culprits.append(at)
     return culprits
+
+
+def _household_totals(target: Target, records: Records, recipe: Recipe) -> list[int]:
+    """Household columns that sum the members' values, and so equal a sole earner's."""
+    work = Workspace.of(records, recipe)
+    if work.homes is None or target.column.categorical or target.position in recipe.features.shared:
+        return []
+    values = work.values[:, target.position]
+    totals = work.homes.total(np.where(values == target.column.absent, 0, values))
+    culprits = []
+    for at in recipe.features.shared.intersection(target.predictors):
+        tried = (work.homes.member == 0) & np.isfinite(totals) & (totals != 0) & np.isfinite(work.values[:, at])
+        equal = np.isclose(totals[tried], work.values[tried, at])
+        if not target.columns[at].categorical and _Score(len(equal), int(equal.sum()), 0).determined:
+            culprits.append(at)
+    return sorted(culprits)
 
 
 def _ranks_agree(target: Target, at: int, rows: Rows) -> bool:

@@ -171,7 +171,7 @@ def _step(
         plan.columns[name],
         transform=settings.transform,
         groups=[at[other] for other in settings.groups if at[other] in predictors],
-        nested=settings.nested_in is not None,
+        nesting=plan.logic.nestings.get(name) if at.get(settings.nested_in or "") in predictors else None,
         may_not_apply=plan.columns[name].partial and not settings.universe,
         constrained=any(rule.binds_draws and name in rule.columns for rule in plan.logic.rules),
     )

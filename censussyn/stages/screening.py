@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from censussyn.spec.expressions import FALSE
-from censussyn.spec.logic import Logic
+from censussyn.spec.logic import Logic, Rule
 from censussyn.spec.model import Spec
 from censussyn.stages.homes import MEMBER, Homes
 from censussyn.stages.parsing import ROWS_SHOWN
@@ -34,6 +34,11 @@ class Screened:
         return Screened(self.gaps + other.gaps, self.usable + other.usable, self.broken + other.broken, examples)
 
 
+def blankable(rule: Rule, spec: Spec) -> list[str]:
+    """The columns that give way when a record breaks the rule."""
+    return [name for name in ([rule.subject] if rule.subject else rule.columns) if name not in spec.design_columns]
+
+
 def screen(cells: dict[str, np.ndarray], origins: np.ndarray, spec: Spec, logic: Logic) -> Screened:
     """Blank what breaks a rule, and mark what does not apply. `cells` holds whole households, and is changed."""
     found, lookup = Screened(), logic.lookup(cells.__getitem__)
@@ -51,20 +56,24 @@ def screen(cells: dict[str, np.ndarray], origins: np.ndarray, spec: Spec, logic:
         cells[name] = first
         blank(name, differs)
 
-    # Bounds first, since a wild code in one column would also break the rules that it takes part in.
-    for kind in (
-        lambda rule: not rule.binds_draws,
-        lambda rule: rule.binds_draws and rule.subject,
-        lambda rule: not rule.subject,
-    ):
-        for rule, rows in [(rule, rule.broken(lookup)) for rule in logic.rules if kind(rule)]:
+    def mark_outside(name: str) -> None:
+        outside = np.isnan(cells[name]) & (logic.universes[name].truth(lookup) == FALSE)
+        cells[name] = np.where(outside, logic.columns[name].absent, cells[name])
+
+    def enforce(rules: list[Rule]) -> None:
+        for rule, rows in [(rule, rule.broken(lookup)) for rule in rules]:
             found.note(rule.name, origins[rows])
-            for name in [rule.subject] if rule.subject else rule.columns:
-                if name not in spec.design_columns:
-                    blank(name, rows)
-        for name in logic.dependencies.in_order(logic.universes):
-            outside = np.isnan(cells[name]) & (logic.universes[name].truth(lookup) == FALSE)
-            cells[name] = np.where(outside, logic.columns[name].absent, cells[name])
+            for name in blankable(rule, spec):
+                blank(name, rows)
+
+    # Constant bounds first, since a wild code in one column would also break the rules that it takes part in.
+    enforce([rule for rule in logic.rules if not rule.binds_draws])
+    for name in logic.dependencies.in_order(logic.universes):
+        enforce([rule for rule in logic.rules if rule.is_universe and rule.subject == name])
+        mark_outside(name)
+    enforce([rule for rule in logic.rules if rule.binds_draws and not rule.is_universe])
+    for name in logic.dependencies.in_order(logic.universes):
+        mark_outside(name)
 
     for name, values in cells.items():
         found.gaps[name] = int(np.isnan(values).sum())

@@ -24,7 +24,7 @@ class Tally:
     """Selected records to which the column may apply."""
     exposed_gaps: Counter[str] = field(default_factory=Counter)
     """Gaps that step 2 fills knowing a value that step 3 hides."""
-    nestings: set[tuple[str, int, int]] = field(default_factory=set)
+    nestings: Counter[tuple[str, int, int]] = field(default_factory=Counter)
     lengths: list[int] = field(default_factory=list)
 
 
@@ -49,6 +49,6 @@ def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selec
                 found.exposed_gaps[name] += int((np.isnan(cells(name)) & affected & ~chosen.get(name, np.False_)).sum())
             if name in spec.columns and (broad := spec.columns[name].nested_in) in census.columns:
                 pairs = np.column_stack([cells(name), cells(str(broad))])
-                pairs = np.unique(pairs[~np.isnan(pairs).any(axis=1) & (pairs[:, 0] != column.absent)], axis=0)
-                found.nestings |= {(name, int(detail), int(its_broad)) for detail, its_broad in pairs}
+                known = ~np.isnan(pairs).any(axis=1) & (pairs[:, 0] != column.absent)
+                found.nestings.update({(name, int(a), int(b)): n for (a, b), n in count_strata(pairs[known]).items()})
     return found

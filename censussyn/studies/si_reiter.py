@@ -38,13 +38,19 @@ class Population:
         return frame, np.array(truth)
 
 
-def study(records: int, *, nonresponse_follows_y4: bool = False, rules: tuple[str | None, ...] = (None,)) -> Study:
+def study(
+    records: int,
+    *,
+    nonresponse_follows_y4: bool = False,
+    method: str = "normal",
+    rules: tuple[str | None, ...] = (None,),
+) -> Study:
     """`y4` is replaced in the top quarter of `y1`, a tenth is sampled, and there are twelve estimands."""
     spec = {
         "input": {"path": "simulated"},
         "columns": dict.fromkeys(NAMES, "number"),
-        "impute": {"m1": 5, "m2": 3, "method": "normal"},
-        "synthesize": {"m3": 3, "columns": ["y4"], "where": f"y1 > {_UPPER_QUARTILE}", "method": "normal"},
+        "impute": {"m1": 5, "m2": 3, "method": method},
+        "synthesize": {"m3": 3, "columns": ["y4"], "where": f"y1 > {_UPPER_QUARTILE}", "method": method},
         "sample": {"fraction": 0.1},
     }
     queries = [Request(estimator="mean", target=name) for name in ("y4", "y5")]

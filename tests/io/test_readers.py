@@ -108,6 +108,7 @@ def test_any_labels_survive_quoting_and_partitions(tmp_path_factory, labels):
         (b"PAR1 and nothing more", "cut short"),
         (b"a,b\nx,1\n\nsecret,2,3\n", "row 4: 3 fields where 2 are expected"),
         (b'a,b\nx,1\n"secret,2\ny,3\n', "quotation mark that never closes"),
+        (b'a,b\n"x,1\nsecret,2\n"y,3\n', "quotation mark that never closes"),
         (b"a,b\nx,1\n\ny,secret\n", "column 'b', row 4: text where a number should be"),
         (b"a,b\nx,1\ny,inf\n", "row 3: text where"),
         (b"a,b\nx,1\ny,1.5\n", "a fraction in an integer column"),

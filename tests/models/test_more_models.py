@@ -67,7 +67,7 @@ def test_skewed_amounts_keep_their_zeros_and_their_shape(method, transform):
     column = replace(NUMBER, low=0, high=y.max(), decimals=2)
     target, rows = problem([column, NUMBER], y, x)
     built = build_method(
-        method, column, transform=transform, groups=[], nested=False, may_not_apply=False, constrained=False
+        method, column, transform=transform, groups=[], nesting=None, may_not_apply=False, constrained=False
     )
     model = built(target, rows)
     drawn = model.finish(model.summarize(rows, np.ones(20_000, dtype=bool)), None).draw(rows, STREAM)

@@ -82,3 +82,14 @@ PIECES += ["-", "/", "**", "%", "log", "missing", "=", "1e999", "9" * 400, "True
 def test_any_text_gives_values_or_an_input_error(pieces):
     with contextlib.suppress(InputError):
         assert Expression(" ".join(pieces), COLUMNS).numbers(VALUES.get).shape == (3,)
+
+
+def test_ordinals_are_ordered_against_each_other_only_on_the_same_levels():
+    columns = COLUMNS | {"other": Column("other", "ordinal", ("small", "medium", "large"))}
+    with pytest.raises(InputError, match="same levels"):
+        Condition("size < other", columns)
+    assert Condition("size == other", columns).truth((VALUES | {"other": np.array([2.0, 0, 1])}).get).tolist() == [
+        2,
+        1,
+        0,
+    ]

@@ -122,3 +122,15 @@ def test_members_stay_alike_without_giving_each_other_away(tmp_path, usual_block
         return pairs["first"].corr(pairs["last"])
 
     assert likeness(copies[0]) == pytest.approx(likeness(frame), abs=0.1)
+
+
+def test_an_unchanged_household_total_is_refused(tmp_path):
+    frame = residents().assign(rent=lambda f: f.groupby("home").pay.transform("sum").round(4))
+    assert "'pay' is determined by 'rent'" in problems_of(
+        household_spec(tmp_path, frame, synthesize={"columns": ["pay"]})
+    )
+
+
+def test_a_survey_may_name_its_households_as_clusters(tmp_path):
+    spec = household_spec(tmp_path, residents(200), sample=None, survey={"clusters": "home"}, impute={"m1": 2})
+    assert release_of(spec, tmp_path / "out").mean("age").compute().df[0] == 199

@@ -184,3 +184,54 @@ def test_top_coding_and_pooling(tmp_path):
     drawn = stored(tmp_path / "out", POPULATIONS)
     assert (drawn.income.max(), drawn.sex.categories, (drawn.sex == 2).sum()) == (30_000, ["F", "M", "other"], 5)
     assert (drawn.income == 30_000).mean() == pytest.approx((frame.income >= 30_000).mean(), abs=0.01)
+
+
+def test_blanking_carries_down_a_chain_of_universes(tmp_path):
+    frame = families(missing=0)
+    frame.loc[0, ["age", "works", "wage", "years", "marital"]] = [10, "yes", 500, 1, "never"]
+    spec = logic_spec(tmp_path, frame, rules={"on_violation": "impute"}, synthesize=None)
+    assert not any(map(violations, all_copies(release_of(spec, tmp_path / "out")).values()))
+
+
+def test_a_broken_design_column_stops_the_run_even_when_imputing(tmp_path):
+    tables = {
+        "rules": {"edits": ["marital == 'never'"], "on_violation": "impute"},
+        "sample": {"fraction": 0.5, "strata": "marital"},
+    }
+    assert "the design is never imputed" in problems_of(logic_spec(tmp_path, families(missing=0), **tables))
+
+
+def test_amounts_add_up_despite_binary_arithmetic_and_a_top_code_hides_no_wild_value(tmp_path):
+    frame = families(missing=0).assign(total=lambda f: (f.wage + f.rent).round(2))
+    total = {"type": "number", "not_applicable": [""], "min": "wage + rent"}
+    tables = {"rules": {"edits": ["total == wage + rent", "total - wage == rent"]}, "synthesize": None}
+    assert cs.check(logic_spec(tmp_path, frame, columns=COLUMNS | {"total": total}, **tables)).records == 900
+    frame.loc[0, "rent"] = 999
+    columns = COLUMNS | {"rent": {"type": "number", "max": 100, "top_code": 40}}
+    assert "break the max of 'rent'" in problems_of(logic_spec(tmp_path, frame, columns=columns))
+
+
+def test_a_nested_code_selected_alone_in_its_group_is_still_replaced(tmp_path):
+    frame = pd.DataFrame({"broad": np.arange(1_600) % 40, "risky": (np.arange(1_600) < 40) * 1})
+    frame["detail"] = 10 * frame.broad + np.random.default_rng(0).integers(0, 8, 1_600)
+    columns = {"broad": "category", "risky": "integer", "detail": {"type": "category", "nested_in": "broad"}}
+    synthesize = {"columns": ["detail"], "where": "risky == 1", "m3": 10}
+    release_of(spec_for(tmp_path, frame, columns=columns, synthesize=synthesize, sample={"size": 9}), tmp_path / "out")
+    detail = stored(tmp_path / "out", POPULATIONS).detail
+    drawn = np.array(detail.categories, dtype=int)[detail.values[..., :40]]
+    assert (drawn // 10 == np.arange(40)).all()
+    assert (drawn == frame.detail[:40].to_numpy()).mean() < 0.25
+
+
+def test_a_column_with_its_own_methods_codes_and_universe(tmp_path):
+    frame = people().assign(age=lambda f: f.age - 10)
+    frame["income"] = frame.income.mask(frame.index % 9 == 0, -9).astype(object).mask(frame.age < 15, "N")
+    income = {"type": "number", "impute": "pmm", "synthesize": "cart", "missing": [-9], "not_applicable": ["N"]}
+    columns = {
+        "region": "category",
+        "age": {"type": "integer", "min": 0, "max": 115},
+        "income": income | {"universe": "age >= 15"},
+    }
+    for copy in all_copies(release_of(spec_for(tmp_path, frame, columns=columns), tmp_path / "out")).values():
+        assert (copy.income.isna() == (copy.age < 15)).all()
+        assert copy.income.min() == 0
