@@ -24,7 +24,7 @@ def main() -> None:
             print(f"\nSurvey, {rule}, {method}: mean coverage {table.coverage.mean():.3f}")
             print(table.drop(columns="rule").round(3).to_string(index=False), flush=True)
         rates = {design: rejection_rates(design, repetitions, seed=1).compute() for design in SIZE_DESIGNS}
-        print("\nTrue nulls rejected at the 5% level\n", pd.DataFrame(rates).T.round(3))
+        print("\nTrue nulls rejected at the 5% level\n", pd.DataFrame(rates).T.round(3).to_string())
 
 
 if __name__ == "__main__":
