@@ -65,11 +65,11 @@ class Logic:
 
     def lookup(self, of_input: Lookup) -> Lookup:
         """Also answers for derived columns, which are never stored beside their sources."""
+        # Not a closure that calls itself: that cycle would keep each block alive until a full garbage collection.
+        return partial(self._find, of_input)
 
-        def find(name: str) -> np.ndarray:
-            return self.derived[name](find) if name in self.derived else of_input(name)
-
-        return find
+    def _find(self, of_input: Lookup, name: str) -> np.ndarray:
+        return self.derived[name](self.lookup(of_input)) if name in self.derived else of_input(name)
 
     def with_nesting(self, detail: str, broad: str, broad_of: np.ndarray, seen: np.ndarray) -> "Logic":
         rule = Rule(f"the nesting of {detail!r}", partial(_outside_nest, detail, broad, broad_of), [detail, broad])

@@ -113,17 +113,22 @@ def _draw_parameters(shaped: _Shaped, summaries: Summaries, recipe: Recipe) -> F
 
 def _fit_helpers(selected: Records, everyone: Records, fitted: Fitted, recipe: Recipe) -> Fitted:
     """The restarts and the followers, which need no more than a pilot."""
+    restarts = _fit_on_pilot(recipe.restarts, [selected, everyone], fitted, recipe)
+    return replace(fitted, restarts=restarts, followers=_fit_on_pilot(recipe.followers, [everyone], fitted, recipe))
 
-    def fit_all(steps: dict[int, Step], pilot: Records) -> Samplers:
-        work, stream = Workspace.of(pilot, recipe), recipe.stream.child("helpers", fitted.l)
-        if steps:
-            complete(work, fitted, _FINAL_PASS)
+
+def _fit_on_pilot(steps: dict[int, Step], candidates: list[Records], fitted: Fitted, recipe: Recipe) -> Samplers:
+    """On the first pilot in which every column applies to someone."""
+    if not steps:
+        return {}
+    for pilot in candidates:
+        work = Workspace.of(pilot, recipe)
+        complete(work, fitted, _FINAL_PASS)
         rows = {at: work.training_rows(at, np.ones(len(pilot.numbers), dtype=bool)) for at in steps}
-        if not all(map(len, rows.values())) and pilot is not everyone:
-            return fit_all(steps, everyone)
-        return {at: step.fit(rows[at].at_most(EARLY_SWEEP_RECORDS, stream), None)[1] for at, step in steps.items()}
-
-    return replace(fitted, restarts=fit_all(recipe.restarts, selected), followers=fit_all(recipe.followers, everyone))
+        if all(map(len, rows.values())):
+            break
+    stream = recipe.stream.child("helpers", fitted.l)
+    return {at: step.fit(rows[at].at_most(EARLY_SWEEP_RECORDS, stream), None)[1] for at, step in steps.items()}
 
 
 def _shape_replacements(pilot: Records, fitted: Fitted, i: int, recipe: Recipe) -> dict[Key, Model]:
