@@ -15,7 +15,7 @@ demo: install
 	$(BIN)/censussyn demo demo --overwrite
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
@@ -31,7 +31,7 @@ down:
 # The long studies, which are not part of `make test`.
 coverage: install
 	$(BIN)/python benchmarks/si_reiter.py
-	$(BIN)/python benchmarks/designs.py
+	$(BIN)/python benchmarks/designs.py --repetitions 300
 	$(BIN)/python benchmarks/households.py
 
 examples: install

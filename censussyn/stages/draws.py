@@ -1,5 +1,6 @@
 """Steps 2 and 3 for a block of records: filling the gaps, then replacing the selected values."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -98,14 +99,16 @@ def _replace(work: Workspace, fitted: Fitted, samplers: Samplers, records: np.nd
 
 def _until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[np.ndarray, int], None]) -> None:
     """One column's draw can leave a later one no value within the rules. Such records start again."""
+    failures: Counter[str] = Counter()
     for number in range(_FRESH_STARTS):
         if records.any():
             attempt(records, number)
         if not (broken := work.broken_rules(records)):
             return
+        failures.update(broken.keys())
         records = work.whole(np.isin(np.arange(len(records)), np.concatenate(list(broken.values()))))
     raise InputError(
-        f"No draw satisfies {' and '.join(broken)} for some records, given their other values. Relax the rule, "
+        f"No draw satisfies {failures.most_common(1)[0][0]} for some records, given their other values. Relax the rule, "
         "or, if it fixes one column exactly, make that a derived column."
     )
 

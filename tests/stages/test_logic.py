@@ -134,7 +134,7 @@ def test_input_that_breaks_a_rule_stops_the_run_or_is_blanked(tmp_path):
 
 def test_a_rule_that_no_draw_can_meet_is_named(tmp_path):
     frame = families(missing=0)
-    frame.loc[0, ["age", "works", "wage", "years", "marital"]] = [None, "no", None, 200, "never"]
+    frame.loc[0, ["age", "works", "wage", "years", "marital"]] = [None, None, None, 200, "never"]
     with pytest.raises(cs.InputError, match="No draw satisfies the max of 'years'"):
         release_of(logic_spec(tmp_path, frame, synthesize=None), tmp_path / "out")
 
