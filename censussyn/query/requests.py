@@ -10,7 +10,6 @@ from censussyn.errors import InputError
 from censussyn.graphs import call
 from censussyn.query.estimators import Queryable
 from censussyn.query.results import Estimates, Lazy
-from censussyn.spec.model import Names
 
 Estimator = Literal["mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", "ols", "logit", "poisson"]
 
@@ -21,14 +20,14 @@ class Request(BaseModel):
     estimator: Estimator
     target: str | list[str]
     """A column, an expression or a formula; two of them for a ratio or a table."""
-    by: Names = []
+    by: list[str] | str = []
     where: str | None = None
     rule: str | None = None
     level: float = 0.95
     details: bool = False
     q: list[float] | float | None = None
     share: Literal["cell", "row", "column"] | None = None
-    contrast: Names = []
+    contrast: list[str] | str = []
 
     def build(self, release: Queryable) -> Estimates:
         options = self.model_dump(exclude={"estimator", "target", "contrast"}, exclude_none=True)
