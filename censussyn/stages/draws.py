@@ -108,7 +108,7 @@ def _until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[n
         failures.update(broken.keys())
         records = work.whole(np.isin(np.arange(len(records)), np.concatenate(list(broken.values()))))
     raise InputError(
-        f"No draw satisfies {failures.most_common(1)[0][0]} for some records, given their other values. Relax the rule, "
+        f"No draw satisfies {failures.most_common(1)[0][0]} for some records, given their other values. Relax it, "
         "or, if it fixes one column exactly, make that a derived column."
     )
 
