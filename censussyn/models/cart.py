@@ -1,98 +1,95 @@
 """Classification and regression trees: a draw is the value of a donor in the record's leaf."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 
+from censussyn.models.donors import Donors, LabelCounts, Reservoir
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.smoothing import Smoother
+from censussyn.models.tilt import Moments, Tilt, Tilted
 from censussyn.models.tree import Tree
 from censussyn.models.tree_kernels import END_LEAF, FEATURE, FIRST_LEAF, PARENT
 from censussyn.randomness import Stream
 
 _MIN_DONORS_AT_ONE_VALUE = 5
+_BELOW = 1 - 1e-15
 
 
 @dataclass(frozen=True, repr=False)
-class Donors:
-    """Values with their leaves and counts, beside the size and sum of each leaf over every record."""
-
-    leaves: np.ndarray
-    values: np.ndarray
-    counts: np.ndarray
-    leaf_sizes: np.ndarray
-    leaf_sums: np.ndarray
+class Summary:
+    values: LabelCounts | Reservoir
+    moments: Moments | None
 
 
 class Cart:
     def __init__(self, target: Target, pilot: Rows) -> None:
         self._target = target
-        self._tree = Tree(target, pilot)
+        self._tree = tree = Tree(target, pilot)
         self._levels = len(target.column.labels)
+        self._tilt = None
+        if tree.regressors and not target.rough:
+            self._tilt = Tilt(target, pilot, tree.regressors, tree.leaves(pilot), tree.leaf_count)
         smooth = target.smooth and not self._levels
         self._smoother = Smoother(target.column, pilot.column(target.position)) if smooth else None
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Donors:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
         leaves, values = self._tree.leaves(rows), rows.column(self._target.position)
-        sizes = np.bincount(leaves, minlength=self._tree.leaf_count)
-        sums = np.bincount(leaves, values, minlength=self._tree.leaf_count)
-        if not self._levels:
-            leaves, values = leaves[keep], values[keep]
-        return self._compact(leaves, values, np.ones(len(leaves), dtype=np.int32), sizes, sums)
-
-    def merge(self, first: Donors, second: Donors) -> Donors:
-        return self._compact(
-            np.concatenate([first.leaves, second.leaves]),
-            np.concatenate([first.values, second.values]),
-            np.concatenate([first.counts, second.counts]),
-            first.leaf_sizes + second.leaf_sizes,
-            first.leaf_sums + second.leaf_sums,
-        )
-
-    def _compact(
-        self, leaves: np.ndarray, values: np.ndarray, counts: np.ndarray, sizes: np.ndarray, sums: np.ndarray
-    ) -> Donors:
-        """Labels shrink to one count for each leaf and label."""
+        moments = self._tilt and self._tilt.summarize(rows, leaves, values)
         if self._levels:
-            cells, which = np.unique(leaves * np.int64(self._levels) + values.astype(int), return_inverse=True)
-            leaves, values = np.divmod(cells, self._levels)
-            counts = np.bincount(which, counts).astype(np.int32)
-        return Donors(leaves.astype(np.int32, copy=False), values.astype(float, copy=False), counts, sizes, sums)
+            return Summary(LabelCounts.of(leaves * self._levels + values.astype(np.intp)), moments)
+        return Summary(Reservoir.of(leaves, values, keep, self._tree.leaf_count), moments)
 
-    def finish(self, summary: Donors, posterior: np.random.Generator | None) -> "CartSampler":
-        # By value within a leaf, so that one uniform number picks a like donor from any leaf.
-        order = np.lexsort((summary.values, summary.leaves))
-        leaves, values = summary.leaves[order], summary.values[order]
-        weights = summary.counts[order].astype(float)
-        donors = np.bincount(leaves, weights, minlength=self._tree.leaf_count)
-        if (donors < summary.leaf_sizes).any():
-            weights = _calibrated(leaves, values, donors, summary)
-        if posterior is not None:
-            weights = posterior.standard_gamma(weights)  # the Bayesian bootstrap
+    def merge(self, first: Summary, second: Summary) -> Summary:
+        moments = first.moments and second.moments and first.moments + second.moments
+        return Summary(first.values + second.values, moments)  # type: ignore[operator]
 
-        starts = np.searchsorted(leaves, np.arange(self._tree.leaf_count + 1))
-        pools = _pools(self._tree.nodes, donors, (self._target.min_leaf + 1) // 2)
-        ranges = starts[self._tree.nodes[pools][:, [FIRST_LEAF, END_LEAF]]]
+    def finish(self, summary: Summary, posterior: np.random.Generator | None) -> "CartSampler":
+        group_of = self._tilt and self._tilt.group_of
+        if isinstance(summary.values, Reservoir):
+            donors = summary.values.donors()
+        else:
+            donors = summary.values.donors(np.arange(self._levels) if group_of is None else group_of)
+        # The Bayesian bootstrap.
+        weights = donors.weights if posterior is None else posterior.standard_gamma(donors.weights)
+
+        nodes, leaf_count = self._tree.nodes, self._tree.leaf_count
+        starts = np.searchsorted(donors.leaves, np.arange(leaf_count + 1))
+        pools = _pools(nodes, np.bincount(donors.leaves, donors.counts, leaf_count), (self._target.min_leaf + 1) // 2)
+        ranges = starts[nodes[pools][:, [FIRST_LEAF, END_LEAF]]]
+        tilted = self._tilted(summary, donors, weights, nodes[pools, FEATURE] < 0, posterior)
+        cumulative = np.append(0, weights.cumsum())
+        sampler = CartSampler(self._tree, donors.values, cumulative, _shortcuts(cumulative), ranges, tilted)
+        if self._smoother is None:
+            return sampler
         # Where a whole pool agrees, the value is a rule of the data, and noise would break it.
-        changes = np.append(0, np.cumsum(values[1:] != values[:-1]))
+        changes = np.append(0, np.cumsum(donors.values[1:] != donors.values[:-1]))
         constant = changes[ranges[:, 0]] == changes[ranges[:, 1] - 1]
         constant &= ranges[:, 1] - ranges[:, 0] >= _MIN_DONORS_AT_ONE_VALUE
-        return CartSampler(self._tree, values, np.append(0, weights.cumsum()), ranges, self._smoother, constant)
+        return replace(sampler, smoothing=(self._smoother, self._smoother.widths(donors.values), ~constant))
 
-
-def _calibrated(leaves: np.ndarray, values: np.ndarray, donors: np.ndarray, summary: Donors) -> np.ndarray:
-    """Weights that give a leaf's reservoir the size and mean of all its records.
-
-    Otherwise the reservoir's own sampling error would be shared by the copies, unseen by the variance.
-    """
-    donors = np.maximum(donors, 1)
-    means = np.bincount(leaves, values, minlength=len(donors)) / donors
-    centred = values - means[leaves]
-    variances = np.bincount(leaves, centred**2, minlength=len(donors)) / donors
-    shortfall = summary.leaf_sums / np.maximum(summary.leaf_sizes, 1) - means
-    slopes = np.divide(shortfall, variances, out=np.zeros(len(donors)), where=variances > 0)
-    return np.clip(1 + slopes[leaves] * centred, 0.05, 20) * (summary.leaf_sizes / donors)[leaves]
+    def _tilted(
+        self,
+        summary: Summary,
+        donors: Donors,
+        weights: np.ndarray,
+        own_pool: np.ndarray,
+        posterior: np.random.Generator | None,
+    ) -> Tilted | None:
+        if self._tilt is None or summary.moments is None:
+            return None
+        shape = len(own_pool), self._tilt.groups
+        if isinstance(summary.values, Reservoir):
+            means, shares = (summary.values.sums / np.maximum(summary.values.sizes, 1))[:, None], np.full(shape, 0.5)
+        else:
+            assert self._tilt.group_of is not None
+            cells = donors.leaves * shape[1] + self._tilt.group_of[donors.values.astype(np.intp)]
+            totals = (np.bincount(cells, its, shape[0] * shape[1]).reshape(shape) for its in (donors.counts, weights))
+            means, shares = (total / np.maximum(total.sum(axis=1, keepdims=True), 1e-300) for total in totals)
+        # An ancestor's donors don't stand group after group, so they are drawn as one.
+        shares[~own_pool] = np.eye(shape[1])[0]
+        return self._tilt.finish(summary.moments, means, shares, posterior)
 
 
 def _pools(nodes: np.ndarray, donors: np.ndarray, needed: int) -> np.ndarray:
@@ -112,30 +109,50 @@ class CartSampler:
     tree: Tree
     values: np.ndarray
     cumulative: np.ndarray
+    shortcuts: np.ndarray
     ranges: np.ndarray
-    smoother: Smoother | None
-    constant: np.ndarray
+    tilted: Tilted | None
+    smoothing: tuple[Smoother, np.ndarray, np.ndarray] | None = None
+    """With each donor's width of noise, and whether each leaf gets any."""
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         leaves, (for_donor, for_noise) = self.tree.leaves(rows), rows.uniforms(stream)
-        drawn = _pick(self.values, self.cumulative, self.ranges, leaves, for_donor)
-        if self.smoother is None:
-            return drawn
-        return np.where(self.constant[leaves], drawn, self.smoother(drawn, for_noise))
+        places = self.tilted(rows, leaves, for_donor) if self.tilted else for_donor
+        donors = _pick(self.cumulative, self.shortcuts, self.ranges, leaves, places)
+        if self.smoothing is None:
+            return self.values.take(donors)
+        smoother, widths, smoothed = self.smoothing
+        return smoother(self.values.take(donors), widths.take(donors) * smoothed.take(leaves), for_noise)
+
+
+@njit(nogil=True, cache=True)
+def _shortcuts(cumulative: np.ndarray) -> np.ndarray:
+    """The donor at each of some evenly spaced points of the total weight (Chen and Asau's guide table)."""
+    count, donor = len(cumulative) - 1, 0
+    steps = max(2 * count, min(32 * count, 1 << 15))
+    shortcuts = np.empty(steps + 1, np.uint32)
+    for step in range(len(shortcuts)):
+        while donor + 1 < count and cumulative[donor + 1] <= step * (cumulative[-1] / steps):
+            donor += 1
+        shortcuts[step] = donor
+    return shortcuts
 
 
 @njit(nogil=True, cache=True)
 def _pick(
-    values: np.ndarray, cumulative: np.ndarray, ranges: np.ndarray, leaves: np.ndarray, uniform: np.ndarray
+    cumulative: np.ndarray, shortcuts: np.ndarray, ranges: np.ndarray, leaves: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
-    drawn = np.empty(len(leaves))
+    points, donors, one = np.empty(len(leaves)), np.empty(len(leaves), np.int64), uint64(1)
+    scale = (len(shortcuts) - 1) / cumulative[-1]
+    # In loops of their own, so that the waits for memory overlap. Only the last has a branch, and seldom takes it.
     for at in range(len(leaves)):
-        low, end = ranges[leaves[at], 0], ranges[leaves[at], 1]
-        point = cumulative[low] + uniform[at] * (cumulative[end] - cumulative[low])
-        span = end - low
-        while span > 1:
-            half = span // 2
-            low += half * (cumulative[low + half] <= point)
-            span -= half
-        drawn[at] = values[low]
-    return drawn
+        low, end = uint64(ranges[uint64(leaves[at]), 0]), uint64(ranges[uint64(leaves[at]), 1])
+        points[at] = min(cumulative[low] + places[at] * (cumulative[end] - cumulative[low]), cumulative[end] * _BELOW)
+        donors[at] = shortcuts[uint64(int(points[at] * scale))]
+    for at in range(len(leaves)):
+        donors[at] += cumulative[uint64(donors[at]) + one] <= points[at]
+    for at in range(len(leaves)):
+        while cumulative[uint64(donors[at]) + one] <= points[at]:
+            donors[at] += 1
+        donors[at] = min(max(donors[at], ranges[uint64(leaves[at]), 0]), ranges[uint64(leaves[at]), 1] - 1)
+    return donors

@@ -3,6 +3,7 @@
 import numpy as np
 
 from censussyn.models import linear_kernels
+from censussyn.models.linear_kernels import LANES, PREDICTOR
 from censussyn.models.protocol import Rows, Target
 
 _COLLINEAR = 1e-11
@@ -29,24 +30,20 @@ class Regressors:
         self.width = 1
         self.owners = [-1]
         """The column that each regressor comes from."""
-        layout, scaling, level_slots = [], [], [0]
+        predictors: list[tuple[int, int, int, float, float]] = []
+        table: list[int] = []
         for position in target.predictors:
             if position in counts:
-                layout.append((position, len(counts[position]) - 1, len(level_slots), 0))
-                scaling.append((0.0, 1.0))
-                level_slots += self._slots_for_levels(counts[position], min_count)
+                predictors.append((position, len(counts[position]) - 1, len(table), 0.0, 1.0))
+                table += self._slots_for_levels(counts[position], min_count)
             elif _is_carried(values := pilot.column(position), min(min_count, _MIN_CARRIERS)):
                 centre, spread = location_and_spread(values)
                 absent = int((~np.isfinite(values)).sum() >= min(min_count, _MIN_CARRIERS))
-                layout.append((position, 0, self.width, self.width + 1 if absent else 0))
-                scaling.append((centre, 1 / spread))
+                predictors.append((position, 0, len(table), centre, 1 / spread))
+                table += [self.width, self.width + 1 if absent else 0]
                 self.width += 1 + absent
             self.owners += [position] * (self.width - len(self.owners))
-        self._arrays = (
-            np.array(layout, dtype=np.int64).reshape(-1, 4),
-            np.array(scaling, dtype=float).reshape(-1, 2),
-            np.array(level_slots, dtype=np.int64),
-        )
+        self._arrays = np.array(predictors, dtype=PREDICTOR), np.array(table, dtype=np.uint64)
 
     def _slots_for_levels(self, counts: np.ndarray, min_count: int) -> list[int]:
         own = counts >= min_count
@@ -60,16 +57,37 @@ class Regressors:
     def cross_products(
         self, rows: Rows, responses: np.ndarray, weights: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        weights = np.ones(len(rows)) if weights is None else weights
+        """X'WX and X'Y."""
+        groups = np.zeros(len(rows), dtype=np.intp) if weights is None else np.arange(len(rows))
+        (squares,) = self.weighted_squares(rows, groups, np.ones((1, 1)) if weights is None else weights[:, None])
         responses = np.ascontiguousarray(responses, dtype=float)
-        half, products = linear_kernels.cross_products(
-            rows.values, rows.index, *self._arrays, self.width, responses, weights
-        )
-        return half + np.tril(half, -1).T, products
+        return squares, linear_kernels.products(rows.values, rows.index, *self._arrays, self.width, responses)
+
+    def weighted_squares(self, rows: Rows, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """X'WX for each column of `weights`, which has a row for each group."""
+        weights = np.ascontiguousarray(weights, dtype=float)
+        lower = linear_kernels.weighted_squares(rows.values, rows.index, *self._arrays, self.width, groups, weights)
+        return lower.T + np.tril(lower.transpose(2, 0, 1), -1)
+
+    def grouped_sums(
+        self, rows: Rows, groups: np.ndarray, count: int, others: np.ndarray, weights: np.ndarray, other_count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The regressors' sums in each of `groups`, and their weighted sums in each of `others`."""
+        plain, weighted = np.zeros((count, self.width)), np.zeros((other_count, self.width))
+        linear_kernels.grouped_sums(rows.values, rows.index, *self._arrays, groups, plain, others, weights, weighted)
+        return plain, weighted
 
     def predict(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        coefficients = np.ascontiguousarray(coefficients)
-        return linear_kernels.predict(rows.values, rows.index, *self._arrays, coefficients)
+        return self.padded_scores(rows, coefficients)[:, : coefficients.shape[1]]
+
+    def padded_scores(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
+        """Predictions in a contiguous array, which may have columns of zeros after them."""
+        (predictors, table), count = self._arrays, coefficients.shape[1]
+        by_place = np.zeros((len(table) + 1, -(-count // LANES) * LANES))
+        by_place[:-1, :count], by_place[-1, :count] = coefficients[table] * (table > 0)[:, None], coefficients[0]
+        runs = np.ascontiguousarray(by_place.reshape(len(by_place), -1, LANES).transpose(1, 0, 2))
+        labelled = predictors["levels"] > 0
+        return linear_kernels.predict(rows.values, rows.index, predictors[~labelled], predictors[labelled], runs)
 
 
 def _is_carried(values: np.ndarray, needed: int) -> bool:

@@ -28,7 +28,7 @@ class Rows:
         return len(self.index)
 
     def column(self, position: int) -> np.ndarray:
-        return self.substitutes[position] if position in self.substitutes else self.values[self.index, position]
+        return self.substitutes[position] if position in self.substitutes else self.values[:, position][self.index]
 
     def with_column(self, position: int, values: np.ndarray) -> "Rows":
         return replace(self, substitutes=self.substitutes | {position: values})
@@ -59,6 +59,8 @@ class Target:
     low: float = -math.inf
     high: float = math.inf
     """The declared bounds. Cutting a regression's draws at the observed range would bias them."""
+    rough: bool = False
+    """Whether the draws are only a chain's early guesses, so that speed matters more than faint effects."""
 
     @property
     def column(self) -> Column:

@@ -1,6 +1,9 @@
 """Noise that keeps a donor's exact number out of the release."""
 
+import math
+
 import numpy as np
+from numba import njit
 
 from censussyn.spec.columns import Column
 
@@ -9,6 +12,8 @@ _SPIKE_SHARE = 0.01
 _SPIKE_OVER_NEIGHBOURS = 5
 _RELATIVE_WIDTH = 0.05
 _RANK_WINDOW = 0.02
+# Noise weakens every relation, and in a large release even a thousandth of the variance would show.
+_MOST_NEIGHBOURS = 250
 _KNOTS = 1024
 
 
@@ -27,7 +32,7 @@ class Smoother:
         # Wide enough to hide an outlier, yet never wider than the neighbourhood that a value lies in.
         first, median, third = np.quantile(rest, [0.25, 0.5, 0.75])
         relative = _RELATIVE_WIDTH * (np.abs(self._knots - median) + ((third - first) / 1.35 or rest.std()))
-        window = max(5, int(_RANK_WINDOW * len(rest)))
+        window = int(np.clip(_RANK_WINDOW * len(rest), 5, _MOST_NEIGHBOURS))
         nearby = rest[np.minimum(ranks + window, len(rest) - 1)] - rest[np.maximum(ranks - window, 0)]
         self._widths = np.minimum(relative, nearby / 2)
 
@@ -37,13 +42,23 @@ class Smoother:
         self._low = (below.max() + step if len(below) else column.low) - step / 2
         self._high = (above.min() - step if len(above) else column.high) + step / 2
 
-    def __call__(self, values: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        noise = np.where(uniform < 0.5, np.sqrt(2 * uniform) - 1, 1 - np.sqrt(2 - 2 * uniform))
-        moved = values + noise * np.interp(values, self._knots, self._widths)
+    def widths(self, values: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(values, self._spikes), 0, np.interp(values, self._knots, self._widths))
+
+    def __call__(self, values: np.ndarray, widths: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        return self._column.tidy(_moved(values, widths, uniform, self._low, self._high))
+
+
+@njit(nogil=True, cache=True)
+def _moved(values: np.ndarray, widths: np.ndarray, uniform: np.ndarray, low: float, high: float) -> np.ndarray:
+    moved = np.empty(len(values))
+    for at in range(len(values)):
+        centred = 2 * uniform[at] - 1
+        value = values[at] + widths[at] * math.copysign(1 - math.sqrt(1 - abs(centred)), centred)
         # Reflect, since clipping would pile draws on the true minimum and maximum.
-        moved = np.where(moved < self._low, 2 * self._low - moved, moved)
-        moved = np.where(moved > self._high, 2 * self._high - moved, moved)
-        return np.where(np.isin(values, self._spikes), values, self._column.tidy(moved))
+        value = max(value, 2 * low - value)
+        moved[at] = min(value, 2 * high - value) if widths[at] > 0 else values[at]
+    return moved
 
 
 def _spikes(values: np.ndarray, column: Column) -> np.ndarray:

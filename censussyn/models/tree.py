@@ -10,7 +10,7 @@ from censussyn.models.tree_kernels import CUT, END_LEAF, FEATURE, TABLE
 _BINS = 128
 _BINNING_SAMPLE = 8192
 # A tree that fits noise puts each record with others of nearly its own value, which gives that value away.
-EVIDENCE = 2.5
+EVIDENCE = 3.5
 _MAX_GUIDES = 4
 _TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
@@ -24,13 +24,15 @@ class Tree:
     """
 
     def __init__(self, target: Target, pilot: Rows, *, guided: bool = True) -> None:
-        classes = target.column.categorical
-        if classes:
-            pilot = pilot.take(np.argsort(pilot.column(target.position), kind="stable"))
-        response = pilot.column(target.position)
-        self._guides = _fit_guides(target, pilot, response) if guided else None
+        classes, response = target.column.categorical, pilot.column(target.position)
+        room = min(len(pilot) // _RECORDS_PER_GUIDE_TERM, _MAX_GUIDE_LEVELS)
+        self.regressors = self._guides = None
+        if guided and 1 <= len(target.predictors) <= room:
+            self.regressors = Regressors(target, pilot, _RECORDS_PER_GUIDE_TERM, room)
+            if len(target.predictors) > 1:
+                self._guides = _fit_guides(self.regressors, pilot, response, classes)
 
-        guides = self._guide_values(pilot)
+        guides = self._guide_values(pilot)[:, : 0 if self._guides is None else self._guides.shape[1]]
         features = [*target.predictors, *(len(target.columns) + np.arange(guides.shape[1]))]
         bins = np.empty((len(features), len(pilot)), dtype=np.uint16)
         bin_counts, edges = np.empty(len(features), dtype=np.int64), {}
@@ -45,11 +47,15 @@ class Tree:
                 bins[k], bin_counts[k] = tree_kernels.bin_numbers(values, edges[k]), len(edges[k]) + 1
         unordered = np.array([k not in edges for k in range(len(features))], dtype=bool)
 
-        room = np.full((2 * (len(pilot) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
+        if classes:
+            order = np.argsort(response.astype(np.int16), kind="stable")
+            bins, response = bins.take(order, axis=1), response[order]
+
+        nodes = np.full((2 * (len(pilot) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
         node_count, self._tables = tree_kernels.grow(
-            bins, bin_counts, unordered, response, classes, target.min_leaf, EVIDENCE, bin_counts.max(initial=1), room
+            bins, bin_counts, unordered, response, classes, target.min_leaf, EVIDENCE, bin_counts.max(initial=1), nodes
         )
-        self.nodes = room[:node_count].copy()
+        self.nodes = nodes[:node_count].copy()
         self._thresholds = np.zeros(len(self.nodes))
         split_on = self.nodes[:, FEATURE].copy()
         for k, feature in enumerate(features):
@@ -70,10 +76,9 @@ class Tree:
         )
 
     def _guide_values(self, rows: Rows) -> np.ndarray:
-        if self._guides is None:
-            return np.empty((len(rows), 0))
-        regressors, coefficients = self._guides
-        return regressors.predict(rows, coefficients)
+        if self._guides is None or self.regressors is None:
+            return np.empty((len(rows), 1))
+        return self.regressors.padded_scores(rows, self._guides)
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
@@ -87,13 +92,9 @@ def _edges(values: np.ndarray) -> np.ndarray:
     return np.union1d(distinct, [-np.inf])
 
 
-def _fit_guides(target: Target, pilot: Rows, response: np.ndarray) -> tuple[Regressors, np.ndarray] | None:
+def _fit_guides(regressors: Regressors, pilot: Rows, response: np.ndarray, classes: bool) -> np.ndarray:
     """For a number, predictions of it and of each tail; for labels, what best separates the common ones."""
-    room = min(len(pilot) // _RECORDS_PER_GUIDE_TERM, _MAX_GUIDE_LEVELS)
-    if not 2 <= len(target.predictors) <= room:
-        return None
-    regressors = Regressors(target, pilot, _RECORDS_PER_GUIDE_TERM, room)
-    if target.column.categorical:
+    if classes:
         counts = np.bincount(response.astype(int))
         common = np.argsort(-counts, kind="stable")[: min(4 * _MAX_GUIDES, np.count_nonzero(counts))]
         responses = (response[:, None] == common).astype(float)
@@ -103,6 +104,6 @@ def _fit_guides(target: Target, pilot: Rows, response: np.ndarray) -> tuple[Regr
     squares, products = regressors.cross_products(pilot, responses - responses.mean(axis=0))
     root = inverse_root(squares)
     effects = root.T @ products
-    if target.column.categorical:
+    if classes:
         effects = np.linalg.svd(effects, full_matrices=False)[0][:, : max(1, min(_MAX_GUIDES, len(common) - 1))]
-    return regressors, root @ effects
+    return root @ effects

@@ -4,11 +4,12 @@ Plain loops stand where array expressions would read better, since those take nu
 """
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 
 # The columns of a table of nodes. A leaf has no feature; a node's children are `CHILD` and `CHILD + 1`.
 FEATURE, CUT, TABLE, CHILD, PARENT, FIRST_LEAF, END_LEAF = range(7)
 _MAX_DEPTH = 80
+_BATCH = 4096
 _UNSEEN = 2
 _MANY_CLASSES = 16
 # Sorting L levels by pure noise and cutting at the best place gains about this much for each level.
@@ -199,12 +200,10 @@ def _partition(rows: np.ndarray, bins: np.ndarray, goes_right: np.ndarray, spare
     """Move the rows that go left to the front, keeping each side's order, and return their number."""
     left = right = 0
     for row in rows:
-        if goes_right[bins[row]]:
-            spare[right] = row
-            right += 1
-        else:
-            rows[left] = row
-            left += 1
+        side = goes_right[bins[row]]
+        spare[right] = rows[left] = row
+        right += side
+        left += 1 - side
     for at in range(right):
         rows[left + at] = spare[at]
     return left
@@ -222,13 +221,13 @@ def grow(
     Leaves are numbered from left to right, so a node's leaves are a range.
     """
     records = len(response)
-    all_rows, spare, centred = np.empty(records, np.int32), np.empty(records, np.int32), np.empty(records)
+    all_rows, spare, centred = np.empty(records, np.uint32), np.empty(records, np.uint32), np.empty(records)
     for row in range(records):
         all_rows[row] = row
     order, best_order = np.empty(widest, np.int64), np.empty(widest, np.int64)
     sizes, latest, sums = np.empty(widest, np.int64), np.empty(widest, np.int64), np.empty(widest)
     cells, on_left, totals = np.empty((records, 4), np.int64), np.empty(records, np.int64), np.empty(records, np.int64)
-    goes_right, tables, table_end = np.empty(widest, np.uint8), np.empty(widest, np.uint8), 0
+    goes_right, tables, table_end = np.empty(widest, np.uint8), np.zeros(widest, np.uint8), 0
 
     pending, node_count, leaf_count = [(0, 0, records, 0)], 1, 0
     while pending:
@@ -304,31 +303,68 @@ def locate(
     values: np.ndarray, index: np.ndarray, guides: np.ndarray,
     nodes: np.ndarray, thresholds: np.ndarray, tables: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """The leaf of each row. Features beyond the columns of `values` are columns of `guides`."""
+    """The leaf of each row. Features beyond the columns of `values` are columns of `guides`.
+
+    A batch of rows is divided node by node and without branching, since no processor can predict a tree.
+    """
     leaves, width = np.empty(len(index), np.int64), values.shape[1]
-    for at in range(len(index)):
-        row, node = index[at], 0
-        while nodes[node, FEATURE] >= 0:
-            feature = nodes[node, FEATURE]
-            value = values[row, feature] if feature < width else guides[at, feature - width]
-            if nodes[node, TABLE] < 0:
-                node = nodes[node, CHILD] + (value > thresholds[node])
-            else:
-                level = 0 if np.isnan(value) else int(value) + 1
-                node = nodes[node, CHILD] + tables[nodes[node, TABLE] + level]
-        leaves[at] = nodes[node, FIRST_LEAF]
+    members, spare = np.empty(_BATCH, np.uint32), np.empty(_BATCH, np.uint32)
+    pending = np.empty((_MAX_DEPTH + 2, 3), np.int64)
+    for first in range(0, len(index), _BATCH):
+        count = min(_BATCH, len(index) - first)
+        for place in range(count):
+            members[place] = first + place
+        pending[0, 0], pending[0, 1], pending[0, 2], top = 0, 0, count, 0
+        while top >= 0:
+            node, start, stop = pending[top, 0], uint64(pending[top, 1]), uint64(pending[top, 2])
+            feature, table, threshold = nodes[node, FEATURE], nodes[node, TABLE], thresholds[node]
+            top -= 1
+            if feature < 0:
+                for place in range(start, stop):
+                    leaves[members[place]] = nodes[node, FIRST_LEAF]
+                continue
+            left, right = start, uint64(0)
+            for place in range(start, stop):
+                at = members[place]
+                if feature >= width:
+                    side = uint64(guides[at, uint64(feature - width)] > threshold)
+                elif table < 0:
+                    side = uint64(values[uint64(index[at]), uint64(feature)] > threshold)
+                else:
+                    value = values[uint64(index[at]), uint64(feature)]
+                    side = uint64(tables[uint64(table + 1 + (-1 if np.isnan(value) else int(value)))])
+                members[left] = spare[right] = at
+                left, right = left + uint64(1) - side, right + side
+            for place in range(right):
+                members[left + place] = spare[place]
+            for child, low, high in ((1, left, stop), (0, start, left)):
+                if high > low:
+                    top += 1
+                    pending[top, 0], pending[top, 1], pending[top, 2] = nodes[node, CHILD] + child, low, high
     return leaves
 
 
 @njit(nogil=True, cache=True)
 def bin_numbers(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The number of edges below each value; none for NaN."""
+    """The number of edges below each value; none for NaN. An even grid leaves few values any searching to do."""
+    cells, low = 32 * len(edges), edges[min(1, len(edges) - 1)]
+    scale = cells / (edges[-1] - low) if edges[-1] - low > 1e-290 else 1.0
+    before = np.zeros(cells + 2, np.uint16)
+    for edge in edges:
+        before[_cell((edge - low) * scale, cells) + uint64(1)] += 1
+    for cell in range(cells + 1):
+        before[cell + 1] += before[cell]
     bins = np.empty(len(values), np.uint16)
     for at in range(len(values)):
-        low, span = 0, len(edges)
-        while span > 1:
-            half = span // 2
-            low += half * (values[at] > edges[low + half - 1])
-            span -= half
-        bins[at] = low + (values[at] > edges[low])
+        place = _cell((values[at] - low) * scale, cells)
+        first, end = uint64(before[place]), uint64(before[place + uint64(1)])
+        while first < end:
+            middle = (first + end) >> uint64(1)
+            first, end = (middle + uint64(1), end) if values[at] > edges[middle] else (first, middle)
+        bins[at] = first
     return bins
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def _cell(position: float, cells: int) -> int:
+    return uint64(min(position, cells) if position > 0 else 0.0)

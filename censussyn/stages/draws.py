@@ -129,17 +129,18 @@ def draw_copies(records: Records, fitted: Fitted, recipe: Recipe) -> dict[str, n
     observed = Workspace.of(records, recipe)
     # Where step 3 draws a record's gaps again, step 2's values would go unused.
     needs_step_2 = ~observed.affected if len(recipe.restarts) == len(recipe.features.flags) else True
+    unchanged = [name for name, depth in recipe.depths.items() if not depth and fitted.l == 0]
+    fixed = {name: _without_gaps(observed.lookup()(name).copy()) for name in unchanged}
     for i in range(m2):
-        completed = observed.copy()
+        completed = observed.copy() if i + 1 < m2 else observed
         complete(completed, fitted, i, needs_step_2)
         work = completed.copy() if recipe.followers else completed
         for j in range(m3):
             if recipe.replacements:
                 synthesize(work, completed, fitted, i, j)
             for name, drawn in varying.items():
-                drawn[(i, j)[: drawn.ndim - 1]] = _without_gaps(work.lookup()(name))
-    unchanged = [name for name, depth in recipe.depths.items() if not depth and fitted.l == 0]
-    return {name: _without_gaps(observed.lookup()(name)) for name in unchanged} | varying
+                drawn[(i, j)[: drawn.ndim - 1]] = _without_gaps(np.ascontiguousarray(work.lookup()(name)))
+    return fixed | varying
 
 
 def _without_gaps(values: np.ndarray) -> np.ndarray:

@@ -70,7 +70,8 @@ def fit_replacements(census: Census, plan: Plan, recipe: Recipe, fitted: list[De
 
 def _run_chain(l: int, pilot: Records, recipe: Recipe) -> _Shaped:
     work, stream = Workspace.of(pilot, recipe), recipe.stream.child("chain", l)
-    early = [recipe.starts, *[recipe.imputations] * (recipe.sweeps - 1)] if recipe.starts else []
+    rough = {at: step.rough for at, step in recipe.imputations.items()}
+    early = [recipe.starts, *[rough] * (recipe.sweeps - 1)] if recipe.starts else []
     sweeps: list[dict[int, tuple[Model, Sampler]]] = []
     traces: dict[str, list[float]] = {}
     for sweep, steps in enumerate([*early, recipe.imputations]):

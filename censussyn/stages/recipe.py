@@ -16,7 +16,7 @@ from censussyn.spec.logic import Logic
 from censussyn.stages.plan import Plan
 from censussyn.stages.selection import Selection
 
-PILOT_RECORDS = (100_000, 1_000_000)
+PILOT_RECORDS = (100_000, 500_000)
 DONORS = (500_000, 4_000_000)
 _PILOT_CELLS = 12_000_000
 _DONORS_PER_RELEASED_RECORD = 10
@@ -37,6 +37,10 @@ class Step:
         if not len(pilot):
             raise InputError(f"columns.{self.target.column.name}: too few records have a value to fit its model on.")
         return self.method(self.target, pilot)
+
+    @property
+    def rough(self) -> "Step":
+        return replace(self, target=replace(self.target, rough=True))
 
     def fit(
         self, rows: Rows, posterior: np.random.Generator | None, *, resample: bool = False
@@ -132,9 +136,9 @@ class Recipe:
             2 * pilot_size > plan.records,
             plan.selection,
             stream,
-            {at[name]: step(name, incomplete[k:]) for k, name in enumerate(incomplete) if needs_starts},
+            {at[name]: step(name, incomplete[k:]).rough for k, name in enumerate(incomplete) if needs_starts},
             {at[name]: step(name, []) for name in incomplete},
-            {at[name]: step(name, [*redrawn[k:], *replaced], flags=True) for k, name in enumerate(redrawn)},
+            {at[name]: step(name, [*redrawn[k:], *replaced], flags=True).rough for k, name in enumerate(redrawn)},
             {
                 at[name]: step(name, replaced[k + 1 :] * hides_later, flags=True, replacing=True)
                 for k, name in enumerate(replaced)

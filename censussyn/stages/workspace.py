@@ -93,7 +93,7 @@ class Workspace:
         return seen.training_rows(at, self.chosen[at])
 
     def put(self, at: int, rows: np.ndarray, values: np.ndarray | float) -> None:
-        self.values[rows, at] = values
+        self.values[:, at][np.flatnonzero(rows) if rows.dtype == bool else rows] = values
         self.summarize(at)
 
     def summarize(self, at: int) -> None:
@@ -141,14 +141,14 @@ class Workspace:
         levels = len(self.recipe.features.columns[at].labels)
         for attempt in range(_MODEL_TRIES + _MARGINAL_TRIES + (levels or _UNIFORM_TRIES)):
             drawn = self._propose(at, sampler, Rows(self.values, self.numbers, index), attempt, stream)
-            rows, owner = index, np.arange(len(index))
+            rows, owner = index, None
             if self.homes and at in self.recipe.features.shared:
                 rows, owner = self.homes.members_of(index)
-            self.values[rows, at] = drawn[owner]
+            self.values[:, at][rows] = drawn if owner is None else drawn[owner]
             if not rules:
                 return
             broken = np.logical_or.reduce([rule.broken(self.lookup(rows)) for rule in rules])
-            if not len(index := index[np.unique(owner[broken])]):
+            if not len(index := index[broken if owner is None else np.unique(owner[broken])]):
                 return
 
     def _propose(self, at: int, sampler: Sampler, rows: Rows, attempt: int, stream: Stream) -> np.ndarray:

@@ -1,0 +1,202 @@
+"""Linear terms within a tree's leaves.
+
+A tree alone treats all records of a leaf alike, so it flattens every effect too faint to split on. In a large release
+that bias outweighs the sampling error. A tilt divides each leaf's donors into groups (the common labels, or the lower
+and upper half of the numbers) and moves a record's chances between them, linearly in its predictors. The slopes are
+those that reproduce the census's cross-products of target and predictors. Each leaf keeps its own distribution, and
+every draw is still a donor's value.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numba import njit, uint64
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from censussyn.models.linear import Regressors
+from censussyn.models.protocol import Rows, Target
+
+_MAX_SLOPES = 1_200
+_MAX_LABELS = 12
+_KEPT_CELLS = 600_000
+_RECENTRINGS = 4
+# The slopes have a standard normal prior. A tenth of it holds per pilot, for directions that the pilot never saw vary.
+_PILOT_RIDGE = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class Moments:
+    by_leaf: np.ndarray
+    """Each leaf's sums of the regressors."""
+    by_target: np.ndarray
+    """Their sums for each group of labels, or their products with the number."""
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(self.by_leaf + other.by_leaf, self.by_target + other.by_target)
+
+
+class Tilt:
+    def __init__(
+        self, target: Target, pilot: Rows, regressors: Regressors, leaves: np.ndarray, leaf_count: int
+    ) -> None:
+        self._regressors, self._leaf_count, self._pilot_size = regressors, leaf_count, len(pilot)
+        values, sizes = pilot.column(target.position), np.bincount(leaves, minlength=leaf_count)
+        self._centre = values.mean()
+        self.group_of: np.ndarray | None = None
+        """For each label, its group. Group 0 has the rarest."""
+        if target.column.categorical:
+            codes = values.astype(np.intp)
+            self.group_of = _label_groups(np.bincount(codes, minlength=len(target.column.labels)), regressors.width)
+            self.groups = int(self.group_of.max()) + 1
+            counts = np.bincount(leaves * self.groups + self.group_of[codes], minlength=leaf_count * self.groups)
+            shares = counts.reshape(leaf_count, self.groups)[:, 1:] / sizes[:, None]
+            response = shares[:, :, None] * (np.eye(self.groups - 1) - shares[:, None, :])
+            self._noise = 1.0
+        else:
+            self.groups = 2
+            distance, variance = _spreads(values - self._centre, leaves, sizes)
+            response = distance[:, None, None] / 2
+            self._noise = 2 * (sizes @ variance) / (sizes @ distance) if distance.any() else 1.0
+        self._information = self._within_leaves(pilot, leaves, self.summarize(pilot, leaves, values).by_leaf, response)
+
+        kept = np.arange(0, len(pilot), -(-len(pilot) * pilot.values.shape[1] // _KEPT_CELLS))
+        self._kept, self._kept_leaves = pilot.values.take(pilot.index[kept], axis=0), leaves[kept]
+
+    def _within_leaves(self, pilot: Rows, leaves: np.ndarray, sums: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """How the cross-products change with the slopes. `response` says how each leaf's moments follow a score."""
+        count, width = response.shape[1], self._regressors.width
+        first, second = np.triu_indices(count)
+        squares = self._regressors.weighted_squares(pilot, leaves, response[:, first, second])
+        information = np.empty((count, width, count, width), dtype=np.float64)
+        for pair, (a, b) in enumerate(zip(first, second, strict=True)):
+            between = (sums.T * (response[:, a, b] / sums[:, 0])) @ sums
+            information[a, :, b] = information[b, :, a] = squares[pair] - between
+        return information.reshape(count * width, -1)
+
+    def summarize(self, rows: Rows, leaves: np.ndarray, values: np.ndarray) -> Moments:
+        if self.group_of is None:
+            others, weights, count = np.zeros(len(rows), dtype=np.intp), values - self._centre, 1
+        else:
+            others, weights, count = self.group_of[values.astype(np.intp)], np.ones(len(rows)), self.groups
+        return Moments(*self._regressors.grouped_sums(rows, leaves, self._leaf_count, others, weights, count))
+
+    def finish(
+        self, moments: Moments, means: np.ndarray, shares: np.ndarray, posterior: np.random.Generator | None
+    ) -> "Tilted":
+        """`means` has each leaf's mean number, or its shares of the groups; `shares` has those that draws will use."""
+        expected = (means - (self._centre if self.group_of is None else 0)).T @ moments.by_leaf
+        unexplained = (moments.by_target - expected)[1 - self.groups :].ravel()
+        sizes = moments.by_leaf[:, :1]
+        scale = sizes.sum() / self._pilot_size
+        ridge = self._noise * max(1, _PILOT_RIDGE * scale) + 1e-9 * scale * self._information.max()
+        root = cholesky(scale * self._information + ridge * np.eye(len(unexplained)), check_finite=False)
+        slopes = cho_solve((root, False), unexplained)
+        if posterior is not None:
+            slopes += np.sqrt(self._noise) * solve_triangular(root, posterior.standard_normal(len(slopes)))
+        slopes = slopes.reshape(self.groups - 1, -1).T
+        centres = np.column_stack([np.zeros(len(sizes)), moments.by_leaf @ slopes / np.maximum(sizes, 1)])
+        return self._recentred(Tilted(self._regressors, slopes, centres, shares))
+
+    def _recentred(self, tilted: "Tilted") -> "Tilted":
+        """A chance can't fall below zero, and cutting it there would change the leaf's distribution."""
+        every = np.arange(len(self._kept))
+        scores = self._regressors.padded_scores(Rows(self._kept, every, every), tilted.slopes)
+        centres, leaves = tilted.centres.copy(), self._kept_leaves
+        wanted = _by_leaf(_chances(scores, leaves, centres, tilted.shares, -np.inf), leaves, len(centres))
+        usual = tilted.shares * np.bincount(leaves, minlength=len(centres))[:, None]
+        for _ in range(_RECENTRINGS):
+            excess = _by_leaf(_chances(scores, leaves, centres, tilted.shares, 0.0), leaves, len(centres)) - wanted
+            centres += np.divide(excess, usual, out=np.zeros_like(excess), where=usual > 0).clip(-1, 1)
+        return replace(tilted, centres=centres)
+
+
+def _label_groups(counts: np.ndarray, width: int) -> np.ndarray:
+    tilted = max(1, min(np.count_nonzero(counts) - 1, _MAX_LABELS, _MAX_SLOPES // width))
+    groups = np.zeros(len(counts), dtype=np.intp)
+    groups[np.argsort(-counts, kind="stable")[:tilted]] = np.arange(1, tilted + 1)
+    return groups
+
+
+def _spreads(values: np.ndarray, leaves: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each leaf's mean distance from its median, and its variance."""
+    ordered, starts = sorted_within(values, leaves, len(sizes))
+    centred = ordered - np.repeat(ordered[starts[:-1] + sizes // 2], sizes)
+    first, distance, second = (np.add.reduceat(v, starts[:-1]) / sizes for v in (centred, abs(centred), centred**2))
+    return distance, second - first**2
+
+
+def sorted_within(values: np.ndarray, leaves: np.ndarray, leaf_count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values by leaf and then by size, and where each leaf starts."""
+    starts = np.append(0, np.bincount(leaves, minlength=leaf_count).cumsum())
+    ordered = _scattered(values, leaves.astype(np.int32, copy=False), starts[:-1].copy())
+    for start, stop in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
+        ordered[start:stop].sort()
+    return ordered, starts
+
+
+@njit(nogil=True, cache=True)
+def _scattered(values: np.ndarray, leaves: np.ndarray, places: np.ndarray) -> np.ndarray:
+    ordered = np.empty(len(values))
+    for at in range(len(values)):
+        ordered[places[leaves[at]]] = values[at]
+        places[leaves[at]] += 1
+    return ordered
+
+
+@dataclass(frozen=True, repr=False)
+class Tilted:
+    regressors: Regressors
+    slopes: np.ndarray
+    centres: np.ndarray
+    shares: np.ndarray
+
+    def __call__(self, rows: Rows, leaves: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Each record's place among its leaf's donors, from 0 to 1, where they stand group after group."""
+        chances = _chances(self.regressors.padded_scores(rows, self.slopes), leaves, self.centres, self.shares, 0.0)
+        return _places(chances, leaves, self.shares, uniform)
+
+
+@njit(nogil=True, cache=True)
+def _chances(
+    scores: np.ndarray, leaves: np.ndarray, centres: np.ndarray, shares: np.ndarray, floor: float
+) -> np.ndarray:
+    """Each record's chance of each group. They sum to 1, or to more where the floor is reached."""
+    groups = uint64(shares.shape[1])
+    chances = np.empty((len(leaves), groups))
+    for at in range(len(leaves)):
+        leaf = uint64(leaves[at])
+        chances[at, 0] = -centres[leaf, 0]
+        mean = shares[leaf, 0] * chances[at, 0]
+        for group in range(uint64(1), groups):
+            chances[at, group] = scores[at, group - uint64(1)] - centres[leaf, group]
+            mean += shares[leaf, group] * chances[at, group]
+        for group in range(groups):
+            chances[at, group] = shares[leaf, group] * max(floor, 1 + chances[at, group] - mean)
+    return chances
+
+
+@njit(nogil=True, cache=True)
+def _by_leaf(chances: np.ndarray, leaves: np.ndarray, leaf_count: int) -> np.ndarray:
+    sums = np.zeros((leaf_count, chances.shape[1]))
+    for at in range(len(leaves)):
+        total = 0.0
+        for group in range(chances.shape[1]):
+            total += chances[at, group]
+        for group in range(chances.shape[1]):
+            sums[leaves[at], group] += chances[at, group] / total
+    return sums
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _places(chances: np.ndarray, leaves: np.ndarray, shares: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    places, groups = np.empty(len(leaves)), uint64(shares.shape[1])
+    for at in range(len(leaves)):
+        leaf, total, place = uint64(leaves[at]), 0.0, 0.0
+        for group in range(groups):
+            total += chances[at, group]
+        left = uniform[at] * total
+        for group in range(groups):
+            place += shares[leaf, group] * min(chances[at, group], max(0.0, left)) / (chances[at, group] + 1e-300)
+            left -= chances[at, group]
+        places[at] = place
+    return places
