@@ -5,7 +5,7 @@ import argparse
 import pandas as pd
 from dask.system import CPU_COUNT
 
-from censussyn.pipeline.cluster import connect
+from censussyn.pipeline.executor import connect
 from censussyn.studies.designs import SIZE_DESIGNS, rejection_rates, survey_study
 
 

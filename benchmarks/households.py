@@ -4,7 +4,7 @@ import argparse
 
 from dask.system import CPU_COUNT
 
-from censussyn.pipeline.cluster import connect
+from censussyn.pipeline.executor import connect
 from censussyn.studies.designs import household_study
 
 

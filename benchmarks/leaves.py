@@ -10,7 +10,7 @@ import pandas as pd
 from dask.system import CPU_COUNT
 from scipy.special import expit
 
-from censussyn.pipeline.cluster import connect
+from censussyn.pipeline.executor import connect
 from censussyn.pipeline.in_memory import census_of, release_in_memory
 from censussyn.query.requests import Request
 from censussyn.spec.model import Spec

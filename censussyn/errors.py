@@ -1,4 +1,4 @@
-"""The error raised for bad input, and the marking of confidential words in messages."""
+"""The errors raised for bad input and failing machines, and the marking of confidential words in messages."""
 
 import difflib
 import re
@@ -18,6 +18,10 @@ class InputError(ValueError):
         if len(self.problems) == 1:
             return self.problems[0]
         return f"{len(self.problems)} problems:" + "".join(f"\n  - {text}" for text in self.problems)
+
+
+class Stopped(OSError):
+    """A disk, store or cluster failed. The message quotes no data."""
 
 
 def private(words: object) -> str:

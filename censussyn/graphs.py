@@ -1,7 +1,9 @@
 """Small tools for building Dask graphs whose results don't depend on the schedule."""
 
+import itertools
 import uuid
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Protocol
 
@@ -10,6 +12,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 _FAN_IN = 8
+
+Graph = dict[Any, Any]
 
 
 def _name(label: str) -> str:
@@ -50,6 +54,32 @@ def each(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: 
     }
     graph = _layer(name, tasks, inputs)
     return [Delayed(key, graph, layer=name) for key in tasks]
+
+
+@dataclass(frozen=True)
+class Lasting:
+    function: Callable[..., Any]
+    serial: int = field(default_factory=itertools.count().__next__)
+
+    @property
+    def __name__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def lasting(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: Any) -> list[Delayed]:
+    """As `each`, for work that an interrupted run should not do again. A stored run keeps each task's result."""
+    return each(Lasting(function), calls, *common)
+
+
+def merged(outputs: Sequence[Delayed]) -> tuple[Graph, list[Any]]:
+    """One plain graph, and the outputs' keys. `dask.compute` would go through the graph once for each output."""
+    layers: dict[Any, Any] = {}
+    for graph in {id(output.dask): output.dask for output in outputs}.values():
+        layers |= getattr(graph, "layers", {id(graph): graph})
+    return {key: task for layer in layers.values() for key, task in layer.items()}, [x.key for x in outputs]
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Delayed:

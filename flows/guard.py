@@ -3,10 +3,11 @@
 import os
 import traceback
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
-from censussyn.errors import InputError, redact
+from censussyn.errors import InputError, Stopped, redact
+from censussyn.io import places
+from censussyn.io.places import Place
 
 T = TypeVar("T")
 
@@ -18,11 +19,11 @@ class StageError(RuntimeError):
     """An unexpected failure, whose own message stays in the confidential folder."""
 
 
-def guarded(work: Callable[[], T], log: Path | None = None) -> T:
+def guarded(work: Callable[[], T], log: "Place | None" = None) -> T:
     """Run `work`, and raise in place of its exception one that quotes no data."""
     try:
         return work()
-    except StageError:
+    except (StageError, Stopped):
         raise
     except InputError as error:
         problems = [redact(problem) for problem in error.problems]
@@ -36,9 +37,9 @@ def guarded(work: Callable[[], T], log: Path | None = None) -> T:
     raise safe  # outside the handlers, so that the original is not chained to it
 
 
-def _write_traceback(log: Path) -> bool:
+def _write_traceback(log: Place) -> bool:
     try:
-        log.write_text(traceback.format_exc(), encoding="utf-8")
+        places.write(log, traceback.format_exc().encode())
     except OSError:
         return False
     return True

@@ -12,7 +12,7 @@ from prefect.cache_policies import NO_CACHE
 
 from censussyn.errors import InputError
 from censussyn.io.tables import check_destination, to_rows, write_table
-from censussyn.pipeline.cluster import connect
+from censussyn.pipeline.executor import connect
 from censussyn.query.release import open_release
 from censussyn.query.requests import Estimator, Request, answer
 

@@ -1,6 +1,5 @@
 """The `census-release` flow: one Prefect task for each stage of the pipeline."""
 
-from pathlib import Path
 
 from censussyn_flows.guard import RETRIES, RETRY_DELAYS, guarded, unless_bad_input
 from dask.system import CPU_COUNT
@@ -33,7 +32,7 @@ def census_release(
 
     Args:
         spec: The path of the specification. Its content, which may hold the seed, never reaches Prefect.
-        out: The folder for `release` and `confidential`. Every Dask worker must see it at this path.
+        out: The folder or S3 URL for `release` and `confidential`. Every Dask worker must see it there.
         scheduler: A Dask scheduler's address. Without one, a local cluster is started.
         workers: The size of that local cluster; by default, one worker for each core.
         overwrite: Replace an earlier output, once the new one is whole.
@@ -47,7 +46,7 @@ def census_release(
         timings.append((stage, job.output.manifest["stages"][stage]["seconds"]))
 
     local_workers = None if scheduler else workers or CPU_COUNT
-    release: Path = guarded(
+    release = guarded(
         lambda: run_stages(
             spec,
             out,

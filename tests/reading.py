@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from censussyn.pipeline.cluster import Executor
+from censussyn.pipeline.executor import Executor
 from censussyn.pipeline.reporting import Reporter
 from censussyn.spec.model import Spec
 from censussyn.stages.findings import Findings

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+import censussyn
 from censussyn.errors import InputError
 from censussyn.io.tables import FORMATS
 from censussyn.query import pool as pooling
@@ -18,7 +19,7 @@ from censussyn.spec.load import validate
 def _cluster(options: Namespace) -> AbstractContextManager[object]:
     if options.workers is None and not options.scheduler:
         return nullcontext()
-    from censussyn.pipeline.cluster import connect  # a slow import, which a small query can skip
+    from censussyn.pipeline.executor import connect  # a slow import, which a small query can skip
 
     return connect(options.workers, options.scheduler)
 
@@ -61,3 +62,11 @@ def export(options: Namespace) -> None:
     with _cluster(options):
         files = release.export(options.folder, options.to, stacked=options.stacked, overwrite=options.overwrite)
     print(f"Wrote {len(files)} data file(s), codebook.csv and README.md to {options.folder}")
+
+
+def verify(options: Namespace) -> None:
+    is_populations = options.release.rstrip("/").endswith("populations.zarr")
+    stored = (censussyn.open_populations if is_populations else open_release)(options.release)
+    with _cluster(options):
+        digest = stored.verify()
+    print(f"Every file is intact. The SHA-256 of SHA256SUMS is {digest}" if digest else "Every chunk is intact.")

@@ -79,7 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = command("run", "agency", "make a release")
     run.add_argument("spec", metavar="SPEC")
-    run.add_argument("-o", "--out", required=True, help="the folder for release/ and confidential/")
+    run.add_argument("-o", "--out", required=True, help="the folder or S3 URL for release/ and confidential/")
     run.add_argument("--overwrite", action="store_true", help="replace an earlier output, once the new one is whole")
     run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     _add_cluster(run)
@@ -127,6 +127,10 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--stacked", action="store_true", help="one file, in place of one for each copy")
     export.add_argument("--overwrite", action="store_true", help="replace files of the same names")
     _add_cluster(export)
+
+    verify = command("verify", "analyst", "check every file of a release against its checksums")
+    verify.add_argument("release", metavar="RELEASE", help="a release, or a run's confidential/populations.zarr")
+    _add_cluster(verify)
     return parser
 
 

@@ -13,6 +13,7 @@ class Aliased:
         ours = {their: name for name, their in theirs.items()}
         self.name, self.first_row = source.name, source.first_row
         self.encoding, self.decimal = source.encoding, source.decimal
+        self.records = getattr(source, "records", 0)
         self.names = [ours.get(name, name) for name in source.names]
         self.codings = {ours.get(name, name): coding for name, coding in source.codings.items()}
 

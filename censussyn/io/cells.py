@@ -35,14 +35,13 @@ class Parsed:
     """For each kind of fault, whether each record has it."""
     assumed_western: bool = False
 
-    def recoded(self, column: Column) -> np.ndarray:
+    def recoded(self, column: Column, rows: slice = slice(None)) -> np.ndarray:
         """Floats with NaN for a gap, and labels as their codes in `column`."""
         if not column.categorical:
-            return self.values
+            return self.values[rows]
         codes = {label: code for code, label in enumerate(column.labels)}
-        return np.array([*(codes[OTHER if label in column.pooled else label] for label in self.labels), np.nan])[
-            self.values
-        ]
+        recoding = [codes[OTHER if label in column.pooled else label] for label in self.labels]
+        return np.array([*recoding, np.nan]).take(self.values[rows])
 
 
 def parse_labels(
@@ -77,8 +76,12 @@ def parse_labels(
             label = coding.labels.get(label, label)
         recoding.append(codes.setdefault(label, len(codes)) if label else -1)
     which = coded.indices.fill_null(-1).to_numpy()
-    parsed.values, parsed.labels = np.array([*recoding, -1], dtype=np.int32)[which], list(codes)
-    parsed.faults[NOT_DECODED] = np.array([*undecoded, False])[which]
+    parsed.values, parsed.labels = (
+        np.array([*recoding, -1], np.min_scalar_type(-len(codes) - 1)).take(which),
+        list(codes),
+    )
+    if any(undecoded):
+        parsed.faults[NOT_DECODED] = np.array([*undecoded, False]).take(which)
     return parsed
 
 
@@ -116,7 +119,7 @@ def _numeric_codes(codes: Collection[str], decimal: str | None) -> list[float]:
 
 def decimals_of(values: np.ndarray) -> int:
     """The fewest decimals that write every value, or one more than the most that are tracked."""
-    values = values[np.isfinite(values)]
+    values = values if (finite := np.isfinite(values)).all() else values[finite]
     for decimals in range(MAX_DECIMALS + 1):
         if all((np.round(part, decimals) == part).all() for part in (values[:100], values)):
             return decimals

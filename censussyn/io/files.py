@@ -15,7 +15,8 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 
-from censussyn.errors import InputError
+from censussyn.errors import InputError, Stopped
+from censussyn.io import places
 from censussyn.spec.columns import label_order
 
 _COMPRESSIONS = {
@@ -48,11 +49,16 @@ class InputFile:
         """The file's uncompressed bytes."""
         try:
             with ExitStack() as stack:
-                raw = stack.enter_context(self.filesystem.open(self.path, "rb"))
+                with places.trying("open", self.path):
+                    raw = stack.enter_context(self.filesystem.open(self.path, "rb"))
+                if hasattr(raw, "cache"):
+                    raw.cache.fetcher = places.trying("fetch", self.path)(raw.cache.fetcher)
                 yield stack.enter_context(self._uncompressed(raw))
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-            if getattr(error, "errno", None):
+            if isinstance(error, Stopped):
                 raise
+            if getattr(error, "errno", None):
+                raise Stopped(f"Can't read {self}: {error.args[-1]}.") from None
             raise InputError(f"{self} is damaged or cut short. Copy it again from its source.") from None
 
     def _uncompressed(self, raw: IO[bytes]) -> Any:
@@ -87,9 +93,12 @@ def find_files(pattern: str, folder: Path) -> list[InputFile]:
     else:
         shown = pattern
         try:
-            filesystem, _, paths = fsspec.get_fs_token_paths(pattern)
-        except (ImportError, ValueError, OSError) as error:
+            filesystem, path = fsspec.url_to_fs(pattern)
+        except (ImportError, ValueError) as error:
             raise InputError(f"Can't open {pattern}: {error}") from None
+        filesystem.invalidate_cache()
+        with places.trying("reach", pattern):
+            paths = filesystem.glob(path) if "*" in path else [path] * places.has(filesystem, path)
     paths = sorted(filter(filesystem.isfile, paths), key=label_order)
     if not paths:
         raise InputError(f"There is no file {shown}. A relative path starts at the specification's folder.")

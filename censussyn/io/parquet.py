@@ -11,7 +11,7 @@ from censussyn.errors import InputError
 from censussyn.io.files import InputFile
 from censussyn.io.source import BATCH_RECORDS, Batch, Coding
 
-_PARTITION_RECORDS = 1_000_000
+_PARTITION_RECORDS = 500_000
 
 
 class Parquet:
@@ -25,6 +25,7 @@ class Parquet:
         with self._open() as parquet:
             self.names: list[str] = parquet.schema_arrow.names
             self._sizes = [parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)]
+        self.records = sum(self._sizes)
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:

@@ -1,30 +1,32 @@
 """A run's working files. They are read only by the run that wrote them."""
 
 import pickle
-import uuid
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-
-def save(path: Path, value: Any) -> None:
-    """Write whole or not at all, so that a task can be run twice."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}")
-    with partial.open("wb") as file:
-        cloudpickle.dump(value, file, protocol=5)  # a plug-in model may be defined in a script
-    partial.replace(path)
+from censussyn.errors import Stopped
+from censussyn.io import places
+from censussyn.io.places import Place
 
 
-def load(path: Path) -> Any:
-    with path.open("rb") as file:
-        return pickle.load(file)
+def save(path: Place, value: Any, *, flush: bool = False) -> None:
+    places.write(path, cloudpickle.dumps(value, protocol=5), flush=flush)  # a plug-in may be defined in a script
 
 
-def joined(pieces: list[tuple[Path, slice]]) -> dict[str, np.ndarray]:
+def load(path: Place) -> Any:
+    try:
+        return pickle.loads(places.read(path))
+    except FileNotFoundError:
+        fault = "is missing. Every worker must see the output at the same path; if they do"
+    except (pickle.UnpicklingError, EOFError):
+        fault = "is cut short, as after a loss of power. To mend that"
+    raise Stopped(f"The working file {path} {fault}, start again with --overwrite.")
+
+
+def joined(pieces: list[tuple[Place, slice]]) -> dict[str, np.ndarray]:
     """Slices of the records in saved dictionaries of arrays, end to end."""
     loaded = [(load(path), rows) for path, rows in pieces]
     return {name: np.concatenate([part[name][..., rows] for part, rows in loaded], axis=-1) for name in loaded[0][0]}
@@ -32,18 +34,21 @@ def joined(pieces: list[tuple[Path, slice]]) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True, repr=False)
 class Spill:
-    """A table sorted by where its rows are going, so that each receiver reads only its own slice."""
+    """A table of floats sorted by where its rows are going, so that each receiver reads only its own slice."""
 
-    table: Path | np.ndarray
+    table: "Place | np.ndarray"
+    width: int
     starts: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray, starts: np.ndarray, path: Path | None) -> "Spill":
-        if path is None:
-            return cls(table, starts)
-        np.save(path, table)
-        return cls(path, starts)
+    def of(cls, table: np.ndarray, starts: np.ndarray, path: "Place | None") -> "Spill":
+        if path is not None:
+            places.write(path, table.tobytes())
+        return cls(table if path is None else path, table.shape[1], starts)
 
     def slice(self, number: int) -> np.ndarray:
-        table = np.load(self.table, mmap_mode="r") if isinstance(self.table, Path) else self.table
-        return np.array(table[self.starts[number] : self.starts[number + 1]])
+        start, stop = self.starts[number : number + 2].tolist()
+        if isinstance(self.table, np.ndarray):
+            return self.table[start:stop].copy()
+        data = places.read(self.table, 8 * self.width * start, 8 * self.width * stop) if stop > start else b""
+        return np.frombuffer(data).reshape(stop - start, self.width)

@@ -6,15 +6,13 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise, starmap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import LocalStore
 
 from censussyn.errors import InputError
+from censussyn.io import chunks, places
+from censussyn.io.places import Place
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 FORMAT_VERSION = 1
@@ -22,16 +20,6 @@ COPY_DIMENSIONS = ("l", "i", "j")
 Copies = tuple[int, int, int]
 
 _PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
-
-
-class StrictStore(LocalStore):
-    """Zarr reads a chunk that is missing as the fill value. Here that is an error."""
-
-    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
-        found = await super().get(key, prototype, byte_range)
-        if found is None and re.search(r"/c(/\d+)+$", key):
-            raise InputError(f"{self.root} is incomplete: {key} is missing. Copy it again from its source.")
-        return found
 
 
 def variable_names(names: Sequence[str]) -> dict[str, str]:
@@ -88,10 +76,11 @@ class Store:
     A chunk holds one block of records for one `l`, and only one task ever writes it.
     """
 
-    path: Path
+    path: Place
     columns: dict[str, Column]
     depths: dict[str, int]
     variables: dict[str, str]
+    dtypes: dict[str, np.dtype]
     copies: Copies
     records: int
     block_size: int
@@ -100,7 +89,7 @@ class Store:
     @classmethod
     def create(
         cls,
-        path: Path,
+        path: Place,
         columns: Sequence[Column],
         records: int,
         block_size: int,
@@ -115,7 +104,11 @@ class Store:
         described = {"format_version": FORMAT_VERSION, "kind": kind, "records": records, "complete": 0}
         sizes = dict(zip(("m1", "m2", "m3"), copies, strict=True))
         attributes = {**described, **sizes, **layout, **(details or {})}
-        group = zarr.create_group(path, overwrite=True, attributes=attributes)
+        import zarr  # a slow import, which queries don't need
+        from zarr.codecs import BloscCodec, Crc32cCodec
+
+        files: dict[str, Any] = {}
+        group = zarr.create_group(files, attributes=attributes)
         for column in columns:
             depth, dtype = (depths or {}).get(column.name, 0), _dtype(column, has_gaps=kind == "census")
             group.create_array(
@@ -131,10 +124,13 @@ class Store:
         if kind != "census":
             for name, size in zip(COPY_DIMENSIONS, copies, strict=True):
                 group.create_array(name, data=np.arange(size), dimension_names=[name], fill_value=-1)
+        # Chunks that an interrupted run wrote stay where they are.
+        for name, data in files.items():
+            places.write(path / name, data.to_bytes())
         return cls._load(path, attributes)
 
     @classmethod
-    def open(cls, path: Path, kind: str) -> "Store":
+    def open(cls, path: Place, kind: str) -> "Store":
         attributes = _metadata(path).get("attributes", {})
         if attributes.get("kind") != kind:
             raise InputError(f"{path} is not a {kind} store made by censussyn.")
@@ -145,14 +141,15 @@ class Store:
         return cls._load(path, attributes)
 
     @classmethod
-    def _load(cls, path: Path, attributes: dict[str, Any]) -> "Store":
+    def _load(cls, path: Place, attributes: dict[str, Any]) -> "Store":
         arrays = {variable: _metadata(path / variable) for variable in attributes["variables"]}
         variables = {array["attributes"]["column"]: variable for variable, array in arrays.items()}
         return cls(
-            path.absolute(),
+            path,
             {name: _column(arrays[variable]["attributes"]) for name, variable in variables.items()},
             {name: len(arrays[variable]["shape"]) - 1 for name, variable in variables.items()},
             variables,
+            {name: np.dtype(arrays[variable]["data_type"]).newbyteorder("<") for name, variable in variables.items()},
             (attributes["m1"], attributes["m2"], attributes["m3"]),
             attributes["records"],
             attributes["block_size"],
@@ -161,10 +158,21 @@ class Store:
 
     def mark_complete(self, revised: Sequence[Column] = (), details: Mapping[str, Any] | None = None) -> None:
         """`revised` columns and `details` are known only now."""
-        group = zarr.open_group(self.path, mode="r+")
-        for column in revised:
-            group[self.variables[column.name]].attrs.put(_describe(column))
-        group.update_attributes({**(details or {}), "complete": 1})
+        changes = {self.path / self.variables[column.name]: _describe(column) for column in revised}
+        for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
+            text = json.dumps(_metadata(path) | {"attributes": attributes}, indent=2, allow_nan=False)
+            places.write(path / "zarr.json", text.encode())
+
+    @property
+    def files(self) -> list[str]:
+        """Every file of the finished store."""
+        names = ["zarr.json", *(f"{variable}/zarr.json" for variable in self.variables.values())]
+        if self.details["kind"] != "census":
+            names += [f"{index}/{name}" for index in COPY_DIMENSIONS for name in ("zarr.json", "c/0")]
+        blocks = range(len(self.blocks))
+        for name, depth in self.depths.items():
+            names += [self._key(name, l, block) for l in range(self.copies[0] if depth else 1) for block in blocks]
+        return names
 
     @property
     def blocks(self) -> list[range]:
@@ -179,27 +187,51 @@ class Store:
 
     def read(self, name: str, rows: range, copy: Copies | None = None) -> np.ndarray:
         """Stored values with shape (l, i, j, record), where an axis on which they don't vary has size 1."""
-        array = zarr.open_array(StrictStore(self.path, read_only=True), path=self.variables[name], mode="r")
-        depth = self.depths[name]
-        chosen = [slice(None) if copy is None else slice(copy[at], copy[at] + 1) for at in range(depth)]
+        depth, size = self.depths[name], self.block_size
+        shape = (*self.copies[:depth], 1, 1, 1)[:3]
+        wanted = [
+            range(n) if copy is None else range(n)[at % n :][:1] for n, at in zip(shape, copy or shape, strict=True)
+        ]
+        values = np.empty((*map(len, wanted), len(rows)), self.dtypes[name])
+        for start in range(rows.start - rows.start % size, rows.stop, size):
+            first, end = max(start, rows.start), min(start + size, rows.stop)
+            for into, l in zip(values[..., first - rows.start : end - rows.start], wanted[0], strict=True):
+                if into.shape == self._chunk_shape(name) and into.flags.c_contiguous:
+                    self._read_chunk(name, l, start // size, into)
+                else:
+                    chunk = self._read_chunk(name, l, start // size, np.empty(self._chunk_shape(name), values.dtype))
+                    i, j = (slice(index.start, index.stop) for index in wanted[1:])
+                    into[...] = chunk[i, j, first - start : end - start]
+        return values
+
+    def _key(self, name: str, l: int, block: int) -> str:
+        return "/".join(map(str, [self.variables[name], "c", *(l, 0, 0)[: self.depths[name]], block]))
+
+    def _chunk_shape(self, name: str) -> tuple[int, ...]:
+        return (*(*self.copies[1 : self.depths[name]], 1, 1)[:2], min(self.block_size, self.records))
+
+    def _read_chunk(self, name: str, l: int, block: int, into: np.ndarray) -> np.ndarray:
+        key = self._key(name, l, block)
         try:
-            values = np.asarray(array[(*chosen, slice(rows.start, rows.stop))])
-        except InputError:
-            raise
-        except (ValueError, RuntimeError):
-            raise InputError(f"{self.path} is damaged in {name!r}. Copy it again from its source.") from None
-        return values.reshape(*values.shape[:-1], *[1] * (3 - depth), len(rows))
+            data = places.read(self.path / key)
+        except FileNotFoundError:
+            raise InputError(f"{self.path} is incomplete: {key} is missing. Copy it again from its source.") from None
+        if not chunks.decode(data, into):
+            raise InputError(f"{self.path} is damaged in {name!r}. Copy it again from its source.")
+        return into
 
     def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:
         """Store one whole chunk. `values` has the shape that follows `l` in the column's dimensions."""
         assert rows == self.block_at(rows.start), "writes that split a chunk lose values"
-        array = zarr.open_array(self.path / self.variables[name], mode="r+")
-        if array.dtype.kind == "i" and values.dtype.kind == "f":
-            values = np.nan_to_num(values, nan=-1)
+        dtype, shape = self.dtypes[name], self._chunk_shape(name)
+        if dtype.kind == "i" and values.dtype.kind == "f":
+            values = np.where(np.isnan(values), -1, values)
         elif self.columns[name].partial and self.details["kind"] != "census":
             values = as_stored(values)
-        where = (l, ..., slice(rows.start, rows.stop)) if self.depths[name] else slice(rows.start, rows.stop)
-        array.with_config({"write_empty_chunks": True})[where] = values.astype(array.dtype, copy=False)
+        chunk = values.astype(dtype, copy=False).reshape(*shape[:2], len(rows))
+        if len(rows) < shape[2]:
+            chunk = np.pad(chunk, [(0, 0), (0, 0), (0, shape[2] - len(rows))], constant_values=-1)
+        places.write(self.path / self._key(name, l, rows.start // self.block_size), chunks.encode(chunk))
 
     def block_at(self, start: int) -> range:
         start -= start % self.block_size
@@ -215,7 +247,7 @@ def blocks_of(records: int, block_size: int) -> list[range]:
     return [range(start, min(start + block_size, records)) for start in range(0, records, block_size)]
 
 
-def overlaps(blocks: list[range], parts: list[tuple[Path, int]]) -> list[tuple[range, list[tuple[Path, slice]]]]:
+def overlaps(blocks: list[range], parts: list[tuple[Place, int]]) -> list[tuple[range, list[tuple[Place, slice]]]]:
     """For each block, the slices that it takes from parts, which are files with their lengths."""
     starts = np.cumsum([0, *(count for _, count in parts)])
     calls = []
@@ -229,8 +261,8 @@ def overlaps(blocks: list[range], parts: list[tuple[Path, int]]) -> list[tuple[r
     return calls
 
 
-def _metadata(path: Path) -> dict[str, Any]:
+def _metadata(path: Place) -> dict[str, Any]:
     try:
-        return json.loads((path / "zarr.json").read_bytes())
-    except (OSError, ValueError):
+        return json.loads(places.read(path / "zarr.json"))
+    except (FileNotFoundError, ValueError):
         raise InputError(f"{path} is missing or damaged.") from None

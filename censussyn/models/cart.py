@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 
 from censussyn.models.donors import Donors, LabelCounts, Reservoir
 from censussyn.models.protocol import Rows, Target
@@ -36,7 +37,7 @@ class Cart:
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
         leaves, values = self._tree.leaves(rows), rows.column(self._target.position)
-        moments = self._tilt and self._tilt.summarize(rows, leaves, values)
+        moments = self._tilt.summarize(rows, leaves, values) if self._tilt else None
         if self._levels:
             return Summary(LabelCounts.of(leaves * self._levels + values.astype(np.intp)), moments)
         return Summary(Reservoir.of(leaves, values, keep, self._tree.leaf_count), moments)
@@ -46,7 +47,7 @@ class Cart:
         return Summary(first.values + second.values, moments)  # type: ignore[operator]
 
     def finish(self, summary: Summary, posterior: np.random.Generator | None) -> "CartSampler":
-        group_of = self._tilt and self._tilt.group_of
+        group_of = self._tilt.group_of if self._tilt else None
         if isinstance(summary.values, Reservoir):
             donors = summary.values.donors()
         else:
@@ -122,7 +123,7 @@ class CartSampler:
         if self.smoothing is None:
             return self.values.take(donors)
         smoother, widths, smoothed = self.smoothing
-        return smoother(self.values.take(donors), widths.take(donors) * smoothed.take(leaves), for_noise)
+        return smoother(self.values.take(donors), for_noise, widths.take(donors) * smoothed.take(leaves))
 
 
 @njit(nogil=True, cache=True)

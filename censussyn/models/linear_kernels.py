@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 from numba.extending import intrinsic
 
 LANES = 4
@@ -93,8 +94,7 @@ def products(
     return sums
 
 
-@intrinsic
-def _add_scaled(context: Any, sums: Any, factor: Any, address: Any) -> Any:
+def _vector_step(context: Any, sums: Any, factor: Any, address: Any) -> Any:
     """`sums` plus `factor` times the `LANES` floats at `address`, in vector instructions that numba won't find."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -112,6 +112,9 @@ def _add_scaled(context: Any, sums: Any, factor: Any, address: Any) -> Any:
         return result
 
     return sums(sums, factor, address), generate
+
+
+_add_scaled: Any = intrinsic(_vector_step)
 
 
 @njit(nogil=True, cache=True)

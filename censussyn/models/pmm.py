@@ -54,4 +54,4 @@ class MatchingSampler:
         end = np.searchsorted(self.means, self.means[first + self.donors - 1], side="right")
         point = self.cumulative[low] + for_donor * (self.cumulative[end] - self.cumulative[low])
         drawn = self.values[np.clip(np.searchsorted(self.cumulative, point) - 1, low, end - 1)]
-        return self.smoother(drawn, self.smoother.widths(drawn), for_noise) if self.smoother else drawn
+        return self.smoother(drawn, for_noise) if self.smoother else drawn

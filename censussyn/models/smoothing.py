@@ -45,7 +45,8 @@ class Smoother:
     def widths(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isin(values, self._spikes), 0, np.interp(values, self._knots, self._widths))
 
-    def __call__(self, values: np.ndarray, widths: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    def __call__(self, values: np.ndarray, uniform: np.ndarray, widths: np.ndarray | None = None) -> np.ndarray:
+        widths = self.widths(values) if widths is None else widths
         return self._column.tidy(_moved(values, widths, uniform, self._low, self._high))
 
 

@@ -10,7 +10,8 @@ every draw is still a donor's value.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from censussyn.models.linear import Regressors
@@ -111,7 +112,7 @@ class Tilt:
 
 
 def _label_groups(counts: np.ndarray, width: int) -> np.ndarray:
-    tilted = max(1, min(np.count_nonzero(counts) - 1, _MAX_LABELS, _MAX_SLOPES // width))
+    tilted = max(1, min(int(np.count_nonzero(counts)) - 1, _MAX_LABELS, _MAX_SLOPES // width))
     groups = np.zeros(len(counts), dtype=np.intp)
     groups[np.argsort(-counts, kind="stable")[:tilted]] = np.arange(1, tilted + 1)
     return groups

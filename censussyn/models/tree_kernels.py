@@ -4,7 +4,8 @@ Plain loops stand where array expressions would read better, since those take nu
 """
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 
 # The columns of a table of nodes. A leaf has no feature; a node's children are `CHILD` and `CHILD + 1`.
 FEATURE, CUT, TABLE, CHILD, PARENT, FIRST_LEAF, END_LEAF = range(7)

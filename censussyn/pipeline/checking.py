@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from censussyn.graphs import Compute
-from censussyn.pipeline.cluster import Executor
+from censussyn.io.places import format_bytes
+from censussyn.pipeline.executor import Executor
 from censussyn.pipeline.reporting import Reporter
 from censussyn.randomness import Stream
 from censussyn.spec.load import SpecSource, load_spec
@@ -77,11 +78,6 @@ class Summary:
         return "\n".join([*lines, *self.decisions])
 
 
-def format_bytes(count: int) -> str:
-    power = min(4, max(1, (len(str(count)) - 1) // 3))
-    return f"{count / 1000**power:.1f} {' kMGT'[power]}B"
-
-
 def check(spec: SpecSource, *, data: Any = None, progress: bool = True) -> Summary:
     """Read a specification and all its data, and return the plan. Raises `InputError` with every problem.
 
@@ -92,7 +88,9 @@ def check(spec: SpecSource, *, data: Any = None, progress: bool = True) -> Summa
     compute = Executor(None, Reporter() if progress else Reporter(say=None))
     if draft.spec is not None:
         with tempfile.TemporaryDirectory(prefix="censussyn-") as work, findings.collecting():
-            census = ingest(draft.spec, draft.folder, Path(work), compute, findings, data)
+            census = ingest(
+                draft.spec, draft.folder, Path(work, "census.zarr"), Path(work, "parsed"), compute, findings, data
+            )
             plan = checked_plan(draft.spec, census, compute, findings)
     findings.raise_problems()
     return Summary.of(plan, findings)

@@ -1,47 +1,38 @@
-"""Where graphs run: on a given scheduler, on local worker processes, or on this process's threads."""
+"""Connecting to a Dask cluster, or starting one, and running a graph on it."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+import ssl
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import dask
-from dask.callbacks import Callback
-from dask.delayed import Delayed
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, default_client
+from distributed import Client, KilledWorker, LocalCluster, default_client
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
 from distributed.diagnostics.progressbar import TextProgressBar
-from threadpoolctl import threadpool_limits
 
-from censussyn.errors import InputError
-from censussyn.pipeline.reporting import Reporter
+from censussyn.errors import InputError, Stopped
+from censussyn.graphs import Graph
 
-_CONNECT_SECONDS = 15
+CONNECT_SECONDS = 15
 # Dask has its workers return freed memory at once, and a third of their time then goes to page faults.
 _KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 @contextmanager
-def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator[Client | None]:
-    """The client to use. With neither argument it is the one already connected, if any."""
-    if workers is not None and scheduler:
-        raise InputError("Give either a number of workers or a scheduler's address, not both.")
-    if workers is not None and workers < 1:
-        raise InputError("The number of workers must be at least 1.")
+def client_for(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     with ExitStack() as stack:
+        address: Any = scheduler
         if workers:
             stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
-            address: Any = stack.enter_context(_local_cluster(workers))
-        elif scheduler:
-            address = scheduler
-        else:
-            yield _connected_client()
-            return
+            address = stack.enter_context(_local_cluster(workers))
         try:
-            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS))
-        except (OSError, ValueError):
-            raise InputError(f"No Dask scheduler answers at {scheduler}. Is it running?") from None
+            client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
+        except (OSError, ValueError, TypeError, RuntimeError, ssl.SSLError):
+            advice = " Does it accept this client's certificate?" if str(scheduler).startswith("tls:") else ""
+            raise InputError(f"No Dask scheduler answers at {scheduler}. Is it running?{advice}") from None
         yield client
 
 
@@ -50,6 +41,8 @@ def _local_cluster(workers: int) -> LocalCluster:
         n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
+        # Without a certificate of its own, any user of the machine could connect and read the census.
+        security=True,
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.CRITICAL,
@@ -58,47 +51,30 @@ def _local_cluster(workers: int) -> LocalCluster:
     )
 
 
-def _connected_client() -> Client | None:
+def connected_client() -> Client | None:
     try:
         return default_client()
     except ValueError:
         return None
 
 
-@dataclass(frozen=True)
-class Executor:
-    client: Client | None
-    reporter: Reporter
-
-    def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]:
-        if not graphs:
-            return []
-        with self.reporter.task(label) as advance:
-            if self.client is None:
-                # BLAS rounds differently with more threads, and Dask's workers give it one.
-                with threadpool_limits(1):
-                    callbacks = [_ThreadProgress(advance)._callback]
-                    return list(dask.compute(*graphs, scheduler="threads", num_workers=CPU_COUNT, callbacks=callbacks))
-            futures = self.client.compute(list(graphs))
-            _ClusterProgress(futures, advance, self.client)
-            return self.client.gather(futures)
+def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[float], None]) -> list[Any]:
+    try:
+        futures = client.get(graph, keys, sync=False)
+        _Progress(futures, advance, client)
+        return client.gather(futures)
+    except KilledWorker:
+        raise Stopped("Several workers died on the same task. Give each at least 2 GB of memory a thread.") from None
+    except (CancelledError, CommClosedError, ClosedClientError, ConnectionError):
+        raise Stopped("The connection to the Dask scheduler was lost.") from None
 
 
-class _ThreadProgress(Callback):
-    def __init__(self, advance: Callable[[float], None]) -> None:
-        self._advance = advance
-
-    def _posttask(self, key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-        done = len(state["finished"])
-        self._advance(done / (done + sum(len(state[kind]) for kind in ("ready", "waiting", "running"))))
-
-
-class _ClusterProgress(TextProgressBar):
+class _Progress(TextProgressBar):
     """Making one blocks until its futures end."""
 
     def __init__(self, futures: list[Any], advance: Callable[[float], None], client: Client) -> None:
         self._advance = advance
-        super().__init__(futures, scheduler=client.scheduler.address, interval="50ms")
+        super().__init__(futures, scheduler=client.scheduler.address, interval="20ms")
 
     def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
         self._advance(1 - remaining / all if all else 1.0)

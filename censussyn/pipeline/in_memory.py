@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from censussyn.graphs import each, shared
+from censussyn.graphs import each, merged, shared
 from censussyn.io.cells import parse_labels
 from censussyn.io.scratch import Spill
 from censussyn.io.store import as_stored
@@ -38,7 +38,8 @@ from censussyn.stages.screening import screen
 
 
 def _compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
-    return list(dask.compute(*graphs, scheduler="sync"))
+    graph, keys = merged(graphs)
+    return list(dask.get(graph, keys))
 
 
 def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
@@ -53,7 +54,7 @@ def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
         keys = hash_keys(parse_labels(pa.chunked_array([pa.array(frame[spec.households.key])]), (), "utf-8"))
         table = grouping.keyed_table(Part(parsed, origins, keys), list(columns.values()))
         cells, origins, _ = grouping.gather(
-            0, grouping.Dealt(list(columns), [Spill(table, np.array([0, len(table)]))]), None
+            0, grouping.Dealt(list(columns), [Spill.of(table, np.array([0, len(table)]), None)]), None
         )
         columns[MEMBER] = MEMBER_COLUMN
     else:

@@ -2,116 +2,157 @@
 
 import json
 import os
-import shutil
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from censussyn.errors import InputError
+from censussyn.errors import InputError, Stopped
+from censussyn.graphs import Compute, lasting
+from censussyn.io import checksums, places
+from censussyn.io.places import Place
 from censussyn.io.store import FORMAT_VERSION
+from censussyn.pipeline.locking import locked
 
 _MANIFEST = "manifest.json"
+_KEYSTONE = "sample.zarr/zarr.json"
+"""Nothing opens a release that lacks this file."""
 
 
 @dataclass
 class Output:
-    root: Path
-    work: Path
+    root: Place
+    work: Place
     """`confidential`, or a folder beside it while an earlier output waits to be replaced."""
     manifest: dict[str, Any]
+    check_lock: Callable[[], None]
 
     @property
-    def release(self) -> Path:
+    def release(self) -> Place:
         return self.root / "release"
 
     @property
-    def scratch(self) -> Path:
-        return self.work / "scratch"
+    def scratch(self) -> Place:
+        # Named for the run, since tasks of a killed run can still be writing to its own.
+        return self.work / "scratch" / self.manifest["run"]
+
+    @property
+    def staged(self) -> Place:
+        return self.scratch / "staged"
 
     def save_manifest(self) -> None:
-        draft = self.work / f"{_MANIFEST}.new"
-        draft.write_text(json.dumps(self.manifest, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-        draft.chmod(0o600)
-        draft.replace(self.work / _MANIFEST)
+        self.check_lock()
+        text = json.dumps(self.manifest, indent=2, ensure_ascii=False) + "\n"
+        places.write(path := self.work / _MANIFEST, text.encode(), flush=True)
+        if isinstance(path, Path):
+            path.chmod(0o600)
 
-    def publish(self, staged: Path) -> None:
-        """The release appears by one rename, after all else is in place."""
-        confidential, replaced = self.root / "confidential", self.scratch / "replaced"
+    def publish(self, compute: Compute) -> None:
+        """The release appears at one stroke, after all else is in place. Any step can be taken twice."""
+        self.manifest["publishing"] = True
+        self.save_manifest()
+        if isinstance(self.root, Path):
+            with places.trying("publish in", self.root):
+                self._rename(self.root)
+        elif not places.exists(self.release / _KEYSTONE):
+            names = [name for name in places.files_in(self.staged) if name != _KEYSTONE]
+            compute("Publishing", lasting(_copy, checksums.batches(names), self.staged, self.release))
+            self.check_lock()
+            _copy([_KEYSTONE], self.staged, self.release)
+        places.remove(self.work / "scratch")
+        if isinstance(self.work, Path):
+            _tidy(self.work, private=True)
+        self.manifest["published"] = self.manifest.pop("publishing")
+        self.save_manifest()
+
+    def _rename(self, root: Path) -> None:
+        release, confidential = root / "release", root / "confidential"
         if self.work != confidential:
-            replaced.mkdir(exist_ok=True)
-            for folder in (self.release, confidential):
+            (replaced := Path(str(self.scratch), "replaced")).mkdir(exist_ok=True)
+            for folder in (release, confidential):
                 if folder.exists():
                     folder.rename(replaced / folder.name)
-            self.work.rename(confidential)
-        (confidential / staged.relative_to(self.work)).rename(self.release)
-        self.work = confidential
-        self.manifest["published"] = True
-        self.save_manifest()
-        shutil.rmtree(self.scratch)
-        for parent, _, files in os.walk(confidential):
+            self.work = Path(str(self.work)).rename(confidential)
+        if not (release / _KEYSTONE).exists():
+            _tidy(staged := Path(str(self.staged)), private=False)
+            staged.rename(release)
+
+
+def _copy(names: Sequence[str], source: Place, target: Place) -> None:
+    for name in names:
+        places.write(target / name, places.read(source / name))
+
+
+def _tidy(folder: Path, *, private: bool) -> None:
+    for parent, _, names in os.walk(folder):
+        if private:
             Path(parent).chmod(0o700)
-            for name in files:
-                Path(parent, name).chmod(0o600)
+        for path in (Path(parent, name) for name in names):
+            if path.name.endswith(places.PARTIAL):
+                path.unlink()
+            elif private:
+                path.chmod(0o600)
 
 
 @contextmanager
-def claim(root: Path, fingerprint: str, overwrite: bool) -> Iterator[Output]:
+def claim(root: Place, fingerprint: str, overwrite: bool) -> Iterator[Output]:
     """Lock `root`, and continue an unfinished run of the same specification and input if it holds one."""
-    existed = root.exists()
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(root / ".lock", timeout=0)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another run is writing to {root}. Wait for it, or choose another folder.") from None
-    except OSError as error:
-        raise InputError(f"Can't write to {root}: {error.strerror}.") from None
-    try:
-        output = _prepare(root, fingerprint, overwrite)
+    with locked(root) as check_lock:
+        output = Output(root, *_prepare(root, fingerprint, overwrite), check_lock)
+        output.save_manifest()
         try:
             yield output
         except InputError:
             # Mending the input changes the fingerprint, so this work could never be continued.
-            shutil.rmtree(output.work, ignore_errors=True)
+            with suppress(Stopped):
+                check_lock()
+                places.remove(output.work)
             raise
-    finally:
-        (root / ".lock").unlink(missing_ok=True)
-        lock.release()
-        if not existed:
-            with suppress(OSError):
-                root.rmdir()
 
 
-def _prepare(root: Path, fingerprint: str, overwrite: bool) -> Output:
-    release, work = root / "release", root / "confidential"
-    for folder, mark in ((release, "sample.zarr"), (work, _MANIFEST)):
-        if folder.exists() and not (folder / mark).exists() and (folder.is_file() or any(folder.iterdir())):
-            raise InputError(f"{folder} exists and was not made by censussyn. Move it, or choose another folder.")
-    if release.exists() or _read_manifest(work).get("published"):
+def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dict[str, Any]]:
+    release, work, waiting = root / "release", root / "confidential", root / "confidential.new"
+    if isinstance(waiting, Path) and not work.exists() and _read_manifest(waiting).get("publishing"):
+        waiting.rename(str(work))
+    earlier = _read_manifest(work)
+    if earlier.get("publishing") and earlier["fingerprint"] == fingerprint and not overwrite:
+        return work, earlier
+    _check_is_ours(work, bool(earlier))
+    _check_is_ours(release, places.exists(release / "sample.zarr") or "publishing" in earlier)
+
+    if earlier.get("published") or places.exists(release / (_KEYSTONE if "publishing" in earlier else "sample.zarr")):
+        if not isinstance(root, Path):
+            raise InputError(f"{root} already holds a finished run, which can't be replaced there. Choose another.")
         if not overwrite:
             raise InputError(f"{root} already holds a finished run. Choose another folder, or pass --overwrite.")
-        work = root / "confidential.new"
-    earlier = _read_manifest(work)
-    if earlier.get("fingerprint") == fingerprint and (work.name != "confidential" or not overwrite):
-        return Output(root, work, earlier)
+        work, earlier = waiting, _read_manifest(waiting)
+    if earlier.get("fingerprint") == fingerprint and (work == waiting or not overwrite):
+        return work, earlier
     if earlier and not overwrite:
         raise InputError(
             f"{root} holds an unfinished run with another specification, input or version of censussyn. "
             "Choose another folder, or pass --overwrite to start again."
         )
-    shutil.rmtree(work, ignore_errors=True)
-    work.mkdir(mode=0o700)
-    output = Output(root, work, {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "stages": {}})
-    output.save_manifest()
-    return output
+    if "publishing" in earlier and work != waiting:
+        places.remove(release)
+    places.remove(work)
+    if isinstance(work, Path):
+        with places.trying("create", work):
+            work.mkdir(mode=0o700)
+    return work, {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "run": uuid.uuid4().hex, "stages": {}}
 
 
-def _read_manifest(work: Path) -> dict[str, Any]:
+def _check_is_ours(folder: Place, marked: bool) -> None:
+    if not marked and places.exists(folder):
+        strangers = [name for name in places.files_in(folder) if not name.endswith(places.PARTIAL)]
+        if strangers or folder.is_file():
+            raise InputError(f"{folder} exists and was not made by censussyn. Move it, or choose another folder.")
+
+
+def _read_manifest(work: Place) -> dict[str, Any]:
     try:
-        return json.loads((work / _MANIFEST).read_bytes())
-    except (OSError, ValueError):
+        return json.loads(places.read(work / _MANIFEST))
+    except (FileNotFoundError, ValueError):
         return {}

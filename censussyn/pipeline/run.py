@@ -3,24 +3,26 @@
 import hashlib
 import os
 import secrets
-import shutil
 import time
 from collections.abc import Callable
-from importlib.metadata import version
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dask.delayed import Delayed
 from dask.tokenize import tokenize
 
-from censussyn.errors import InputError
-from censussyn.graphs import Compute, each
-from censussyn.io import scratch
+from censussyn.errors import InputError, Stopped
+from censussyn.graphs import each, lasting
+from censussyn.io import checksums, places, scratch
 from censussyn.io.codebook import release_readme
 from censussyn.io.files import find_files
+from censussyn.io.places import Place
 from censussyn.io.store import Store
-from censussyn.pipeline.checking import Summary, checked_plan, format_bytes
-from censussyn.pipeline.cluster import Executor, connect
+from censussyn.pipeline.checking import Summary, checked_plan
+from censussyn.pipeline.executor import Executor, connect
+from censussyn.pipeline.journal import Journal, own_version
 from censussyn.pipeline.output import Output, claim
 from censussyn.pipeline.reporting import Reporter
 from censussyn.query.release import Release, open_release
@@ -43,45 +45,45 @@ from censussyn.stages.sample import sampled_blocks
 class Run:
     """A stage reads only what earlier stages stored, so it can be tried again or taken up by a later process."""
 
-    def __init__(
-        self, spec: Spec, folder: Path, output: Output, compute: Compute, reporter: Reporter, data: Any
-    ) -> None:
-        self.output, self._data = output, data
-        self._spec, self._folder, self._compute, self._reporter = spec, folder, compute, reporter
-        seed = output.work / "seed"
-        if not seed.exists():
-            seed.write_text(secrets.token_hex(16) if spec.seed is None else str(spec.seed), encoding="utf-8")
-        self._stream = Stream.from_seed(seed.read_text(encoding="utf-8"))
+    def __init__(self, spec: Spec, folder: Path, output: Output, executor: Executor, data: Any) -> None:
+        self.output, self._spec, self._folder, self._data = output, spec, folder, data
+        self._compute, self._reporter = executor, executor.reporter
+        if not places.exists(seed := output.work / "seed"):
+            places.write(seed, (secrets.token_hex(16) if spec.seed is None else str(spec.seed)).encode(), flush=True)
+        self._stream = Stream.from_seed(places.read(seed).decode())
 
     def execute(self, stage: str) -> None:
         finished = self.output.manifest["stages"]
         if stage not in finished:
-            start = time.monotonic()
+            start, self._working = time.monotonic(), self.output.scratch / "stages" / stage
+            self._compute = replace(self._compute, journal=Journal(self._working / "journal"))
             STAGES[stage](self)
             finished[stage] = {"seconds": round(time.monotonic() - start, 2)}
             self.output.save_manifest()
+            # A task whose worker was given up for dead may still be writing here.
+            with suppress(Stopped):
+                places.remove(self._working)
 
     def _ingest(self) -> None:
-        findings = Findings()
+        findings, path = Findings(), self.output.work / "census.zarr"
         with findings.collecting():
-            ingest(self._spec, self._folder, self.output.work, self._compute, findings, self._data)
-            scratch.save(self.output.scratch / "findings", findings)
+            ingest(self._spec, self._folder, path, self._working / "parsed", self._compute, findings, self._data)
+            if _fingerprint(self._spec, self._folder, self._data) != self.output.manifest["fingerprint"]:
+                raise InputError("The input changed while it was being read. Run again when it is at rest.")
+            scratch.save(self.output.scratch / "findings", findings, flush=True)
             return
         findings.raise_problems()
 
     def _plan(self) -> None:
         findings = scratch.load(self.output.scratch / "findings")
         plan = checked_plan(self._spec, self._census(), self._compute, findings)
-        if plan.disk_bytes > (free := shutil.disk_usage(self.output.work).free):
-            raise InputError(
-                f"The run needs up to {format_bytes(plan.disk_bytes)}, and {self.output.root} has "
-                f"{format_bytes(free)} free. Make room, or set output.populations = false."
-            )
+        remedy = "Make room" + ", or set output.populations = false and pass --overwrite" * self._spec.stores_populations
+        places.check_room(self.output.root, plan.disk_bytes - plan.census_bytes, "The run needs up to", remedy)
         for warning in findings.warnings:
             self._reporter.warn(warning)
-        scratch.save(self.output.scratch / "plan", plan)
+        scratch.save(self.output.scratch / "plan", plan, flush=True)
         self.output.manifest |= {
-            "censussyn": version("censussyn"),
+            "censussyn": own_version(),
             "specification": self._spec.model_dump(exclude={"seed"}, exclude_none=True),
             "plan": vars(Summary.of(plan, findings)),
         }
@@ -114,15 +116,16 @@ class Run:
             )
 
     def _sample(self) -> None:
-        census, (plan, recipe), folder = self._census(), self._recipe(), self.output.scratch
+        census, (plan, recipe), folder = self._census(), self._recipe(), self._working
         blocks = sampled_blocks(census, plan, self._stream, self._compute, folder / "sampled")
         fitted = _load_models(self.output.work / "models", plan)
-        path = folder / "staged" / "sample.zarr"
+        path = self.output.staged / "sample.zarr"
         store = write_release(path, folder / "drawn", blocks, census.block_size, plan, recipe, fitted, self._compute)
-        (path.parent / "README.md").write_text(release_readme(store), encoding="utf-8")
+        places.write(self.output.staged / "README.md", release_readme(store).encode())
+        checksums.write_list(store, ["README.md"], self._compute)
 
     def _publish(self) -> None:
-        self.output.publish(self.output.scratch / "staged")
+        self.output.publish(self._compute)
 
     def _census(self) -> Census:
         return Census.of_store(Store.open(self.output.work / "census.zarr", "census"))
@@ -131,16 +134,16 @@ class Run:
         plan = scratch.load(self.output.scratch / "plan")
         return plan, Recipe.of(plan, self._stream)
 
-    def _save_models(self, label: str, fitted: list[Delayed], folder: Path) -> list[dict[str, list[float]]]:
-        return self._compute(label, each(_save_model, [(one,) for one in fitted], folder))
+    def _save_models(self, label: str, fitted: list[Delayed], folder: Place) -> list[dict[str, list[float]]]:
+        return self._compute(label, lasting(_save_model, [(one,) for one in fitted], folder))
 
 
-def _save_model(fitted: Fitted, folder: Path) -> dict[str, list[float]]:
-    scratch.save(folder / f"{fitted.l}.pickle", fitted)
+def _save_model(fitted: Fitted, folder: Place) -> dict[str, list[float]]:
+    scratch.save(folder / f"{fitted.l}.pickle", fitted, flush=True)
     return fitted.traces
 
 
-def _load_models(folder: Path, plan: Plan) -> list[Delayed]:
+def _load_models(folder: Place, plan: Plan) -> list[Delayed]:
     return each(scratch.load, [(folder / f"{l}.pickle",) for l in range(plan.copies[0])])
 
 
@@ -165,22 +168,26 @@ def run_stages(
     reporter: Reporter,
     data: Any = None,
     execute: Callable[[Run, str], None] = Run.execute,
-) -> Path:
+) -> Place:
     """Returns the release's folder. An orchestrator passes its own `execute` to wrap each stage."""
     draft = load_spec(spec)
     if draft.spec is None or draft.problems:
         raise InputError(*draft.problems)
-    if "://" in str(out):
-        raise InputError("The output must be a folder on a file system that every worker shares.")
-    paths = [draft.spec.input.path if data is None else None, draft.spec.households and draft.spec.households.path]
-    files = [(file.path, file.version) for path in paths if path for file in find_files(path, draft.folder)]
-    files.append(("data", tokenize(data)))
-    fingerprint = hashlib.sha256(repr([draft.spec.model_dump(), files, version("censussyn")]).encode()).hexdigest()
-    with claim(Path(out).absolute(), fingerprint, overwrite) as output, connect(workers, scheduler) as client:
-        job = Run(draft.spec, draft.folder, output, Executor(client, reporter), reporter, data)
-        for stage in STAGES:
-            execute(job, stage)
+    root, fingerprint = places.place_of(out), _fingerprint(draft.spec, draft.folder, data)
+    with connect(workers, scheduler) as client, claim(root, fingerprint, overwrite) as output:
+        try:
+            job = Run(draft.spec, draft.folder, output, Executor(client, reporter), data)
+            for stage in STAGES:
+                execute(job, stage)
+        except Stopped as error:
+            raise Stopped(f"{error} Finished work is kept: the same command continues the run.") from None
     return output.release
+
+
+def _fingerprint(spec: Spec, folder: Path, data: Any) -> str:
+    paths = [spec.households and spec.households.path, *([spec.input.path, spec.input.codebook] * (data is None))]
+    files = [(file.path, file.version) for path in paths if path for file in find_files(path, folder)]
+    return hashlib.sha256(repr([spec.model_dump(), files, tokenize(data), own_version()]).encode()).hexdigest()
 
 
 def run(
@@ -198,7 +205,7 @@ def run(
     `spec` is a TOML file, or a dictionary of the same shape. `data` is a pandas or Dask DataFrame to use in place
     of `input.path`. The work runs on `workers` local processes, or at
     `scheduler`, or on the Dask client already connected, or else on this process's threads.
-    An interrupted run continues from its last finished stage.
+    An interrupted run continues after its last finished blocks. `out` may be an S3 URL.
     """
     reporter = Reporter() if progress else Reporter(say=None)
     return open_release(

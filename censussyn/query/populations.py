@@ -12,6 +12,7 @@ import numpy as np
 
 from censussyn.errors import InputError
 from censussyn.graphs import call, each
+from censussyn.io import places
 from censussyn.io.store import Store
 from censussyn.query.estimators import Queryable
 from censussyn.query.release import Stored, find_store
@@ -67,8 +68,8 @@ class Populations(Stored):
 
     def _own_seed(self) -> str:
         try:
-            return (self._store.path.parent / "seed").read_text(encoding="utf-8")
-        except OSError:
+            return places.read(self._store.path.parent / "seed").decode()
+        except FileNotFoundError:
             raise InputError(f"The run's seed is not beside {self._store.path}. Pass seed= to sample().") from None
 
 

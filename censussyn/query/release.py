@@ -6,8 +6,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import dask
+
 from censussyn.errors import InputError
-from censussyn.io.store import Store, StrictStore
+from censussyn.io import checksums, places
+from censussyn.io.places import Place
+from censussyn.io.store import Store
 from censussyn.query.estimators import Queryable
 from censussyn.query.export import export
 from censussyn.query.source import Source
@@ -26,7 +30,16 @@ class Stored(Queryable):
         """The store in xarray, backed by Dask. `dataset.sel(l=, i=, j=)` is one copy."""
         import xarray  # a slow import, which queries don't need
 
-        return xarray.open_zarr(StrictStore(self._store.path, read_only=True), consolidated=False)
+        from censussyn.io.strict import StrictStore
+
+        return xarray.open_zarr(StrictStore.at(self._store.path), consolidated=False)
+
+    def verify(self) -> str | None:
+        """Read every file and check it. Raises `InputError` with those that are missing, changed or out of place.
+
+        Returns the SHA-256 of a release's `SHA256SUMS`, to compare with the one that the agency gives.
+        """
+        return checksums.verify(self._store, lambda _, graphs: list(dask.compute(*graphs)))
 
     def __repr__(self) -> str:
         copies = "{} copies (m1={}, m2={}, m3={})".format(math.prod(self.copies), *self.copies)
@@ -46,16 +59,16 @@ class Release(Stored):
         return export(self._store, Path(folder), to, stacked, overwrite)
 
 
-def find_store(path: str | os.PathLike[str], parent: str, name: str) -> Path | None:
+def find_store(location: "str | os.PathLike[str] | Place", parent: str, name: str) -> "Place | None":
     """A store, given its own path, its folder's or the run's."""
-    path = Path(path)
-    if (path / "zarr.json").exists():
+    path = places.place_of(location)
+    if places.exists(path / "zarr.json"):
         return path
-    return next((place for place in (path / name, path / parent / name) if place.exists()), None)
+    return next(filter(places.exists, (path / name, path / parent / name)), None)
 
 
-def open_release(path: str | os.PathLike[str]) -> Release:
-    """Open the folder `OUT/release`. Only its description is read."""
+def open_release(path: "str | os.PathLike[str] | Place") -> Release:
+    """Open the folder `OUT/release`, or its URL. Only its description is read."""
     found = find_store(path, "release", "sample.zarr")
     if found is None:
         raise InputError(f"There is no release at {path}. Give the folder that holds sample.zarr.")

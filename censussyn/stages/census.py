@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,16 +14,24 @@ from censussyn.spec.model import Spec
 from censussyn.stages.homes import MAX_MEMBERS, MEMBER, Homes
 
 BLOCK_RECORDS = 1 << 16
+_TURNED_AT_ONCE = 4096  # rows that fit in the cache
 _BLOCK_CELLS = 1 << 22
-_MAX_SPANS = 256
+_USUAL_SPAN, _MIN_SPANS, _MAX_SPANS = 8, 8, 1024
 
 Span = list[range]
+T = TypeVar("T")
 
 
 def block_size_for(spec: Spec) -> int:
     """It depends on the specification alone, since blocks decide the order in which sums are merged."""
     fitting = _BLOCK_CELLS // max(len(spec.columns), spec.m2 * spec.m3)
     return min(BLOCK_RECORDS, 1 << fitting.bit_length() - 1)
+
+
+def spans_of(blocks: list[T]) -> list[list[T]]:
+    """Enough tasks to share out, and few enough that no census makes a large graph."""
+    length = max(min(_USUAL_SPAN, len(blocks) // _MIN_SPANS), -(-len(blocks) // _MAX_SPANS))
+    return [blocks[start : start + length] for start in range(0, len(blocks), length)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +42,8 @@ class Records:
     """Each record's place in the census, on which its random numbers depend."""
 
     def take(self, which: np.ndarray) -> "Records":
-        return Records(self.values[which], self.numbers[which])
+        rows = np.flatnonzero(which)
+        return Records(self.values.take(rows, axis=0), self.numbers[rows])
 
 
 def join(*parts: Records) -> Records:
@@ -58,9 +68,7 @@ class Census:
 
     @property
     def spans(self) -> list[Span]:
-        blocks = blocks_of(self.records, self.block_size)
-        length = -(-len(blocks) // _MAX_SPANS)
-        return [blocks[start : start + length] for start in range(0, len(blocks), length)]
+        return spans_of(blocks_of(self.records, self.block_size))
 
     def read(self, span: Span) -> Iterator[Records]:
         """Each block's records. A household belongs, whole, to the block that has its first member."""
@@ -74,14 +82,20 @@ class Census:
             member = self._column(MEMBER, range(block.start, min(self.records, block.stop + MAX_MEMBERS)))
             stop = block.stop + int(np.append(member[len(block) :], 0).argmin())
             block = range(block.start - int(member[0]), stop)
-        values = np.array([self._column(name, block) for name in self.columns], dtype=float)
-        return Records(np.ascontiguousarray(values.T), np.arange(block.start, block.stop))
+        if isinstance(self.cells, np.ndarray):
+            return Records(self.cells[block.start : block.stop].astype(float), np.arange(block.start, block.stop))
+        values = np.empty((len(block), len(self.columns)))
+        columns = [self._column(name, block) for name in self.columns]
+        for start in range(0, len(block), _TURNED_AT_ONCE):
+            rows = slice(start, start + _TURNED_AT_ONCE)
+            values[rows] = np.array([column[rows] for column in columns], dtype=float).T
+        return Records(values, np.arange(block.start, block.stop))
 
     def _column(self, name: str, block: range) -> np.ndarray:
         if isinstance(self.cells, np.ndarray):
             return self.cells[block.start : block.stop, self._positions[name]]
         stored = self.cells.read(name, block)[0, 0, 0]
-        return np.where(stored < 0, np.nan, stored) if self.columns[name].categorical else stored
+        return np.where(stored < 0, np.nan, stored) if self.columns[name].categorical and self.gaps[name] else stored
 
     @cached_property
     def _positions(self) -> dict[str, int]:

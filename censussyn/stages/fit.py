@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.graphs import call, each, fold, shared
+from censussyn.graphs import call, each, fold, lasting, shared
 from censussyn.models.protocol import Model, Sampler
 from censussyn.stages.census import Census, Records, Span
 from censussyn.stages.draws import Fitted, complete
@@ -43,7 +43,7 @@ def fit_imputations(census: Census, plan: Plan, recipe: Recipe) -> list[Delayed]
         return [shared(Fitted(0))]
     stream, m1 = recipe.stream.child("pilot"), recipe.copies[0]
     samples = pilots(census, ChainRates(plan, recipe), stream.child("chain"), m1)
-    chains = each(_run_chain, list(enumerate(samples)), recipe)
+    chains = lasting(_run_chain, list(enumerate(samples)), recipe)
     summaries = _census_pass(_summarize_observed, chains, census, recipe)
     return each(_draw_parameters, list(zip(chains, summaries, strict=True)), recipe)
 
@@ -61,8 +61,8 @@ def fit_replacements(census: Census, plan: Plan, recipe: Recipe, fitted: list[De
     everyone = samples
     if recipe.logic.universes:
         everyone = pilots(census, ChainRates(plan, recipe), recipe.stream.child("pilot", "followers"), m1)
-    restarted = each(_fit_helpers, list(zip(samples, everyone, fitted, strict=True)), recipe)
-    shapes = each(_shape_replacements, [(*pair, i) for pair in pairs for i in range(m2)], recipe)
+    restarted = lasting(_fit_helpers, list(zip(samples, everyone, fitted, strict=True)), recipe)
+    shapes = lasting(_shape_replacements, [(*pair, i) for pair in pairs for i in range(m2)], recipe)
     shaped = [call(_together, restarted[l], *shapes[l * m2 : (l + 1) * m2]) for l in range(m1)]
     summaries = _census_pass(_summarize_selected, shaped, census, recipe)
     return each(_estimate_parameters, list(zip(shaped, summaries, strict=True)), recipe)
@@ -168,7 +168,7 @@ def _estimate_parameters(shaped: _Shaped, summaries: Summaries, recipe: Recipe) 
 
 def _census_pass(summarize: Summarize, shaped: list[Delayed], census: Census, recipe: Recipe) -> list[Delayed]:
     spans = census.spans
-    parts = each(_summarize_span, [(span, one) for one in shaped for span in spans], summarize, census, recipe)
+    parts = lasting(_summarize_span, [(span, one) for one in shaped for span in spans], summarize, census, recipe)
     return [fold(_merge, parts[l * len(spans) : (l + 1) * len(spans)], one) for l, one in enumerate(shaped)]
 
 

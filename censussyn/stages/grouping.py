@@ -4,11 +4,11 @@ Records are dealt into buckets by a hash of the key, so no task holds more than 
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from censussyn.io import scratch
+from censussyn.io.places import Place
 from censussyn.io.scratch import Spill
 from censussyn.spec.columns import Column
 from censussyn.stages.homes import MAX_MEMBERS, MEMBER
@@ -38,10 +38,10 @@ def keyed_table(part: Part, columns: list[Column]) -> np.ndarray:
     return _by_key(np.column_stack([*np.divmod(part.keys, 1 << 32), part.origins, *cells]).astype(float))
 
 
-def deal(path: Path, columns: list[Column], buckets: int) -> Spill:
+def deal(path: Place, columns: list[Column], buckets: int) -> Spill:
     table = keyed_table(scratch.load(path), columns)
     starts = np.searchsorted(table[:, 0], np.linspace(0, 1 << 32, buckets + 1))
-    return Spill.of(table, starts, path.with_suffix(".npy"))
+    return Spill.of(table, starts, path.with_suffix(".dealt"))
 
 
 def _keys(table: np.ndarray) -> np.ndarray:

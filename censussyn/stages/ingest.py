@@ -1,14 +1,15 @@
 """From input files to `census.zarr`: parse each partition, then recode, screen and store each block."""
 
-import shutil
+from functools import lru_cache
 from operator import add
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from censussyn.graphs import Compute, each, fold
-from censussyn.io import scratch
+from censussyn.graphs import Compute, fold, lasting
+from censussyn.io import places, scratch
+from censussyn.io.places import Place
 from censussyn.io.readers import open_sources
 from censussyn.io.source import Source
 from censussyn.io.store import Store, overlaps
@@ -17,21 +18,29 @@ from censussyn.spec.dependencies import Dependencies
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
 from censussyn.stages import grouping
-from censussyn.stages.census import Census, block_size_for
+from censussyn.stages.census import Census, block_size_for, spans_of
 from censussyn.stages.findings import Findings
 from censussyn.stages.homes import MAX_MEMBERS, MEMBER
 from censussyn.stages.parsing import ParsedFiles, parse_files
 from censussyn.stages.screening import Screened, blankable, screen
 
 MEMBER_COLUMN = Column(MEMBER, "integer", low=0, high=MAX_MEMBERS, decimals=0)
-Pieces = list[tuple[Path, slice]]
+Pieces = list[tuple[Place, slice]]
 
 
-def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Findings, data: Any = None) -> Census:
-    """Problems go to `findings` where the later checks can still run, and are raised where they can't."""
-    parsed = work / "scratch" / "parsed"
-    tables, columns = [], {}
-    for number, (sources, names) in enumerate(_open(spec, folder, data)):
+def ingest(
+    spec: Spec, folder: Path, path: Place, parsed: Place, compute: Compute, findings: Findings, data: Any = None
+) -> Census:
+    """Problems go to `findings` where the later checks can still run, and are raised where they can't.
+
+    The store is made at `path`. Working files go to the folder `parsed`, which the caller removes.
+    """
+    tables, columns, opened = [], {}, _open(spec, folder, data)
+    # Only Parquet tells its records before it is read.
+    known = sum(getattr(source, "records", 0) for source in opened[0][0])
+    widths = [1 if spec.columns[name].type in CATEGORICAL else 8 for name in spec.input_columns]
+    places.check_room(path.parent, known * sum(widths), "Reading the input needs at least")
+    for number, (sources, names) in enumerate(opened):
         tables.append(parse_files(sources, names, spec, parsed / str(number), compute, findings))
         for name, profile in tables[-1].profiles.items():
             if column := profile.checked_column(name, spec, sources[0].codings.get(name), findings):
@@ -43,19 +52,18 @@ def ingest(spec: Spec, folder: Path, work: Path, compute: Compute, findings: Fin
     logic = logic_for(spec, columns, findings)
 
     people = tables[0]
-    store = Store.create(
-        work / "census.zarr", list(columns.values()), people.records, block_size_for(spec), kind="census"
-    )
+    store = Store.create(path, list(columns.values()), people.records, block_size_for(spec), kind="census")
     if spec.households:
         screened = _store_households(tables, store, spec, logic, parsed / "grouped", compute, findings)
     else:
-        graphs = each(_store_block, overlaps(store.blocks, people.parts), store, spec, logic)
+        graphs = lasting(
+            _store_span, [(span,) for span in spans_of(overlaps(store.blocks, people.parts))], store, spec, logic
+        )
         (screened,) = compute("Storing the census", [fold(add, graphs)])
     _report(screened, people, spec, logic, findings)
     store.mark_complete(
         details={"gaps": {name: screened.gaps[name] for name in columns}, "usable": dict(screened.usable)}
     )
-    shutil.rmtree(parsed)
     return Census.of_store(Store.open(store.path, "census"))
 
 
@@ -84,15 +92,17 @@ def _open(spec: Spec, folder: Path, data: Any) -> list[tuple[list[Source], list[
     ]
 
 
-def _store_block(block: range, pieces: Pieces, store: Store, spec: Spec, logic: Logic) -> Screened:
-    parts = [(scratch.load(path), rows) for path, rows in pieces]
-    cells = {
-        name: np.concatenate([part.cells[name].recoded(logic.columns[name])[rows] for part, rows in parts])
-        for name in store.columns
-    }
-    screened = screen(cells, np.concatenate([part.origins[rows] for part, rows in parts]), spec, logic)
-    for name, values in cells.items():
-        store.write(name, block, values)
+def _store_span(span: list[tuple[range, Pieces]], store: Store, spec: Spec, logic: Logic) -> Screened:
+    screened, load = Screened(), lru_cache(1)(scratch.load)
+    for block, pieces in span:
+        parts = [(load(path), rows) for path, rows in pieces]
+        cells = {
+            name: np.concatenate([part.cells[name].recoded(logic.columns[name], rows) for part, rows in parts])
+            for name in store.columns
+        }
+        screened += screen(cells, np.concatenate([part.origins[rows] for part, rows in parts]), spec, logic)
+        for name, values in cells.items():
+            store.write(name, block, values)
     return screened
 
 
@@ -101,7 +111,7 @@ def _store_households(
     store: Store,
     spec: Spec,
     logic: Logic,
-    folder: Path,
+    folder: Place,
     compute: Compute,
     findings: Findings,
 ) -> Screened:
@@ -109,11 +119,11 @@ def _store_households(
     for table in tables:
         columns = [logic.columns[name] for name in table.profiles if name in store.columns]
         spills = compute(
-            "Sorting into households", each(grouping.deal, [(path,) for path, _ in table.parts], columns, buckets)
+            "Sorting into households", lasting(grouping.deal, [(path,) for path, _ in table.parts], columns, buckets)
         )
         dealt.append(grouping.Dealt([column.name for column in columns], spills))
     calls = [(number, folder / str(number)) for number in range(buckets)]
-    graphs = each(_screen_bucket, calls, dealt[0], dealt[1] if dealt[1:] else None, spec, logic)
+    graphs = lasting(_screen_bucket, calls, dealt[0], dealt[1] if dealt[1:] else None, spec, logic)
     lengths, faults, screened = zip(*compute("Checking the households", graphs), strict=True)
 
     of_keys = sum(faults, Screened())
@@ -126,12 +136,12 @@ def _store_households(
     if grouping.TOO_LARGE in of_keys.broken:
         findings.raise_problems()
     parts = [(path, length) for (_, path), length in zip(calls, lengths, strict=True)]
-    compute("Storing the census", each(_store_pieces, overlaps(store.blocks, parts), store))
+    compute("Storing the census", lasting(_store_pieces, overlaps(store.blocks, parts), store))
     return sum(screened, Screened())
 
 
 def _screen_bucket(
-    number: int, path: Path, people: grouping.Dealt, households: grouping.Dealt | None, spec: Spec, logic: Logic
+    number: int, path: Place, people: grouping.Dealt, households: grouping.Dealt | None, spec: Spec, logic: Logic
 ) -> tuple[int, Screened, Screened]:
     cells, origins, faults = grouping.gather(number, people, households)
     screened = screen(cells, origins, spec, logic)

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from censussyn.errors import InputError, closest
-from censussyn.graphs import Compute, each
+from censussyn.graphs import Compute, lasting
 from censussyn.io import scratch
 from censussyn.io.cells import Parsed, parse_labels, parse_numbers
 from censussyn.io.delimited import DelimitedText
+from censussyn.io.places import Place
 from censussyn.io.source import Batch, Coding, NotSplittable, RaggedRow, Source
 from censussyn.spec.columns import CATEGORICAL
 from censussyn.spec.model import Spec
@@ -40,7 +40,7 @@ class Part:
 class _Partition:
     """The outcome of parsing one partition. It holds no cell that is at fault, only row numbers."""
 
-    parts: list[tuple[Path, int]] = field(default_factory=list)
+    parts: list[tuple[Place, int]] = field(default_factory=list)
     rows: int = 0
     profiles: dict[str, Profile] = field(default_factory=lambda: defaultdict(Profile))
     faults: dict[tuple[str, str], tuple[int, list[int]]] = field(default_factory=dict)
@@ -49,7 +49,7 @@ class _Partition:
 
 @dataclass(frozen=True, repr=False)
 class ParsedFiles:
-    parts: list[tuple[Path, int]]
+    parts: list[tuple[Place, int]]
     profiles: dict[str, Profile]
     beginnings: dict[int, tuple[str, int]]
     """For each partition, its file and first row."""
@@ -73,7 +73,7 @@ def list_rows(rows: Sequence[int], count: int) -> str:
 
 
 def parse_files(
-    sources: Sequence[Source], wanted: list[str], spec: Spec, folder: Path, compute: Compute, findings: Findings
+    sources: Sequence[Source], wanted: list[str], spec: Spec, folder: Place, compute: Compute, findings: Findings
 ) -> ParsedFiles:
     """Faulty cells become gaps and are added to `findings`, so that later checks can run too."""
     key = [spec.households.key] if spec.households else []
@@ -116,7 +116,7 @@ def _present_columns(wanted: list[str], sources: Sequence[Source], findings: Fin
 
 
 def _parse_sources(
-    sources: Sequence[Source], names: list[str], spec: Spec, folder: Path, compute: Compute
+    sources: Sequence[Source], names: list[str], spec: Spec, folder: Place, compute: Compute
 ) -> list[dict[int, _Partition]]:
     """For each source, its partitions by their numbers."""
     found: dict[int, dict[int, _Partition]] = {}
@@ -126,7 +126,7 @@ def _parse_sources(
         calls = [
             (sources[at], piece, number, folder / str(number)) for number, (at, piece) in enumerate(pending, first)
         ]
-        results = compute("Reading the input", each(_parse_partition, calls, names, spec))
+        results = compute("Reading the input", lasting(_parse_partition, calls, names, spec))
         found |= {at: {} for at, _ in pending}
         for number, ((at, _), partition) in enumerate(zip(pending, results, strict=True), first):
             found[at][number] = partition
@@ -137,7 +137,9 @@ def _parse_sources(
     return [found.get(at, {}) for at in range(len(sources))]
 
 
-def _parse_partition(source: Source, piece: Any, number: int, folder: Path, names: list[str], spec: Spec) -> _Partition:
+def _parse_partition(
+    source: Source, piece: Any, number: int, folder: Place, names: list[str], spec: Spec
+) -> _Partition:
     partition = _Partition()
     try:
         for at, batch in enumerate(source.read(piece, names)):

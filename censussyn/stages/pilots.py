@@ -6,7 +6,7 @@ from operator import getitem
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.graphs import call, each
+from censussyn.graphs import call, each, lasting
 from censussyn.randomness import Stream
 from censussyn.stages.census import Census, Records, Span, join
 from censussyn.stages.plan import Plan
@@ -59,7 +59,7 @@ def pilots(census: Census, rates: ChainRates | SelectedRates, stream: Stream, co
     found = []
     for first in range(0, count, _PILOTS_PER_PASS):
         streams = [stream.child(number) for number in range(first, min(count, first + _PILOTS_PER_PASS))]
-        parts = each(_sample_span, [(span,) for span in census.spans], census, rates, streams)
+        parts = lasting(_sample_span, [(span,) for span in census.spans], census, rates, streams)
         found += [call(join, *each(getitem, [(part, at) for part in parts])) for at in range(len(streams))]
     return found
 

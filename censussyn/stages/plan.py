@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from censussyn.errors import InputError, private
-from censussyn.graphs import Compute, each
+from censussyn.graphs import Compute, lasting
 from censussyn.io.store import Copies
 from censussyn.models import choose_method
 from censussyn.sampling.strata import Strata
@@ -88,13 +88,20 @@ class Plan:
         return {name: max(map(depths.__getitem__, self.logic.dependencies.sources([name]))) for name in released}
 
     @property
+    def _widths(self) -> dict[str, int]:
+        return {name: 2 if column.categorical else 8 for name, column in self.logic.columns.items()}
+
+    @property
+    def census_bytes(self) -> int:
+        return self.records * sum(self._widths.values())
+
+    @property
     def disk_bytes(self) -> int:
         """An upper estimate, which takes no credit for compression."""
-        widths = {name: 2 if column.categorical else 8 for name, column in self.logic.columns.items()}
-        all_copies = sum(widths[name] * math.prod(self.copies[:depth]) for name, depth in self.depths.items())
+        all_copies = sum(self._widths[name] * math.prod(self.copies[:depth]) for name, depth in self.depths.items())
         populations = self.records * all_copies * self.spec.stores_populations
-        release = self.sample_size * (2 * all_copies + 16 * len(widths))
-        return self.records * sum(widths.values()) + populations + release
+        release = self.sample_size * (2 * all_copies + 16 * len(self._widths))
+        return self.census_bytes + populations + release
 
 
 def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
@@ -105,7 +112,7 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         if not any(problem.startswith("synthesize.where") for problem in findings.problems):
             selection = make_selection(spec, census, logic, compute)
     stratifiers = _stratifiers(spec, census, findings)
-    graphs = each(tally, [(span,) for span in census.spans], census, spec, logic, selection, stratifiers)
+    graphs = lasting(tally, [(span,) for span in census.spans], census, spec, logic, selection, stratifiers)
     tallies: list[Tally] = compute("Counting records", graphs)
     counts = Tally(
         selected=sum((each.selected for each in tallies), Counter()),

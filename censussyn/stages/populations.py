@@ -1,11 +1,11 @@
 """Writing every synthetic population to one store."""
 
 from dataclasses import replace
-from pathlib import Path
 
 from dask.delayed import Delayed
 
-from censussyn.graphs import Compute, each, fold
+from censussyn.graphs import Compute, fold, lasting
+from censussyn.io.places import Place
 from censussyn.io.store import Store
 from censussyn.stages.census import Census, Span
 from censussyn.stages.draws import Fitted, draw_copies
@@ -16,7 +16,7 @@ from censussyn.stages.release import household_key
 
 
 def write_populations(
-    path: Path, census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed], compute: Compute
+    path: Place, census: Census, plan: Plan, recipe: Recipe, fitted: list[Delayed], compute: Compute
 ) -> None:
     columns, details = [plan.logic.columns[name] for name in recipe.depths], {}
     keys = household_key(plan, census.records)
@@ -37,7 +37,7 @@ def write_populations(
         details=details,
     )
     calls = [(span, models) for models in fitted for span in census.spans]
-    graphs = each(_write_span, calls, census, recipe, store, [key.name for key in keys])
+    graphs = lasting(_write_span, calls, census, recipe, store, [key.name for key in keys])
     (extents,) = compute("Writing the populations", [fold(widen, graphs)])
     store.mark_complete([extents[column.name].ranged(column) for column in columns])
 

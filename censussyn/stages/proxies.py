@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
-from scipy.stats import rankdata
 
 from censussyn.graphs import each
 from censussyn.models.linear import Regressors, inverse_root
@@ -210,7 +210,7 @@ def _ranks_agree(target: Target, at: int, rows: Rows) -> bool:
     usable = np.isfinite(other) & (truth != values[counts.argmax()])
     if usable.sum() < 2 * _MIN_ERRORS or not (np.ptp(truth[usable]) and np.ptp(other[usable])):
         return False
-    return abs(np.corrcoef(rankdata(truth[usable]), rankdata(other[usable]))[0, 1]) >= _RANK_CORRELATION
+    return abs(pd.Series(truth[usable]).rank().corr(pd.Series(other[usable]).rank())) >= _RANK_CORRELATION
 
 
 def _linear_culprits(target: Target, known: Rows, tried: Rows) -> list[int]:

@@ -1,13 +1,13 @@
 """Writing the released sample. What it says about a column comes from the released values alone."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.graphs import Compute, each, fold
+from censussyn.graphs import Compute, fold, lasting
 from censussyn.io import scratch
+from censussyn.io.places import Place
 from censussyn.io.store import Store, overlaps
 from censussyn.spec.columns import Column
 from censussyn.stages.draws import Fitted, draw_copies
@@ -18,8 +18,8 @@ from censussyn.stages.sample import Sampled
 
 
 def write_release(
-    path: Path,
-    drafts: Path,
+    path: Place,
+    drafts: Place,
     sampled: tuple[list[Delayed], list[int]],
     block_size: int,
     plan: Plan,
@@ -30,7 +30,7 @@ def write_release(
     """Two passes, since the labels that no released record uses are known only once all are drawn."""
     blocks, lengths = sampled
     calls = [(block, models, drafts / str(number)) for number, block in enumerate(blocks) for models in fitted]
-    (extents,) = compute("Drawing the release", [fold(widen, each(_draft, calls, recipe))])
+    (extents,) = compute("Drawing the release", [fold(widen, lasting(_draft, calls, recipe))])
     columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
     columns = [*household_key(plan, int(plan.layout.sizes.sum())), *columns]
     columns += [Column("_stratum", "category", _stratum_labels(plan)), Column("_weight", "number")]
@@ -44,7 +44,7 @@ def write_release(
     pieces = overlaps(store.blocks, [(drafts / str(number), length) for number, length in enumerate(lengths)])
     compute(
         "Writing the release",
-        each(_write, [(*piece, l) for piece in pieces for l in range(len(fitted))], store, recipe),
+        lasting(_write, [(*piece, l) for piece in pieces for l in range(len(fitted))], store, recipe),
     )
     store.mark_complete()
     return store
@@ -66,6 +66,7 @@ def _public_details(plan: Plan) -> dict[str, Any]:
     spec = plan.spec
     return {
         "design": plan.rule,
+        "checksums": 1,
         "strata": spec.design.strata,
         **plan.layout.describe(),
         "imputed": [name for name in plan.depths if plan.gaps.get(name)],
@@ -77,13 +78,13 @@ def _public_details(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _draft(sampled: Sampled, fitted: Fitted, folder: Path, recipe: Recipe) -> Extents:
+def _draft(sampled: Sampled, fitted: Fitted, folder: Place, recipe: Recipe) -> Extents:
     columns = draw_copies(sampled.records, fitted, recipe)
     scratch.save(folder / str(fitted.l), columns | (sampled.design if fitted.l == 0 else {}))
     return extents_of(columns, recipe.logic.columns)
 
 
-def _write(rows: range, pieces: list[tuple[Path, slice]], l: int, store: Store, recipe: Recipe) -> None:
+def _write(rows: range, pieces: list[tuple[Place, slice]], l: int, store: Store, recipe: Recipe) -> None:
     for name, values in scratch.joined([(folder / str(l), part) for folder, part in pieces]).items():
         if name in recipe.depths and (column := recipe.logic.columns[name]).categorical:
             codes = {label: code for code, label in enumerate(store.columns[name].labels)}

@@ -5,12 +5,12 @@ they have in the populations.
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.graphs import Compute, each
+from censussyn.graphs import Compute, each, lasting
+from censussyn.io.places import Place
 from censussyn.io.scratch import Spill
 from censussyn.randomness import Stream
 from censussyn.sampling.strata import Chooser
@@ -30,20 +30,18 @@ class Sampled:
 
 
 def sampled_blocks(
-    census: Census, plan: Plan, stream: Stream, compute: Compute, spills: Path | None
+    census: Census, plan: Plan, stream: Stream, compute: Compute, spills: "Place | None"
 ) -> tuple[list[Delayed], list[int]]:
     """Each block as `Sampled`, and its length. Records pass through the folder `spills`, if there is one."""
-    if spills:
-        spills.mkdir(parents=True, exist_ok=True)
     layout = plan.layout.shuffled(stream.child("clusters"))
-    picks = each(_pick, list(enumerate(census.spans)), census, plan, layout, stream.child("sample"), spills)
+    picks = lasting(_pick, list(enumerate(census.spans)), census, plan, layout, stream.child("sample"), spills)
     picked: list[Spill] = compute("Drawing the sample", picks)
     lengths = np.diff(np.sum([spill.starts for spill in picked], axis=0)).tolist()
     return each(_gather, [(number,) for number in range(len(lengths))], picked, plan, layout), lengths
 
 
 def _pick(
-    part: int, span: Span, census: Census, plan: Plan, layout: Layout, stream: Stream, spills: Path | None
+    part: int, span: Span, census: Census, plan: Plan, layout: Layout, stream: Stream, spills: "Place | None"
 ) -> Spill:
     chooser, starts = Chooser(layout.cells, layout.sizes, stream, part), layout.starts
     tables = []
@@ -56,7 +54,7 @@ def _pick(
         tables.append(np.column_stack([places, records.numbers[chosen], records.values[chosen]]))
     table = _in_release_order(tables)
     cuts = layout.block_starts(max(1, int(census.block_size / plan.records_per_unit)))
-    return Spill.of(table, np.searchsorted(table[:, _PLACE], cuts), spills and spills / f"{part}.npy")
+    return Spill.of(table, np.searchsorted(table[:, _PLACE], cuts), spills and spills / str(part))
 
 
 def _gather(number: int, spills: list[Spill], plan: Plan, layout: Layout) -> Sampled:

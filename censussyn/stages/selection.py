@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError
-from censussyn.graphs import Compute, each, fold
+from censussyn.graphs import Compute, fold, lasting
 from censussyn.spec.columns import Column
 from censussyn.spec.expressions import FALSE, Condition, Lookup, constant_in, find_column
 from censussyn.spec.logic import Logic
@@ -116,7 +116,9 @@ class _CensusFacts(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _tally(self, names: tuple[str, ...], as_keys: bool) -> _Counts:
-        parts = each(_count_span, [(span,) for span in self._census.spans], self._census, self._logic, names, as_keys)
+        parts = lasting(
+            _count_span, [(span,) for span in self._census.spans], self._census, self._logic, names, as_keys
+        )
         return self._compute("Finding records at risk", [fold(_Counts.__add__, parts)])[0]
 
 
