@@ -1,6 +1,5 @@
 """The `census-release` flow: one Prefect task for each stage of the pipeline."""
 
-
 from censussyn_flows.guard import RETRIES, RETRY_DELAYS, guarded, unless_bad_input
 from dask.system import CPU_COUNT
 from prefect import flow, get_run_logger, task

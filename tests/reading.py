@@ -14,7 +14,9 @@ def read(folder, path, columns, **settings):
     """The stored census as a table with labels."""
     spec = Spec(input={"path": path, **settings}, columns=columns, sample={"fraction": 1})
     findings = Findings()
-    census = ingest(spec, folder, folder / "work", Executor(None, Reporter(say=None)), findings)
+    census = ingest(
+        spec, folder, folder / "census.zarr", folder / "parsed", Executor(None, Reporter(say=None)), findings
+    )
     findings.raise_problems()
     values = np.concatenate([records.values for span in census.spans for records in census.read(span)])
     frame = pd.DataFrame(values, columns=list(census.columns))

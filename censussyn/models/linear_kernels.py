@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import njit
-from numpy import uint64
 from numba.extending import intrinsic
+from numpy import uint64
 
 LANES = 4
 """`predict` takes responses this many at a time."""
@@ -22,7 +22,7 @@ Slot 0 is the intercept's, and there it stands for no regressor.
 
 
 @njit(nogil=True, cache=True, forceinline=True)
-def _term(value: float, predictor: Any) -> tuple[int, float]:
+def _term(value: float, predictor: Any) -> tuple[uint64, float]:
     """A value's place in the table of slots, and its entry. An array argument would cost atomic reference counts."""
     if predictor.levels:
         return uint64(predictor.start + (predictor.levels if np.isnan(value) else int(value))), 1.0

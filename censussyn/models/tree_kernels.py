@@ -367,5 +367,5 @@ def bin_numbers(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 @njit(nogil=True, cache=True, forceinline=True)
-def _cell(position: float, cells: int) -> int:
+def _cell(position: float, cells: int) -> uint64:
     return uint64(min(position, cells) if position > 0 else 0.0)

@@ -117,7 +117,7 @@ def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dic
     if isinstance(waiting, Path) and not work.exists() and _read_manifest(waiting).get("publishing"):
         waiting.rename(str(work))
     earlier = _read_manifest(work)
-    if earlier.get("publishing") and earlier["fingerprint"] == fingerprint and not overwrite:
+    if earlier.get("publishing") and earlier["fingerprint"] == fingerprint:
         return work, earlier
     _check_is_ours(work, bool(earlier))
     _check_is_ours(release, places.exists(release / "sample.zarr") or "publishing" in earlier)

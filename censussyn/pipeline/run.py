@@ -77,7 +77,9 @@ class Run:
     def _plan(self) -> None:
         findings = scratch.load(self.output.scratch / "findings")
         plan = checked_plan(self._spec, self._census(), self._compute, findings)
-        remedy = "Make room" + ", or set output.populations = false and pass --overwrite" * self._spec.stores_populations
+        remedy = (
+            "Make room" + ", or set output.populations = false and pass --overwrite" * self._spec.stores_populations
+        )
         places.check_room(self.output.root, plan.disk_bytes - plan.census_bytes, "The run needs up to", remedy)
         for warning in findings.warnings:
             self._reporter.warn(warning)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -57,11 +58,13 @@ class Basis:
 
     def matrix(self, slab: Slab) -> np.ndarray:
         values = {text: self._values(variable, slab) for text, variable in self.formula.variables.items()}
-        rows = np.ones((len(self.regressors), len(slab)))
+        rows = np.empty((len(self.regressors), len(slab)))
         for row, regressor, shift in zip(rows, self.regressors, self.shifts, strict=True):
-            for text, number in regressor:
-                row *= values[text] == number if _is_factor(self.formula.variables[text]) else values[text] ** number
-            row -= shift
+            parts = [
+                values[text] == number if _is_factor(self.formula.variables[text]) else _power(values[text], number)
+                for text, number in regressor
+            ]
+            np.subtract(reduce(np.multiply, parts) if parts else 1.0, shift, out=row)
         return rows.T
 
     def _values(self, variable: Variable, slab: Slab) -> np.ndarray:
@@ -69,7 +72,11 @@ class Basis:
             return variable.source.codes(slab)
         values, seen = variable.source.numbers(slab), self.seen[variable.text]
         spread = math.sqrt(seen.squares / (seen.weight or 1)) if variable.scaled else 1
-        return (values - seen.mean * variable.centred) / (spread or 1)
+        return (values - seen.mean * variable.centred) / (spread or 1) if variable.centred or spread != 1 else values
+
+
+def _power(values: np.ndarray, power: int) -> np.ndarray:
+    return values if power == 1 else values**power
 
 
 def _is_factor(variable: Variable) -> bool:

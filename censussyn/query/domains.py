@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from censussyn.errors import InputError
 from censussyn.io.store import Copies
 from censussyn.query.factors import Factor, joint_codes
 from censussyn.query.source import Block, Source
-from censussyn.spec.expressions import TRUE, Condition, Expression
+from censussyn.spec.expressions import TRUE, Condition, Expression, Lookup
 
 MAX_CELLS = 20_000_000
 _SLAB_CELLS = 1 << 19
@@ -32,15 +33,17 @@ class Slab:
     def __len__(self) -> int:
         return len(self.domain)
 
-    def by_domain(self) -> Iterator[tuple[int, np.ndarray]]:
+    def by_domain(self) -> Iterator[tuple[int, np.ndarray | slice]]:
         yield from runs(self.domain)
 
 
-def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each key that occurs, with its positions."""
-    order = np.argsort(keys, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []:
-        yield int(keys[rows[0]]), rows
+def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
+    """Each key that occurs, with its positions. Keys that are in order get slices, which copy nothing."""
+    order = None if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+    keys = keys if order is None else keys[order]
+    edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+    for start, stop in pairwise(edges) if len(keys) else ():
+        yield int(keys[start]), slice(start, stop) if order is None else order[start:stop]
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,33 +85,40 @@ class Domains:
                 f"the limit is {MAX_CELLS:,}. Group by fewer columns, and pick out the others with where."
             )
 
-    def slabs(self, block: Block, width: int = 2) -> Iterator[Slab]:
+    def slabs(self, block: Block, width: int = 2, *, only_first: bool = False) -> Iterator[Slab]:
         """`width` is the numbers that the caller will make for each record, which bounds a slab's length."""
-        arrays = {name: block.read(name) for name in [*self.names, *self.design_columns]}
+        copy, shape = ((0, 0, 0), (1, 1, 1)) if only_first else (None, self.shape)
+        arrays = {name: block.read(name, copy) for name in [*self.names, *self.design_columns]}
         records = arrays["_weight"].shape[-1]
+        arrays = {name: np.broadcast_to(values, (*shape, records)) for name, values in arrays.items()}
         step = max(1, _SLAB_CELLS // max(1, records * width))
-        for first in range(0, self.copies, step):
-            copies = np.arange(first, min(first + step, self.copies))
-            index = np.unravel_index(copies, self.shape)
-            flat = {name: np.broadcast_to(a, (*self.shape, records))[index].ravel() for name, a in arrays.items()}
+        for first in range(0, math.prod(shape), step):
+            copies = np.arange(first, min(first + step, math.prod(shape)))
+            index = np.unravel_index(copies if step > 1 else first, shape)
+            flat = {name: values[index].ravel() for name, values in arrays.items()}
             yield self._restrict(flat, np.repeat(copies * self.groups, records))
+
+    def membership(self, lookup: Lookup, records: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each record's group, and whether it has one and meets the condition."""
+        group, inside = joint_codes(self.by, lookup, records), lookup("_weight") > 0
+        if self.by:
+            inside &= group >= 0
+        return group, inside & (self.where.truth(lookup) == TRUE) if self.where else inside
 
     def _restrict(self, columns: dict[str, np.ndarray], offsets: np.ndarray) -> Slab:
         lookup = columns.__getitem__
-        group = joint_codes(self.by, lookup, len(offsets))
-        inside = (group >= 0) & (columns["_weight"] > 0)
-        if self.where:
-            inside &= self.where.truth(lookup) == TRUE
+        group, inside = self.membership(lookup, len(offsets))
         defined = np.ones(len(offsets), dtype=bool)
         for part in self.needed:
             if isinstance(part, Factor):
-                inside &= part.codes(lookup) >= 0
+                if not (part.column and part.column.categorical):  # every record has a label
+                    inside &= part.codes(lookup) >= 0
             elif not (finite := np.isfinite(part.numbers(lookup))).all():
                 defined &= finite
                 for name in part.names:
                     inside &= finite | ~np.isnan(columns[name])
-        domain = offsets + group
-        undefined = domain[inside & ~defined]
+        domain = offsets + group if self.by else offsets
+        undefined = domain[:0] if defined.all() else domain[inside & ~defined]
         if (inside & defined).all():
             return Slab(columns, domain, undefined)
         kept = np.flatnonzero(inside & defined)

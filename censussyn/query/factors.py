@@ -62,8 +62,8 @@ def tree_of(text: str, columns: Mapping[str, Column]) -> ast.expr:
 
 def joint_codes(factors: Sequence[Factor], lookup: Lookup, records: int) -> np.ndarray:
     """One code for each combination of levels, with the last factor varying fastest; negative for none."""
-    joint = np.zeros(records, dtype=np.int64)
-    for factor in factors:
+    joint = factors[0].codes(lookup) if factors else np.zeros(records, dtype=np.int64)
+    for factor in factors[1:]:
         codes = factor.codes(lookup)
         joint = np.where((codes < 0) | (joint < 0), -1, joint * len(factor.levels) + codes)
     return joint

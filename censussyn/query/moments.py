@@ -5,6 +5,7 @@ Each domain of each copy owns `width` slots. A record adds weighted values to a 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from operator import add
 from typing import Any
 
@@ -13,10 +14,11 @@ from dask.delayed import Delayed
 from scipy import sparse
 
 from censussyn.graphs import each, fold
-from censussyn.query.domains import Domains, Slab, runs
+from censussyn.query.domains import Domains, Slab
 from censussyn.query.source import Block, Design
 
 _MAX_NARROW = 3
+_LONG_RUN = 500
 
 Scorer = Callable[[Slab, Any], tuple[np.ndarray | None, np.ndarray]]
 """Gives each record's slots within its domain (None for all, in order) and its unweighted values for them."""
@@ -56,6 +58,8 @@ def _slab_moments(
     slab: Slab, domains: Domains, design: Design, width: int, slots: np.ndarray | None, values: np.ndarray
 ) -> Moments:
     values = values * slab("_weight")[:, None]
+    if slots is None and width > _MAX_NARROW and "_cluster" not in slab.columns:
+        return _wide_moments(slab, domains, design, values)
     slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
     stratum = slab("_stratum").astype(np.int64)
     shape = (len(design.units), domains.count * width)
@@ -70,10 +74,42 @@ def _slab_moments(
         counted = np.unique(cluster * domains.count + slab.domain, return_index=True)[1]
     else:
         sums, counted = _by_record(stratum, slots, values, shape, factors), slice(None)
-    cells, which = _compress(stratum[counted] * domains.count + slab.domain[counted])
+    cells, which = compress(stratum[counted] * domains.count + slab.domain[counted])
     units = sparse.csr_array((np.bincount(which), np.divmod(cells, domains.count)), (shape[0], domains.count))
     counts = (np.bincount(domain, minlength=domains.count) for domain in (slab.domain, slab.undefined))
     return Moments(*sums, units, *counts)
+
+
+def _wide_moments(slab: Slab, domains: Domains, design: Design, values: np.ndarray) -> Moments:
+    """Records that fill all their domain's slots, whose products are a matter of matrices."""
+    width, strata, stratum = values.shape[1], len(design.units), slab("_stratum")
+    size, parts = domains.count * width, []
+    factors = design.inflation, design.inflation * (1 - design.fractions)
+    for domain, rows in slab.by_domain():
+        own, its = values[rows].T, stratum[rows]
+        if (its[1:] < its[:-1]).any():
+            own, its = own[:, np.argsort(its, kind="stable")], np.sort(its)
+        edges = np.append(np.flatnonzero(np.append(True, its[1:] != its[:-1])), len(its))
+        present, counts = its[edges[:-1]].astype(np.intp), np.diff(edges)
+        if len(its) >= _LONG_RUN * len(present):
+            by_stratum = np.array([own[:, a:b] @ own[:, a:b].T for a, b in pairwise(edges)])
+            squares = [np.tensordot(factor[present], by_stratum, 1) for factor in factors]
+        else:
+            squares = [(own * factor[present].repeat(counts)) @ own.T for factor in factors]
+        totals = np.add.reduceat(own, edges[:-1], axis=1).T
+        parts.append((np.full(len(present), domain), present, counts, totals, [domain], [squares]))
+    empty = (*[np.zeros(0, np.intp)] * 3, np.zeros((0, width)), np.zeros(0, np.intp), np.zeros((0, 2, width, width)))
+    domain, stratum, counts, totals, occupied, products = map(np.concatenate, zip(empty, *parts, strict=True))
+    slots, own_slots = (numbers[:, None] * width + np.arange(width) for numbers in (domain, occupied))
+    where = np.repeat(own_slots, width, axis=1).ravel(), np.tile(own_slots, width).ravel()
+    return Moments(
+        sparse.csr_array((totals.ravel(), (stratum.repeat(width), slots.ravel())), (strata, size)),
+        sparse.csr_array((products[:, 0].ravel(), where), (size, size)),
+        sparse.csr_array((products[:, 1].ravel(), where), (size, size)),
+        sparse.csr_array((counts, (stratum, domain)), (strata, domains.count)),
+        np.bincount(domain, counts, domains.count).astype(np.int64),
+        np.bincount(slab.undefined, minlength=domains.count),
+    )
 
 
 Sums = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
@@ -100,28 +136,23 @@ def _by_record(
     """Records that share their first slot share them all, so sums are taken for each first slot and stratum."""
     size = values.shape[1]
     low = slots[:, 0].min(initial=shape[1])
-    cells, which = _compress((slots[:, 0] - low) * shape[0] + stratum)
+    cells, which = compress((slots[:, 0] - low) * shape[0] + stratum)
     example = np.empty(len(cells), dtype=np.int64)
     example[which] = np.arange(len(which))
     cell_slots, cell_stratum = slots[example], stratum[example]
     sums = np.column_stack([np.bincount(which, column, len(cells)) for column in values.T])
     totals = sparse.csr_array((sums.ravel(), (np.repeat(cell_stratum, size), cell_slots.ravel())), shape)
 
-    if size <= _MAX_NARROW:
-        products = np.empty((len(cells), size, size))
-        for a, b in zip(*np.triu_indices(size), strict=True):
-            products[:, a, b] = products[:, b, a] = np.bincount(which, values[:, a] * values[:, b], len(cells))
-        weighted = [products * factor[cell_stratum, None, None] for factor in factors]
-    else:
-        groups = [rows for _, rows in runs(slots[:, 0])]
-        cell_slots = slots[[rows[0] for rows in groups]]
-        weighted = [np.array([(values[r].T * factor[stratum[r]]) @ values[r] for r in groups]) for factor in factors]
+    products = np.empty((len(cells), size, size))
+    for a, b in zip(*np.triu_indices(size), strict=True):
+        products[:, a, b] = products[:, b, a] = np.bincount(which, values[:, a] * values[:, b], len(cells))
+    weighted = [products * factor[cell_stratum, None, None] for factor in factors]
     where = np.repeat(cell_slots, size, axis=1).ravel(), np.tile(cell_slots, size).ravel()
     squares, corrected = (sparse.csr_array((part.ravel(), where), (shape[1], shape[1])) for part in weighted)
     return totals, squares, corrected
 
 
-def _compress(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def compress(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `np.unique` with the inverse, but without a sort where the keys are dense."""
     if not len(keys) or keys.max() > 4 * len(keys):
         return np.unique(keys, return_inverse=True)

@@ -1,11 +1,12 @@
 """Totals, means and ratios, in one pass."""
 
 from dataclasses import dataclass
+from operator import add
 
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.graphs import call
+from censussyn.graphs import call, each, fold
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.moments import Moments, moments
@@ -13,15 +14,21 @@ from censussyn.query.source import Block, Design, Source
 from censussyn.spec.expressions import Expression
 
 ZERO_DENOMINATOR = "the denominator is zero in some copies"
+COMPILED_FROM = 2_000_000
+"""Values in all copies. Fewer are summed before a compiled loop would have loaded."""
 
 
 @dataclass(frozen=True, repr=False)
-class _Ratio:
+class Ratio:
     numerator: Expression
     denominator: Expression | None
     reference: np.ndarray
     """For each group, a rough value of the ratio. Scores are taken about it, so large values keep their digits."""
     width = values_per_record = 2
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.numerator.names, *(self.denominator.names if self.denominator else [])]
 
 
 def ratio(
@@ -35,10 +42,15 @@ def ratio(
     total: bool = False,
 ) -> Delayed:
     """With no denominator, a mean or a total."""
-    domains.check_size(_Ratio.width)
+    domains.check_size(Ratio.width)
     blocks = source.blocks(domains.names)
     parameters = call(_find_reference, blocks[0], domains, numerator, denominator)
-    sums = moments(blocks, domains, source.design, _score, parameters)
+    if source.clustered or source.records * domains.copies < COMPILED_FROM:
+        sums = moments(blocks, domains, source.design, _score, parameters)
+    else:
+        from censussyn.query.ratio_sums import scan_ratio
+
+        sums = fold(add, each(scan_ratio, [(block,) for block in blocks], domains, source.design, parameters))
     return call(_linearize, sums, domains, source.design, parameters, term, pooled, total)
 
 
@@ -46,23 +58,23 @@ def _parts(slab: Slab, numerator: Expression, denominator: Expression | None) ->
     return numerator.numbers(slab), np.ones(len(slab)) if denominator is None else denominator.numbers(slab)
 
 
-def _find_reference(block: Block, domains: Domains, numerator: Expression, denominator: Expression | None) -> _Ratio:
-    slab = next(domains.slabs(block))
+def _find_reference(block: Block, domains: Domains, numerator: Expression, denominator: Expression | None) -> Ratio:
+    slab = next(domains.slabs(block, only_first=True))
     y, x = _parts(slab, numerator, denominator)
     products, squares = (np.bincount(slab.domain % domains.groups, v, domains.groups) for v in (x * y, x * x))
     overall = products.sum() / (squares.sum() or 1)
     reference = np.divide(products, squares, out=np.full(domains.groups, overall), where=squares > 0)
-    return _Ratio(numerator, denominator, reference)
+    return Ratio(numerator, denominator, reference)
 
 
-def _score(slab: Slab, parameters: _Ratio) -> tuple[None, np.ndarray]:
+def _score(slab: Slab, parameters: Ratio) -> tuple[None, np.ndarray]:
     y, x = _parts(slab, parameters.numerator, parameters.denominator)
     reference = parameters.reference[slab.domain % len(parameters.reference)]
     return None, np.array([y - reference * x, x]).T
 
 
 def _linearize(
-    sums: Moments, domains: Domains, design: Design, parameters: _Ratio, term: str, pooled: bool, total: bool
+    sums: Moments, domains: Domains, design: Design, parameters: Ratio, term: str, pooled: bool, total: bool
 ) -> Linearized:
     groups = occupied_groups(domains, sums)
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, 2)[:, groups]

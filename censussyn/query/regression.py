@@ -142,9 +142,17 @@ def at_evaluation_point(state: Fit, domains: Domains, pooled: bool) -> Fit:
     return replace(state, coefficients=evaluation_point(by_copy, pooled).reshape(-1, state.width))
 
 
+def predictors(slab: Slab, regressors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The linear predictor of each record, by its domain's coefficients."""
+    found = np.empty(len(slab))
+    for domain, rows in slab.by_domain():
+        found[rows] = regressors[rows] @ coefficients[domain]
+    return found
+
+
 def _score(slab: Slab, state: Fit) -> tuple[None, np.ndarray]:
     regressors = state.basis.matrix(slab)
-    mean = FAMILIES[state.family].mean(np.einsum("rk,rk->r", regressors, state.coefficients[slab.domain]))
+    mean = FAMILIES[state.family].mean(predictors(slab, regressors, state.coefficients))
     return None, regressors * (state.basis.formula.response.numbers(slab) - mean)[:, None]
 
 

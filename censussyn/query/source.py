@@ -12,7 +12,7 @@ from censussyn.graphs import each, shared
 from censussyn.io.store import Copies, Store
 from censussyn.spec.columns import RESERVED, Column
 
-_BYTES_HELD = 1 << 29
+_BYTES_HELD = 1 << 27
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,8 +18,9 @@ def leverage_sums(block: Block, domains: Domains, state: "Fit") -> np.ndarray:
         regressors = state.basis.matrix(slab) * slab("_weight")[:, None]
         for domain, rows in slab.by_domain():
             assert state.first_bread is not None
-            pulls = np.square(regressors[rows] @ (state.basis.unshift @ state.first_bread[domain]).T)
-            sums[:, domain] += pulls.sum(axis=0), np.square(pulls).sum(axis=0)
+            pulls = state.basis.unshift @ state.first_bread[domain] @ regressors[rows].T
+            np.square(pulls, out=pulls)
+            sums[:, domain] += pulls.sum(axis=1), np.vecdot(pulls, pulls)
     return sums
 
 

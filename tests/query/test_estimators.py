@@ -179,3 +179,16 @@ def test_large_values_keep_their_precision(tmp_path):
 def test_bad_queries_fail_as_they_are_built(release, ask, message):
     with pytest.raises(cs.InputError, match=message):
         ask(release)
+
+
+@pytest.mark.parametrize("by", [[], ["sex"], ["job", "region"]])
+@pytest.mark.parametrize("target", [("income",), ("log(income)",), ("age",), ("income", "hours")])
+def test_the_compiled_sums_of_a_large_release_equal_the_plain_ones(out, monkeypatch, by, target):
+    def answers():
+        sources = cs.open_release(out), cs.open_populations(out).sample(0.3, strata="sex")
+        asked = [(source.mean, source.ratio)[len(target) - 1] for source in sources]
+        return pd.concat(ask(*target, by=by, where="age > 30", details=True).compute() for ask in asked)
+
+    plain = answers()
+    monkeypatch.setattr("censussyn.query.ratios.COMPILED_FROM", 0)
+    pd.testing.assert_frame_equal(answers(), plain, rtol=1e-9)

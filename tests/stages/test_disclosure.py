@@ -55,7 +55,7 @@ def test_the_release_is_in_random_order_and_names_only_labels_that_it_uses(tmp_p
 
 def test_the_confidential_folder_is_the_owners_alone(out):
     assert {path.name for path in out.iterdir()} == {"confidential", "release"}
-    assert {path.name for path in (out / "release").iterdir()} == {"README.md", "sample.zarr"}
+    assert {path.name for path in (out / "release").iterdir()} == {"README.md", "SHA256SUMS", "sample.zarr"}
     for path in (out / "confidential", *(out / "confidential").rglob("*")):
         assert not stat.S_IMODE(path.stat().st_mode) & 0o077, path
 
