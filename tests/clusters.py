@@ -28,7 +28,9 @@ class Cluster:
         subprocess.run([DEPLOY / "certificates.sh", folder / "tls"], check=True)
         text = (DEPLOY / "dask.yaml").read_text().replace("/run/tls", str(folder / "tls"))
         (folder / "dask.yaml").write_text(text)
-        self.config = {"distributed.comm.tls": yaml.safe_load(text)["distributed"]["comm"]["tls"]}
+        self.config = {
+            f"distributed.comm.tls.{k}": v for k, v in yaml.safe_load(text)["distributed"]["comm"]["tls"].items()
+        }
         self.environment = os.environ | dict(environment) | {"DASK_CONFIG": str(folder / "dask.yaml")}
         self.environment |= {"PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}
         self.start_scheduler()

@@ -12,37 +12,38 @@ from pathlib import Path
 import miceforest
 import pandas as pd
 from synthpop.methods import CartMethod
+from synthpop.reproducibility import RandomStateManager
 
 
 def impute(census: pd.DataFrame, sweeps: int, seed: int) -> pd.DataFrame:
-    if not census.isna().any(axis=None):
-        return census
     kernel = miceforest.ImputationKernel(census, save_all_iterations_data=False, random_state=seed)
     kernel.mice(sweeps)
     return kernel.complete_data()
 
 
-def replace(completed: pd.DataFrame, replaced: list[str], draws: int) -> list[pd.DataFrame]:
+def replace(completed: pd.DataFrame, replaced: list[str], draws: int, seed: int) -> list[pd.DataFrame]:
+    RandomStateManager.set_root_seed(seed)
     kept = [name for name in completed if name not in replaced]
     predictors = {name: kept + replaced[:at] for at, name in enumerate(replaced)}
     models = {name: CartMethod().fit(completed[its], completed[name]) for name, its in predictors.items()}
     copies = [completed.copy() for _ in range(draws)]
-    for copy in copies:
-        for name, model in models.items():
-            copy[name] = model.transform(copy[predictors[name]]).array
+    for j, copy in enumerate(copies):
+        # A fitted method gives the same draws each time, unless this seed changes.
+        with RandomStateManager(seed * draws + j):
+            for name, model in models.items():
+                copy[name] = model.transform(copy[predictors[name]]).array
     return copies
 
 
 def main(path: str, folder: str, chains: str, sweeps: str, draws: str, *replaced: str) -> None:
     census = pd.read_parquet(path)
     census = census.astype({name: "category" for name in census if census[name].dtype.kind not in "if"})
-    census = census.astype({name: "category" for name in census if name[0] == "c" and name[1:].isdigit()})
     seconds = {"miceforest": 0.0, "synthpop": 0.0}
     for l in range(int(chains)):
         start = time.monotonic()
         completed = impute(census, int(sweeps), l)
         middle = time.monotonic()
-        copies = replace(completed, list(replaced), int(draws))
+        copies = replace(completed, list(replaced), int(draws), l)
         seconds["miceforest"] += middle - start
         seconds["synthpop"] += time.monotonic() - middle
         for j, copy in enumerate(copies):

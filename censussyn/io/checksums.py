@@ -19,7 +19,7 @@ _MISSING, _DAMAGED = "is missing", "is damaged"
 _LINE = re.compile(r"([0-9a-f]{64}) [ *](.+)")
 
 
-def _examine(names: Sequence[str], folder: Place) -> dict[str, str]:
+def _digests(names: Sequence[str], folder: Place) -> dict[str, str]:
     """Each file's digest, or what is wrong with it."""
     found = {}
     for name in names:
@@ -37,8 +37,8 @@ def batches(names: Sequence[str]) -> list[tuple[Sequence[str]]]:
     return [(names[at : at + _FILES_PER_TASK],) for at in range(0, len(names), _FILES_PER_TASK)]
 
 
-def _digests(folder: Place, names: Sequence[str], compute: Compute) -> dict[str, str]:
-    graphs: list[Delayed] = each(_examine, batches(names), folder)
+def _all_digests(folder: Place, names: Sequence[str], compute: Compute) -> dict[str, str]:
+    graphs: list[Delayed] = each(_digests, batches(names), folder)
     return {name: digest for part in compute("Taking checksums", graphs) for name, digest in part.items()}
 
 
@@ -56,7 +56,7 @@ def _files_of(store: Store) -> list[str]:
 def write_list(store: Store, others: Sequence[str], compute: Compute) -> None:
     """It reads every file back, so it also proves that each was stored."""
     folder = store.path.parent
-    digests = _digests(folder, sorted([*others, *_files_of(store)]), compute)
+    digests = _all_digests(folder, sorted([*others, *_files_of(store)]), compute)
     _raise_faults(folder, {name: found for name, found in digests.items() if found in (_MISSING, _DAMAGED)})
     places.write(folder / LIST, "".join(f"{digest}  {name}\n" for name, digest in digests.items()).encode())
 
@@ -73,7 +73,7 @@ def verify(store: Store, compute: Compute) -> str | None:
         listed = {line[2]: line[1] for line in lines if line}
         if not all(lines) or not listed.keys() >= set(_files_of(store)) or any(".." in n.split("/") for n in listed):
             raise InputError(f"{folder / LIST} {_DAMAGED}, or is another release's.")
-    digests = _digests(folder, sorted(listed or _files_of(store)), compute)
+    digests = _all_digests(folder, sorted(listed or _files_of(store)), compute)
     faults = {name: "differs from its checksum" for name, digest in listed.items() if digests[name] != digest}
     faults |= {name: found for name, found in digests.items() if found in (_MISSING, _DAMAGED)}
     if listed:

@@ -109,6 +109,6 @@ def _describe(filesystem: Any, path: str) -> InputFile:
     try:
         info = filesystem.info(path)
         version = str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified")])
-        return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, 0, 64), version)
+        return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, start=0, end=64), version)
     except OSError as error:
         raise InputError(f"Can't read {path}: {error.strerror}.") from None

@@ -53,7 +53,7 @@ def read(place: Place, start: int = 0, stop: int | None = None) -> bytes:
     """Raises `FileNotFoundError` if there is no such file."""
     with trying("read", place):
         if not isinstance(place, Path):
-            return place.fs.cat_file(place.path, *(() if stop is None else (start, stop)))
+            return place.fs.cat_file(place.path, start=None if stop is None else start, end=stop)
         with place.open("rb") as file:
             file.seek(start)
             return file.read(None if stop is None else stop - start)

@@ -60,8 +60,11 @@ class Regressors:
         """X'WX and X'Y."""
         groups = np.zeros(len(rows), dtype=np.intp) if weights is None else np.arange(len(rows))
         (squares,) = self.weighted_squares(rows, groups, np.ones((1, 1)) if weights is None else weights[:, None])
+        return squares, self.products(rows, responses)
+
+    def products(self, rows: Rows, responses: np.ndarray) -> np.ndarray:
         responses = np.ascontiguousarray(responses, dtype=float)
-        return squares, linear_kernels.products(rows.values, rows.index, *self._arrays, self.width, responses)
+        return linear_kernels.products(rows.values, rows.index, *self._arrays, self.width, responses)
 
     def weighted_squares(self, rows: Rows, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """X'WX for each column of `weights`, which has a row for each group."""

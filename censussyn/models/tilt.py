@@ -20,7 +20,7 @@ from censussyn.models.protocol import Rows, Target
 _MAX_SLOPES = 1_200
 _MAX_LABELS = 12
 _KEPT_CELLS = 600_000
-_RECENTRINGS = 4
+_CORRECTIONS = 4
 # The slopes have a standard normal prior. A tenth of it holds per pilot, for directions that the pilot never saw vary.
 _PILOT_RIDGE = 0.1
 
@@ -52,11 +52,11 @@ class Tilt:
             counts = np.bincount(leaves * self.groups + self.group_of[codes], minlength=leaf_count * self.groups)
             shares = counts.reshape(leaf_count, self.groups)[:, 1:] / sizes[:, None]
             response = shares[:, :, None] * (np.eye(self.groups - 1) - shares[:, None, :])
-            self._noise = 1.0
+            self._noise, self._scales = 1.0, np.ones(leaf_count)
         else:
             self.groups = 2
             distance, variance = _spreads(values - self._centre, leaves, sizes)
-            response = distance[:, None, None] / 2
+            response, self._scales = distance[:, None, None] / 2, 2 * distance
             self._noise = 2 * (sizes @ variance) / (sizes @ distance) if distance.any() else 1.0
         self._information = self._within_leaves(pilot, leaves, self.summarize(pilot, leaves, values).by_leaf, response)
 
@@ -96,19 +96,25 @@ class Tilt:
             slopes += np.sqrt(self._noise) * solve_triangular(root, posterior.standard_normal(len(slopes)))
         slopes = slopes.reshape(self.groups - 1, -1).T
         centres = np.column_stack([np.zeros(len(sizes)), moments.by_leaf @ slopes / np.maximum(sizes, 1)])
-        return self._recentred(Tilted(self._regressors, slopes, centres, shares))
+        leaf_means = moments.by_leaf / np.maximum(sizes, 1)
+        return self._made_good(Tilted(self._regressors, slopes, centres, shares), root, leaf_means, sizes.sum())
 
-    def _recentred(self, tilted: "Tilted") -> "Tilted":
-        """A chance can't fall below zero, and cutting it there would change the leaf's distribution."""
-        every = np.arange(len(self._kept))
-        scores = self._regressors.padded_scores(Rows(self._kept, every, every), tilted.slopes)
-        centres, leaves = tilted.centres.copy(), self._kept_leaves
-        wanted = _by_leaf(_chances(scores, leaves, centres, tilted.shares, -np.inf), leaves, len(centres))
-        usual = tilted.shares * np.bincount(leaves, minlength=len(centres))[:, None]
-        for _ in range(_RECENTRINGS):
-            excess = _by_leaf(_chances(scores, leaves, centres, tilted.shares, 0.0), leaves, len(centres)) - wanted
-            centres += np.divide(excess, usual, out=np.zeros_like(excess), where=usual > 0).clip(-1, 1)
-        return replace(tilted, centres=centres)
+    def _made_good(self, linear: "Tilted", root: np.ndarray, leaf_means: np.ndarray, records: float) -> "Tilted":
+        """A chance can't fall below zero. Cutting it there shifts leaves and flattens slopes, which this undoes."""
+        every, leaves, count = np.arange(len(self._kept)), self._kept_leaves, self._leaf_count
+        kept, tilted = Rows(self._kept, every, every), linear
+        wanted, usual = linear.chances(kept, leaves, -np.inf), linear.shares * np.bincount(leaves, None, count)[:, None]
+        for _ in range(_CORRECTIONS if wanted.min() < 0 else 0):
+            chances = tilted.chances(kept, leaves, 0.0)
+            excess = chances / chances.sum(axis=1, keepdims=True) - wanted
+            by_leaf = np.column_stack([np.bincount(leaves, column, count) for column in excess.T])
+            centres = tilted.centres + np.divide(by_leaf, usual, out=np.zeros_like(usual), where=usual > 0).clip(-1, 1)
+            effects = excess[:, 1:] * self._scales[leaves, None]
+            moved = self._regressors.products(kept, effects) - leaf_means.T @ (by_leaf[:, 1:] * self._scales[:, None])
+            step = cho_solve((root, False), moved.T.ravel() * records / len(kept)).reshape(self.groups - 1, -1).T
+            centres[:, 1:] -= leaf_means @ step
+            tilted = replace(tilted, slopes=tilted.slopes - step, centres=centres)
+        return tilted
 
 
 def _label_groups(counts: np.ndarray, width: int) -> np.ndarray:
@@ -153,8 +159,10 @@ class Tilted:
 
     def __call__(self, rows: Rows, leaves: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """Each record's place among its leaf's donors, from 0 to 1, where they stand group after group."""
-        chances = _chances(self.regressors.padded_scores(rows, self.slopes), leaves, self.centres, self.shares, 0.0)
-        return _places(chances, leaves, self.shares, uniform)
+        return _places(self.chances(rows, leaves, 0.0), leaves, self.shares, uniform)
+
+    def chances(self, rows: Rows, leaves: np.ndarray, floor: float) -> np.ndarray:
+        return _chances(self.regressors.padded_scores(rows, self.slopes), leaves, self.centres, self.shares, floor)
 
 
 @njit(nogil=True, cache=True)
@@ -174,18 +182,6 @@ def _chances(
         for group in range(groups):
             chances[at, group] = shares[leaf, group] * max(floor, 1 + chances[at, group] - mean)
     return chances
-
-
-@njit(nogil=True, cache=True)
-def _by_leaf(chances: np.ndarray, leaves: np.ndarray, leaf_count: int) -> np.ndarray:
-    sums = np.zeros((leaf_count, chances.shape[1]))
-    for at in range(len(leaves)):
-        total = 0.0
-        for group in range(chances.shape[1]):
-            total += chances[at, group]
-        for group in range(chances.shape[1]):
-            sums[leaves[at], group] += chances[at, group] / total
-    return sums
 
 
 @njit(nogil=True, cache=True, error_model="numpy")

@@ -29,6 +29,9 @@ def client_for(workers: int | None, scheduler: str | None) -> Iterator[Client]:
             stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
             address = stack.enter_context(_local_cluster(workers))
         try:
+            if scheduler:
+                # A default client that fails to connect stays the default, and breaks all later work.
+                Client(address, timeout=CONNECT_SECONDS, set_as_default=False).close()
             client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
         except (OSError, ValueError, TypeError, RuntimeError, ssl.SSLError):
             advice = " Does it accept this client's certificate?" if str(scheduler).startswith("tls:") else ""

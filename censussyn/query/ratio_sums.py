@@ -69,7 +69,11 @@ def _cell_sums(
                 for name in part.names if part else ():
                     applies &= np.isfinite(values) | ~np.isnan(own[name])
             sums = _add_ratios(which, top, bottom, applies, weights, reference)
-        yield copies.repeat(len(cells)), np.tile(cells, len(copies)), _repeated(sums[:, 1:], len(copies)).reshape(-1, _SUMS)
+        yield (
+            copies.repeat(len(cells)),
+            np.tile(cells, len(copies)),
+            _repeated(sums[:, 1:], len(copies)).reshape(-1, _SUMS),
+        )
 
 
 def _repeated(rows: np.ndarray, count: int) -> np.ndarray:

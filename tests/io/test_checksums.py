@@ -32,7 +32,12 @@ def test_every_fault_is_named(release):
     (release / "seed").write_text("left here by mistake")
     status, _, message = command("verify", release)
     assert (status, "5 problems" in message) == (2, True)
-    for fault in ("age/c/1 is missing", "job/c/1/0/0/0 is damaged", "income/c/1/0/0/0 differs", "sex/zarr.json differs"):
+    for fault in (
+        "age/c/1 is missing",
+        "job/c/1/0/0/0 is damaged",
+        "income/c/1/0/0/0 differs",
+        "sex/zarr.json differs",
+    ):
         assert fault in message
     assert "seed is not part of the release" in message
 

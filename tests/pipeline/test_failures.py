@@ -1,10 +1,10 @@
 """Machines fail, on a real cluster, and the release is still the undisturbed one to the byte."""
 
-import tomllib
 import os
 import ssl
 import subprocess
 import threading
+import tomllib
 import urllib.error
 import urllib.request
 from contextlib import suppress
@@ -79,7 +79,9 @@ def test_a_run_continues_after_its_finished_blocks(cluster, out, tmp_path, victi
     cluster.client().close()
     driver = cluster.start("-c", DRIVER, "run", spec, "-o", folder, "--scheduler", cluster.address)
     with suppress(OSError), cluster.client() as client:
-        client.register_plugin(Killer(tmp_path, ["write-span"], 4, (driver if victim == "driver" else cluster.scheduler).pid))
+        client.register_plugin(
+            Killer(tmp_path, ["write-span"], 4, (driver if victim == "driver" else cluster.scheduler).pid)
+        )
     assert driver.wait(120) == (-9 if victim == "driver" else 1)
     if victim == "scheduler":
         assert "scheduler was lost. Finished work is kept" in driver.log.read_text()
@@ -158,7 +160,9 @@ def test_replacing_an_output_can_be_cut_off_at_any_rename(out, tmp_path, monkeyp
     release_of(spec | {"seed": "another seed, long enough for no warning"}, folder)
     allowed = iter(range(renames))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(output.Path, "rename", lambda *p: signal_interrupt() if next(allowed, None) is None else rename(*p))
+        patch.setattr(
+            output.Path, "rename", lambda *p: signal_interrupt() if next(allowed, None) is None else rename(*p)
+        )
         release_of(spec, folder, overwrite=True)
     monkeypatch.setitem(run.STAGES, "ingest", None)
     release_of(spec, folder, overwrite=True)

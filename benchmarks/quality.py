@@ -1,0 +1,56 @@
+"""How close synthetic copies of the workload's census come to the census before its gaps."""
+
+from collections.abc import Iterable
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from censussyn.studies.workload import INCOMPLETE, LEVELS, NUMBERS
+
+_BINS = 10
+
+
+def _estimates(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Means and shares, overall and by `c2` and `c4`, and three regressions; with their standard errors."""
+    values = pd.concat([frame[["x1", "x2"]], pd.get_dummies(frame.c3, dtype=float)], axis=1)
+    estimates, errors = [values.mean().to_numpy()], [values.sem().to_numpy()]
+    for domain in ("c2", "c4"):
+        grouped = values.groupby(frame[domain])
+        estimates.append(grouped.mean().to_numpy().ravel())
+        errors.append(grouped.sem().to_numpy().ravel())
+    for response in ("x1", "x2", "x3"):
+        dummies = pd.get_dummies(frame.c3, drop_first=True)
+        regressors = np.column_stack([np.ones(len(frame)), frame[NUMBERS].drop(columns=response), dummies])
+        inverse = np.linalg.inv(regressors.T @ regressors)
+        estimates.append(slopes := inverse @ (regressors.T @ frame[response].to_numpy()))
+        errors.append(np.sqrt(np.diag(inverse)) * (frame[response] - regressors @ slopes).std())
+    return np.concatenate(estimates), np.concatenate(errors)
+
+
+def _tables(frame: pd.DataFrame, edges: dict[str, np.ndarray]) -> list[np.ndarray]:
+    """The shares in every two-way table with an imputed or replaced column. Numbers are cut at deciles."""
+    codes = {name: np.searchsorted(edges[name], frame[name]) if name in edges else frame[name] for name in frame}
+    width = max(_BINS, *LEVELS.values())
+    pairs = [pair for pair in combinations(sorted(codes), 2) if set(pair) & set(INCOMPLETE)]
+    return [np.bincount(codes[a] * width + codes[b], minlength=width**2) / len(frame) for a, b in pairs]
+
+
+def closeness(truth: pd.DataFrame, copies: Iterable[pd.DataFrame]) -> dict[str, float]:
+    """Errors of the pooled estimates are in standard errors of a sample as large as the census."""
+    as_codes = dict.fromkeys(LEVELS, "int64")
+    truth = truth.astype(as_codes)
+    edges = {name: np.quantile(truth[name], np.arange(1, _BINS) / _BINS) for name in NUMBERS}
+    (values, errors), tables = _estimates(truth), _tables(truth, edges)
+    estimates, distances = [], []
+    for copy in copies:
+        copy = copy[truth.columns].astype(dict.fromkeys(LEVELS, "float64")).astype(as_codes)
+        estimates.append(_estimates(copy)[0])
+        distances += [np.abs(a - b).sum() / 2 for a, b in zip(_tables(copy, edges), tables, strict=True)]
+    missed = (np.mean(estimates, axis=0) - values) / errors
+    return {
+        "estimands": len(missed),
+        "rms_error": float(np.sqrt(np.mean(missed**2))),
+        "worst_error": float(np.abs(missed).max()),
+        "two_way_distance": float(np.mean(distances)),
+    }
