@@ -193,7 +193,8 @@ def _places(chances: np.ndarray, leaves: np.ndarray, shares: np.ndarray, uniform
             total += chances[at, group]
         left = uniform[at] * total
         for group in range(groups):
-            place += shares[leaf, group] * min(chances[at, group], max(0.0, left)) / (chances[at, group] + 1e-300)
+            # A group with no chance is passed over whole, or not reached.
+            place += shares[leaf, group] * min(1.0, max(0.0, left) / (chances[at, group] + 1e-300))
             left -= chances[at, group]
         places[at] = place
     return places
