@@ -1,0 +1,146 @@
+"""Real people as the census. Gaps are made in known values, so every estimand has its truth.
+
+Age, marital status and an amount are replaced for everyone. Gaps depend on columns that have none, age among them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from censussyn.errors import InputError
+from censussyn.query.requests import Request
+
+ADULT_AGE = 18
+
+
+@dataclass(frozen=True)
+class RealCensus:
+    load: Callable[[Path], pd.DataFrame]
+    file: str
+    replaced: list[str]
+    gap_chances: Callable[[pd.DataFrame], dict[str, pd.Series]]
+    estimands: list[Request]
+
+    def people(self, data: Path) -> pd.DataFrame:
+        if not (data / self.file).is_file():
+            raise InputError(f"This study needs {data / self.file}. Give the folder of the public data as --data.")
+        frame = self.load(data / self.file)
+        return frame[frame.age >= ADULT_AGE].reset_index(drop=True)
+
+
+def _ask(estimator: str, target: str, **options: object) -> Request:
+    return Request.model_validate({"estimator": estimator, "target": target} | options)
+
+
+_INCOME_COLUMNS = {
+    0: "age", 4: "education", 5: "wage", 7: "marital", 9: "occupation", 10: "race", 12: "sex", 13: "union",
+    23: "household_role", 35: "citizenship", 39: "weeks", 41: "income",
+}  # fmt: skip
+
+
+def _load_census_income(path: Path) -> pd.DataFrame:
+    frame = pd.read_csv(path, header=None, usecols=list(_INCOME_COLUMNS), skipinitialspace=True, na_filter=False)
+    return frame.rename(columns=_INCOME_COLUMNS).replace({"income": {"- 50000.": "low", "50000+.": "high"}})
+
+
+def _census_income_gaps(people: pd.DataFrame) -> dict[str, pd.Series]:
+    age, male = (people.age - 45) / 17, people.sex == "Male"
+    return {
+        "weeks": expit(-1.8 + 0.6 * age),
+        "education": expit(-2.4 + 0.7 * male - 0.3 * age),
+        "wage": expit(-2.0 - 0.4 * age + 0.5 * (people.race != "White")),
+    }
+
+
+_DEGREE = 'education in ["Bachelors degree(BA AB BS)", "Masters degree(MA MS MEng MEd MSW MBA)"]'
+CENSUS_INCOME = RealCensus(
+    _load_census_income,
+    "census-income/census-income.csv.gz",
+    ["age", "marital", "wage"],
+    _census_income_gaps,
+    [
+        _ask("mean", "age"),
+        _ask("mean", "wage"),
+        _ask("mean", "weeks"),
+        _ask("mean", "age", by="sex"),
+        _ask("mean", "wage", where="wage > 0"),
+        _ask("mean", "weeks", where="age >= 65"),
+        _ask("mean", "age", where='marital == "Widowed"'),
+        _ask("mean", "weeks", where=_DEGREE),
+        _ask("proportion", 'marital == "Never married"'),
+        _ask("proportion", 'marital == "Widowed"', by="sex"),
+        _ask("proportion", 'marital == "Divorced"', where="35 <= age < 55"),
+        _ask("proportion", 'marital == "Never married"', where="age < 30"),
+        _ask("proportion", "wage > 0"),
+        _ask("proportion", _DEGREE),
+        _ask("proportion", 'income == "high"', where="age < 35"),
+        _ask("median", "age"),
+        _ask("median", "wage", where="wage > 0"),
+        _ask("median", "age", where='marital == "Divorced"'),
+        _ask("mean", "age", where='race == "Asian or Pacific Islander"'),
+        _ask("mean", "age", where='race == "Amer Indian Aleut or Eskimo"'),
+        _ask("mean", "age", where='education == "Doctorate degree(PhD EdD)"'),
+        _ask("mean", "weeks", where='marital == "Separated"'),
+        _ask("proportion", 'marital == "Never married"', where='race == "Black" and sex == "Female"'),
+        _ask("ols", 'weeks ~ age + sex + I(marital == "Never married")'),
+        _ask("ols", "log(wage) ~ age + sex", where="wage > 0"),
+        _ask("logit", 'I(income == "high") ~ age + weeks + sex + I(marital == "Never married")'),
+    ],
+)
+
+_ACS_COLUMNS = {
+    "PUMA": "area", "AGEP": "age", "SEX": "sex", "MSP": "marital", "HISP": "hispanic", "RAC1P": "race",
+    "OWN_RENT": "tenure", "INDP_CAT": "industry", "EDU": "education", "PINCP": "income", "DPHY": "walking",
+}  # fmt: skip
+
+
+def _load_acs(path: Path) -> pd.DataFrame:
+    frame = pd.read_csv(path, usecols=list(_ACS_COLUMNS), dtype=str).rename(columns=_ACS_COLUMNS)
+    frame = frame[frame.income != "N"]
+    return frame.astype({"income": float}).astype({"age": int, "education": int, "income": int})
+
+
+def _acs_gaps(people: pd.DataFrame) -> dict[str, pd.Series]:
+    age = (people.age - 48) / 18
+    return {
+        "income": expit(-1.8 + 0.4 * age + 0.4 * (people.sex == "1")),
+        "education": expit(-2.2 - 0.4 * age + 0.5 * (people.race != "1")),
+        "walking": expit(-2.4 + 0.6 * age),
+    }
+
+
+ACS_EXCERPT = RealCensus(
+    _load_acs,
+    "acs-excerpt/national2019.csv",
+    ["age", "marital", "income"],
+    _acs_gaps,
+    [
+        _ask("mean", "age"),
+        _ask("mean", "income"),
+        _ask("mean", "education"),
+        _ask("mean", "age", by="sex"),
+        _ask("mean", "income", by="sex"),
+        _ask("mean", "education", where="age >= 65"),
+        _ask("mean", "age", where='marital == "1"'),
+        _ask("proportion", 'marital == "6"'),
+        _ask("proportion", 'marital == "1"', by="sex"),
+        _ask("proportion", 'marital == "6"', where="age < 30"),
+        _ask("proportion", "income > 50000"),
+        _ask("proportion", "education >= 9"),
+        _ask("proportion", 'walking == "1"', where="age >= 60"),
+        _ask("median", "age"),
+        _ask("median", "income"),
+        _ask("median", "income", where="education >= 9"),
+        _ask("mean", "age", where='race == "2"'),
+        _ask("mean", "age", where='walking == "1"'),
+        _ask("mean", "education", where='marital == "4"'),
+        _ask("proportion", "income > 30000", where='tenure == "2"'),
+        _ask("ols", "log(income) ~ age + sex + education", where="income > 0"),
+        _ask("ols", 'education ~ age + I(marital == "1")'),
+        _ask("logit", 'I(marital == "1") ~ age + sex + education'),
+    ],
+)
