@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint up down coverage examples package
+.PHONY: install demo test lint up down coverage examples bench package
 
 install: .venv/installed
 
@@ -36,6 +36,9 @@ coverage: install
 
 examples: install
 	$(BIN)/python benchmarks/examples.py
+
+bench: install
+	$(BIN)/python benchmarks/bench.py $(PARTS)
 
 package: install
 	bash .ci/package

@@ -19,14 +19,26 @@ from censussyn.models.transformed import Transformed
 from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
+_MIN_AMOUNTS = 200
+
 
 def bootstrap(target: Target, pilot: Rows) -> Model:
     """The Bayesian bootstrap, which is a tree with nothing to split on."""
     return Cart(replace(target, predictors=()), pilot)
 
 
+def cart(target: Target, pilot: Rows) -> Model:
+    """Where most records share one number, such as zero, a single tree would learn little of the others' amounts."""
+    if not (target.column.categorical or target.rough):
+        values = pilot.column(target.position)
+        median = np.partition(values, len(values) // 2)[len(values) // 2]
+        if _MIN_AMOUNTS <= np.count_nonzero(values != median) <= len(values) / 2:
+            return TwoPart(median, Cart, Cart, target, pilot)
+    return Cart(target, pilot)
+
+
 METHODS: dict[str, Method] = {
-    "cart": Cart,
+    "cart": cart,
     "bootstrap": bootstrap,
     "normal": Normal,
     "pmm": PredictiveMeanMatching,
