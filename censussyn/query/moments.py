@@ -85,7 +85,7 @@ def _wide_moments(slab: Slab, domains: Domains, design: Design, values: np.ndarr
     width, strata, stratum = values.shape[1], len(design.units), slab("_stratum")
     size, parts = domains.count * width, []
     factors = design.inflation, design.inflation * (1 - design.fractions)
-    for domain, rows in slab.by_domain():
+    for number, rows in slab.by_domain():
         own, its = values[rows].T, stratum[rows]
         if (its[1:] < its[:-1]).any():
             own, its = own[:, np.argsort(its, kind="stable")], np.sort(its)
@@ -97,7 +97,7 @@ def _wide_moments(slab: Slab, domains: Domains, design: Design, values: np.ndarr
         else:
             squares = [(own * factor[present].repeat(counts)) @ own.T for factor in factors]
         totals = np.add.reduceat(own, edges[:-1], axis=1).T
-        parts.append((np.full(len(present), domain), present, counts, totals, [domain], [squares]))
+        parts.append((np.full(len(present), number), present, counts, totals, [number], [squares]))
     empty = (*[np.zeros(0, np.intp)] * 3, np.zeros((0, width)), np.zeros(0, np.intp), np.zeros((0, 2, width, width)))
     domain, stratum, counts, totals, occupied, products = map(np.concatenate, zip(empty, *parts, strict=True))
     slots, own_slots = (numbers[:, None] * width + np.arange(width) for numbers in (domain, occupied))

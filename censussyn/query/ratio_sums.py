@@ -48,8 +48,7 @@ def _cell_sums(
     distinct, records = np.broadcast_shapes((1, 1, 1), *(arrays[n].shape[:3] for n in names)), arrays["_weight"].size
     weights, count = arrays["_weight"].ravel(), math.prod(distinct)
     # Three axes: the copies' distinct memberships, the copies that share each, and the records.
-    rows = {name: values.reshape(-1, records) for name, values in arrays.items()}
-    rows = {name: v.reshape(min(count, len(v)), -1, records) for name, v in rows.items()}
+    rows = {name: v.reshape(min(count, v.size // records), -1, records) for name, v in arrays.items()}
     for number, copies in enumerate(np.arange(domains.copies).reshape(count, -1)):
         own = {name: values[number * len(values) // count] for name, values in rows.items()}
         first = {name: values[0] for name, values in own.items()}
