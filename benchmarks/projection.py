@@ -94,7 +94,9 @@ class Recording(Executor):
             return [sum(results * (self.times - 1), results[0])]
         if label == "Counting records":
             names = "strata", "selected", "donors", "exposed_gaps"
-            totals: dict[str, Any] = {name: sum((getattr(result, name) for result in results), Counter()) for name in names}
+            totals: dict[str, Any] = {
+                name: sum((getattr(result, name) for result in results), Counter()) for name in names
+            }
             return [replace(results[0], **{n: scaled(t, self.times / count) for n, t in totals.items()})] * count
         if label == "Drawing the sample":
             size = round(MEASURED * self.times * FRACTION)

@@ -9,23 +9,27 @@ import pandas as pd
 from censussyn.studies.workload import INCOMPLETE, LEVELS, NUMBERS
 
 _BINS = 10
+KINDS = np.array(
+    ["means and shares"] * 7 + ["in domains"] * 77 + (["intercepts"] + ["slopes"] * 4 + ["effects of c3"] * 4) * 3
+)
+"""Of each of the `estimates`."""
 
 
-def _estimates(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def estimates(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Means and shares, overall and by `c2` and `c4`, and three regressions; with their standard errors."""
     values = pd.concat([frame[["x1", "x2"]], pd.get_dummies(frame.c3, dtype=float)], axis=1)
-    estimates, errors = [values.mean().to_numpy()], [values.sem().to_numpy()]
+    found, errors = [values.mean().to_numpy()], [values.sem().to_numpy()]
     for domain in ("c2", "c4"):
         grouped = values.groupby(frame[domain])
-        estimates.append(grouped.mean().to_numpy().ravel())
+        found.append(grouped.mean().to_numpy().ravel())
         errors.append(grouped.sem().to_numpy().ravel())
     for response in ("x1", "x2", "x3"):
         dummies = pd.get_dummies(frame.c3, drop_first=True)
         regressors = np.column_stack([np.ones(len(frame)), frame[NUMBERS].drop(columns=response), dummies])
         inverse = np.linalg.inv(regressors.T @ regressors)
-        estimates.append(slopes := inverse @ (regressors.T @ frame[response].to_numpy()))
+        found.append(slopes := inverse @ (regressors.T @ frame[response].to_numpy()))
         errors.append(np.sqrt(np.diag(inverse)) * (frame[response] - regressors @ slopes).std())
-    return np.concatenate(estimates), np.concatenate(errors)
+    return np.concatenate(found), np.concatenate(errors)
 
 
 def _tables(frame: pd.DataFrame, edges: dict[str, np.ndarray]) -> list[np.ndarray]:
@@ -41,13 +45,13 @@ def closeness(truth: pd.DataFrame, copies: Iterable[pd.DataFrame]) -> dict[str, 
     as_codes = dict.fromkeys(LEVELS, "int64")
     truth = truth.astype(as_codes)
     edges = {name: np.quantile(truth[name], np.arange(1, _BINS) / _BINS) for name in NUMBERS}
-    (values, errors), tables = _estimates(truth), _tables(truth, edges)
-    estimates, distances = [], []
+    (values, errors), tables = estimates(truth), _tables(truth, edges)
+    found, distances = [], []
     for copy in copies:
         copy = copy[truth.columns].astype(dict.fromkeys(LEVELS, "float64")).astype(as_codes)
-        estimates.append(_estimates(copy)[0])
+        found.append(estimates(copy)[0])
         distances += [np.abs(a - b).sum() / 2 for a, b in zip(_tables(copy, edges), tables, strict=True)]
-    missed = (np.mean(estimates, axis=0) - values) / errors
+    missed = (np.mean(found, axis=0) - values) / errors
     return {
         "estimands": len(missed),
         "rms_error": float(np.sqrt(np.mean(missed**2))),

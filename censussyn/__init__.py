@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from censussyn.query.pool import pool
     from censussyn.query.populations import open_populations
     from censussyn.query.release import Release, open_release
+    from censussyn.studies.planning import plan
+    from censussyn.studies.simulation import simulate
 
 __all__ = [
     "InputError",
@@ -22,10 +24,12 @@ __all__ = [
     "init",
     "open_populations",
     "open_release",
+    "plan",
     "plot",
     "pool",
     "register_model",
     "run",
+    "simulate",
 ]
 
 # Imported on first use, so that the command starts at once and an analyst never loads the models.
@@ -39,6 +43,8 @@ _HOMES = {
     "plot": "query.plotting",
     "pool": "query.pool",
     "run": "pipeline.run",
+    "plan": "studies.planning",
+    "simulate": "studies.simulation",
 }
 
 

@@ -102,3 +102,17 @@ class Compute(Protocol):
     """Runs graphs and returns their results, showing progress under a label."""
 
     def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]: ...
+
+
+def compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
+    """On this thread. Dask's schedulers would take longer to order a small study's graph than its tasks take."""
+    graph, keys = merged(graphs)
+    done: dict[Any, Any] = {}
+    pending = keys[::-1]
+    while pending:
+        task = graph[key := pending[-1]]
+        if needed := [other for other in task.dependencies if other not in done]:
+            pending += needed
+        elif pending.pop() not in done:
+            done[key] = task(done)
+    return [done[key] for key in keys]

@@ -14,7 +14,8 @@ from censussyn.errors import InputError
 from censussyn.io.tables import check_destination, to_rows, write_table
 from censussyn.pipeline.executor import connect
 from censussyn.query.release import open_release
-from censussyn.query.requests import Estimator, Request, answer
+from censussyn.query.requests import Request, answer
+from censussyn.spec.queries import Estimator
 
 _ARTIFACT_ROWS = 1_000
 

@@ -11,6 +11,11 @@ from censussyn.text import printable
 
 MODELS = ("ols", "logit", "poisson")
 ESTIMATORS = ("mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", *MODELS)
+STUDIES = (
+    *("reiter-2003", "reiter-2004", "si-reiter-simple", "si-reiter-stratified", "si-reiter-copies"),
+    *("si-reiter-one-stage", "kinney-reiter", "rules", "rules-wide", "tests", "surveys", "households"),
+    *("census-income", "acs-excerpt"),
+)
 INPUT_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "codebook")
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
@@ -21,9 +26,9 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _add_cluster(command: argparse.ArgumentParser) -> None:
+def _add_cluster(command: argparse.ArgumentParser, default: str = "on threads") -> None:
     where = command.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="run on N local processes (default: on threads)")
+    where.add_argument("--workers", type=int, metavar="N", help=f"run on N local processes (default: {default})")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
@@ -83,6 +88,22 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--overwrite", action="store_true", help="replace an earlier output, once the new one is whole")
     run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     _add_cluster(run)
+
+    plan = command("plan", "studies", "recommend m1, m2 and m3 from a pilot run")
+    plan.add_argument("spec", metavar="SPEC")
+    plan.add_argument("--budget", type=int, metavar="COPIES", help="the most copies (default: the specification's)")
+    _add_format(plan)
+    _add_cluster(plan)
+
+    simulate = command("simulate", "studies", "repeat a release, and report how its intervals cover")
+    simulate.add_argument("study", metavar="STUDY", help=f"a specification, or one of: {', '.join(STUDIES)}")
+    simulate.add_argument("--repetitions", type=int, metavar="N", help="(default: the study's own)")
+    simulate.add_argument("--records", type=int, metavar="N", help="the size of the census, to shrink a slow study")
+    simulate.add_argument("--data", metavar="DIR", help="the public data sets (default: ../shared/data)")
+    simulate.add_argument("--seed", type=int, default=1)
+    simulate.add_argument("--plot", metavar="FILE", help="also draw the figures, as .png, .svg or .pdf")
+    _add_format(simulate)
+    _add_cluster(simulate, "a process for each core")
 
     query = command("query", "analyst", "estimate from a release")
     query.add_argument("release", metavar="RELEASE")

@@ -45,6 +45,15 @@ class Pooling:
             raise InputError("This needs each copy's covariance matrix, and only variances were given.")
         return self.answers.covariances
 
+    def wald(self) -> pd.DataFrame:
+        """The test that every term is zero."""
+        if not np.isfinite(self.answers.estimates).all():
+            raise InputError(f"The test can't be made: a term is {ABSENT}.")
+        estimates = self.answers.estimates @ whitener(self.covariances().mean(axis=(0, 1, 2))).T
+        k, notes = estimates.shape[3], [self.caution] if self.caution else []
+        average = traces(self.components(estimates, np.ones(k)))
+        return f_test("Wald", self.rule, float(np.square(mean_over_copies(estimates)).mean()), average, k, notes)
+
     def contrasted(self, expressions: Expressions) -> "Pooling":
         named, shape = by_name(expressions), self.answers.estimates.shape
         estimates = self.answers.estimates.reshape(-1, shape[3])
@@ -71,13 +80,7 @@ class Pooled(pd.DataFrame):
 
     def test(self, expressions: Expressions) -> pd.DataFrame:
         """The Wald test that these terms, or functions of them, are all zero."""
-        pooling = self._pooling.contrasted(expressions)
-        if not np.isfinite(pooling.answers.estimates).all():
-            raise InputError(f"The test can't be made: a term is {ABSENT}.")
-        estimates = pooling.answers.estimates @ whitener(pooling.covariances().mean(axis=(0, 1, 2))).T
-        k, notes = estimates.shape[3], [pooling.caution] if pooling.caution else []
-        average = traces(pooling.components(estimates, np.ones(k)))
-        return f_test("Wald", pooling.rule, float(np.square(mean_over_copies(estimates)).mean()), average, k, notes)
+        return self._pooling.contrasted(expressions).wald()
 
     def covariance(self) -> pd.DataFrame:
         """The pooled covariance matrix. Each entry comes from the rule's variances of a sum and a difference."""

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from censussyn.graphs import Compute
+from censussyn.graphs import Compute, shared
 from censussyn.io.places import format_bytes
 from censussyn.pipeline.executor import Executor
 from censussyn.pipeline.reporting import Reporter
+from censussyn.query.estimators import Queryable
+from censussyn.query.requests import Request
+from censussyn.query.source import Source
 from censussyn.randomness import Stream
 from censussyn.spec.load import SpecSource, load_spec
 from censussyn.spec.model import Spec
@@ -110,5 +113,16 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
         for found in compute("Looking for proxies", graphs):
             findings.problems += found.problems
             findings.warnings += found.warnings
+    if not findings.problems:
+        _check_estimands(plan, findings)
     findings.raise_problems()
     return plan
+
+
+def _check_estimands(plan: Plan, findings: Findings) -> None:
+    """Building a query checks it, and reads nothing."""
+    columns, nothing = {name: plan.logic.columns[name] for name in plan.depths}, shared(None)
+    release = Queryable(Source(columns, plan.depths, plan.copies, plan.rule, 0, nothing, [nothing], plan.clustered))
+    for number, query in enumerate(plan.spec.estimands, 1):
+        with findings.collecting(f"estimands, number {number}: "):
+            Request(**vars(query)).build(release)

@@ -27,7 +27,7 @@ from censussyn.pipeline.output import Output, claim
 from censussyn.pipeline.reporting import Reporter
 from censussyn.query.release import Release, open_release
 from censussyn.randomness import Stream
-from censussyn.spec.load import SpecSource, load_spec
+from censussyn.spec.load import SpecSource, valid_spec
 from censussyn.spec.model import Spec
 from censussyn.stages.census import Census
 from censussyn.stages.draws import Fitted
@@ -160,25 +160,27 @@ STAGES: dict[str, Callable[[Run], None]] = {
 }
 
 
-def run_stages(
-    spec: SpecSource,
+def run_stages(spec: SpecSource, out: str | os.PathLike[str], **options: Any) -> Place:
+    return run_spec(*valid_spec(spec), out, **options)
+
+
+def run_spec(
+    spec: Spec,
+    folder: Path,
     out: str | os.PathLike[str],
     *,
-    workers: int | None,
-    scheduler: str | None,
-    overwrite: bool,
     reporter: Reporter,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
     data: Any = None,
     execute: Callable[[Run, str], None] = Run.execute,
 ) -> Place:
     """Returns the release's folder. An orchestrator passes its own `execute` to wrap each stage."""
-    draft = load_spec(spec)
-    if draft.spec is None or draft.problems:
-        raise InputError(*draft.problems)
-    root, fingerprint = places.place_of(out), _fingerprint(draft.spec, draft.folder, data)
+    root, fingerprint = places.place_of(out), _fingerprint(spec, folder, data)
     with connect(workers, scheduler) as client, claim(root, fingerprint, overwrite) as output:
         try:
-            job = Run(draft.spec, draft.folder, output, Executor(client, reporter), data)
+            job = Run(spec, folder, output, Executor(client, reporter), data)
             for stage in STAGES:
                 execute(job, stage)
         except Stopped as error:

@@ -37,11 +37,15 @@ def plot(table: pd.DataFrame, path: str | os.PathLike[str] | None = None, *, ax:
     ax.grid(axis="x", alpha=0.3)
     ax.spines[["top", "right"]].set_visible(False)
     if path is not None:
-        try:
-            ax.figure.savefig(path, dpi=150)
-        except (ValueError, OSError) as error:
-            raise InputError(f"Can't save the plot as {path}: {error}") from None
+        save(ax.figure, path)
     return ax
+
+
+def save(figure: Any, path: str | os.PathLike[str]) -> None:
+    try:
+        figure.savefig(path, dpi=150)
+    except (ValueError, OSError) as error:
+        raise InputError(f"Can't save the plot as {path}: {error}") from None
 
 
 def _new_axes(rows: int, on_screen: bool) -> Any:

@@ -1,34 +1,20 @@
-"""A query written as data, for the command line and for deployments."""
+"""Putting queries that are written as data to a release."""
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
-from pydantic import BaseModel, ConfigDict
 
 from censussyn.errors import InputError
 from censussyn.graphs import call
 from censussyn.query.estimators import Queryable
+from censussyn.query.families import FAMILIES
 from censussyn.query.results import Estimates, Lazy
+from censussyn.spec.columns import CATEGORICAL
+from censussyn.spec.model import Spec
+from censussyn.spec.queries import Query
 
-Estimator = Literal["mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", "ols", "logit", "poisson"]
 
-
-class Request(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    estimator: Estimator
-    target: str | list[str]
-    """A column, an expression or a formula; two of them for a ratio or a table."""
-    by: list[str] | str = []
-    where: str | None = None
-    rule: str | None = None
-    level: float = 0.95
-    details: bool = False
-    q: list[float] | float | None = None
-    share: Literal["cell", "row", "column"] | None = None
-    contrast: list[str] | str = []
-
+class Request(Query):
     def build(self, release: Queryable) -> Estimates:
         options = self.model_dump(exclude={"estimator", "target", "contrast"}, exclude_none=True)
         for option, estimator in (("q", "quantile"), ("share", "crosstab")):
@@ -49,6 +35,29 @@ class Request(BaseModel):
                 f"{self.estimator} takes one column, expression or formula. Put it in quotes if it has spaces."
             )
         return targets
+
+
+def estimands_of(spec: Spec, gaps: Mapping[str, int]) -> list[Request]:
+    """Those that it lists, or else the mean or shares of each released column that is replaced or has gaps."""
+    if spec.estimands:
+        return [Request(**vars(query)) for query in spec.estimands]
+    columns = {name: column for name, column in spec.columns.items() if column.release}
+    drawn = [name for name in columns if name in spec.replaced or gaps.get(name)] or list(columns)
+    return [Request(estimator="proportion" if columns[n].type in CATEGORICAL else "mean", target=n) for n in drawn]
+
+
+def row_names(query: Query, table: pd.DataFrame) -> list[str]:
+    """Each row of a query's answer, in words."""
+    target = query.target if isinstance(query.target, str) else ", ".join(query.target)
+    title = f"{query.estimator}{'' if query.estimator in FAMILIES else ' of'} {target}"
+    title += f" where {query.where}" if query.where else ""
+    groups = list(table.loc[:, :"term"].columns[:-1])
+    names = []
+    for *levels, term in table[[*groups, "term"]].to_numpy():
+        parts = [f"{name} = {level}" for name, level in zip(groups, levels, strict=True)]
+        parts += [] if term in (target, query.estimator) else [term]
+        names.append(f"{title}: {', '.join(parts)}" if parts else title)
+    return names
 
 
 def answer(release: Queryable, requests: Sequence[Request]) -> Lazy:

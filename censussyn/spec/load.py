@@ -48,6 +48,14 @@ def load_spec(source: SpecSource) -> Draft:
     return Draft(spec, problems, folder)
 
 
+def valid_spec(source: SpecSource) -> tuple[Spec, Path]:
+    """With the folder where its relative paths start."""
+    draft = load_spec(source)
+    if draft.spec is None or draft.problems:
+        raise InputError(*draft.problems)
+    return draft.spec, draft.folder
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path))
@@ -88,7 +96,7 @@ def _describe_all(model: type[BaseModel], error: ValidationError) -> list[str]:
     by_key: dict[str, str] = {}
     for fault in error.errors():
         location = _as_written(model, fault["loc"])
-        key = ".".join(map(str, location))
+        key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in location)
         by_key.setdefault(key, (f"{key}: " if key else "") + _describe(model, location, fault))
     return list(by_key.values())
 
@@ -130,5 +138,5 @@ def _as_written(model: type[BaseModel], location: Location) -> Location:
     """The keys that the user wrote, without list positions and pydantic's names for union branches."""
     depth = 1
     if location and location[0] in model.model_fields and _keys_at(model, location[:1]):
-        depth = 3 if location[0] in ("columns", "queries") else 2
+        depth = 3 if location[0] in ("columns", "queries", "estimands") else 2
     return location[:depth]

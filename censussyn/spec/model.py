@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, MAX_LEVELS, ColumnType, label_of
+from censussyn.spec.queries import Query
 
 MAX_COLUMNS = 2_000
 MAX_COPIES = 1_000
@@ -191,6 +192,7 @@ class Spec(Table):
     households: HouseholdsSpec | None = None
     rules: RulesSpec = RulesSpec()
     output: OutputSpec = OutputSpec()
+    estimands: list[Query] = []
 
     @model_validator(mode="after")
     def _read_design_columns(self) -> Self:

@@ -1,55 +1,55 @@
 """Simulations of releases from a survey and of households, and of the tests' size."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
-from dask.delayed import Delayed
 from scipy.special import ndtri
 
-from censussyn.graphs import call, each
+from censussyn.graphs import compute_here
 from censussyn.pipeline.in_memory import census_of, release_in_memory
 from censussyn.query.estimators import Queryable
 from censussyn.query.requests import Request
 from censussyn.query.results import Lazy
 from censussyn.spec.model import Spec
-from censussyn.studies.coverage import Study
+from censussyn.studies.asking import ask
+from censussyn.studies.study import Study, least_squares, new_seed
 
 
 def _spec(columns: dict[str, str], method: str, replaced: list[str], **tables: Any) -> Spec:
     synthesize = {"synthesize": {"columns": replaced, "method": method}} if replaced else {}
     impute = {"impute": {"method": method}}
-    return Spec.model_validate({"input": {"path": "simulated"}, "columns": columns} | impute | synthesize | tables)
+    return Spec.model_validate({"columns": columns} | impute | synthesize | tables)
 
 
-@dataclass(frozen=True)
-class _Survey:
-    """Three correlated normal columns. `y` has gaps, more often where `x` is high."""
-
-    records: int
-    gaps: bool
-
-    def __call__(self, random: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
-        z, noise, other = random.normal(size=(3, self.records))
-        x = 0.6 * z + 0.8 * noise
-        y = np.where(self.gaps & (random.random(self.records) < 0.3 + 0.2 * (x > 0)), np.nan, 0.5 * x + 0.3 * z + other)
-        upper_quartile = ndtri(0.75) * np.sqrt(0.25 + 0.09 + 2 * 0.5 * 0.3 * 0.6 + 1)
-        return pd.DataFrame({"x": x, "y": y, "z": z}), np.array([0, 0, 0, upper_quartile, 0, 0.5, 0.3])
+def _release(spec: Spec, frame: pd.DataFrame, random: np.random.Generator) -> Queryable:
+    return release_in_memory(spec, census_of(frame, spec), new_seed(random))
 
 
-def survey_study(rule: str, method: str = "normal", records: int = 1_000) -> Study:
-    """A survey with 40% of one column missing, another replaced for everyone, or both."""
-    spec = _spec(dict.fromkeys("xyz", "number"), method, [] if rule == "missing" else ["x"], survey={})
-    queries = [
-        Request(estimator="mean", target="x"),
-        Request(estimator="mean", target="y"),
-        Request(estimator="quantile", target="y", q=[0.5, 0.75]),
-        Request(estimator="ols", target="y ~ x + z"),
-    ]
-    return Study(spec, _Survey(records, gaps=rule != "partial"), queries)
+SURVEY_CASES = (("missing", "normal"), ("partial", "normal"), ("two-stage", "normal"), ("two-stage", "cart"))
+
+
+def _survey(cases: tuple[tuple[str, str], ...], records: int, random: np.random.Generator) -> list[pd.DataFrame]:
+    """Three correlated normal columns: 40% of `y` is missing, `x` is replaced for everyone, or both."""
+    z, noise, other = random.normal(size=(3, records))
+    x = 0.6 * z + 0.8 * noise
+    whole = pd.DataFrame({"x": x, "y": 0.5 * x + 0.3 * z + other, "z": z})
+    collected = whole.assign(y=whole.y.mask(random.random(records) < 0.3 + 0.2 * (x > 0)))
+    upper_quartile = ndtri(0.75) * np.sqrt(0.25 + 0.09 + 2 * 0.5 * 0.3 * 0.6 + 1)
+    queries = [Request(estimator="mean", target=name) for name in "xy"]
+    queries += [Request(estimator="quantile", target="y", q=[0.5, 0.75]), Request(estimator="ols", target="y ~ x + z")]
+    tables = []
+    for rule, method in cases:
+        spec = _spec(dict.fromkeys("xyz", "number"), method, [] if rule == "missing" else ["x"], survey={})
+        (table,) = ask(_release(spec, whole if rule == "partial" else collected, random), queries)
+        tables.append(table.assign(case=f"{rule}, {method}", truth=[0, 0, 0, upper_quartile, 0, 0.5, 0.3]))
+    return tables
+
+
+def surveys(records: int = 1_000, cases: tuple[tuple[str, str], ...] = SURVEY_CASES) -> Study:
+    return Study(partial(_survey, cases, records), 1_000)
 
 
 _FULL, _NULL = "y ~ z + a + b + c + d", "y ~ z"
@@ -60,79 +60,68 @@ _TESTS: dict[str, Callable[[Queryable], Lazy]] = {
     "independence, replaced": lambda release: release.independence("a > 0", "grade"),
 }
 SIZE_DESIGNS: dict[str, dict[str, Any]] = {
-    "census, f = 0.1": {"sample": {"fraction": 0.1}},
-    "census, f = 0.5": {"sample": {"fraction": 0.5}},
-    "census, unequal strata": {"sample": {"strata": ["stratum"], "size": 800, "allocation": "equal"}},
-    "survey, two-stage": {"survey": {}},
+    "f = 0.1": {"sample": {"fraction": 0.1}},
+    "f = 0.1 to 0.83": {"sample": {"strata": ["stratum"], "size": 800, "allocation": "equal"}},
+    "f = 1": {"sample": {"fraction": 1.0}},
 }
 
 
-def rejection_rates(design: str, repetitions: int, seed: int, effect: float = 0.0) -> Delayed:
-    """How often each test rejects at the 5% level. With no `effect`, every null holds exactly in the population."""
+def _tested(design: str, effect: float, random: np.random.Generator) -> pd.DataFrame:
+    """With no `effect`, every null holds exactly in the census, whose own values are the target."""
     columns = dict.fromkeys("yzabcde", "number") | {"stratum": "category", "grade": "integer"}
-    spec = _spec(columns, "normal", ["a"], **SIZE_DESIGNS[design])
-    return call(_rates, *each(_p_values, [(number,) for number in range(repetitions)], spec, seed, effect))
-
-
-def _p_values(number: int, spec: Spec, seed: int, effect: float) -> pd.Series:
-    random = np.random.default_rng([seed, number])
-    records = 800 if spec.survey else 4_000
+    spec, records = _spec(columns, "normal", ["a"], **SIZE_DESIGNS[design]), 4_000
     stratum = np.repeat([0, 1, 2, 3], (records * np.array([0.5, 0.3, 0.14, 0.06])).round().astype(int))
     frame = pd.DataFrame(random.normal(size=(records, 7)), columns=list("yzabcde")).assign(stratum=stratum)
     frame["grade"] = random.integers(0, 3, records)
-    if not spec.survey:
-        # The target is the census's own value, so it must meet the null exactly.
-        frame[["a", "e"]] -= frame.groupby("grade")[["a", "e"]].transform("median")
-        regressors = np.column_stack([np.ones(records), frame[list("zabcd")]])
-        frame["y"] -= regressors @ np.linalg.lstsq(regressors, frame.y)[0]
+    frame[["a", "e"]] -= frame.groupby("grade")[["a", "e"]].transform("median")
+    frame["y"] -= np.column_stack([np.ones(records), frame[list("zabcd")]]) @ least_squares(frame, "y", list("zabcd"))
     frame["a"] += effect * frame.grade
     frame["e"] = (frame.e + effect * frame.grade).mask(random.random(records) < 0.2)
     frame["y"] = (frame.y + 0.5 * frame.z + effect * frame.b).mask(random.random(records) < 0.3)
-    release = release_in_memory(spec, census_of(frame, spec), f"{seed}-{number}")
-    names = [name for name in _TESTS if name != "lr" or not spec.design.strata]
-    tables = dask.compute(*(_TESTS[name](release) for name in names), scheduler="sync")
-    return pd.Series([table.p_value[0] for table in tables], names)
+    release, names = _release(spec, frame, random), [name for name in _TESTS if name != "lr" or not spec.design.strata]
+    p_values = [table.p_value[0] for table in compute_here("", [_TESTS[name](release)._table for name in names])]
+    return pd.DataFrame({"case": f"{design}, effect {effect:g}", "estimand": names, "p_value": p_values})
 
 
-def _rates(*p_values: pd.Series) -> pd.Series:
-    return (pd.DataFrame(p_values) < 0.05).mean()
+def _tests(cases: list[tuple[str, float]], random: np.random.Generator) -> list[pd.DataFrame]:
+    return [_tested(design, effect, random) for design, effect in cases]
 
 
-@dataclass(frozen=True)
-class _Households:
-    """Members share much of their income. Incomes, hours and the household's rent have gaps."""
-
-    count: int
-
-    def __call__(self, random: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
-        sizes = random.choice([1, 2, 3, 4, 5], self.count, p=[0.25, 0.3, 0.2, 0.15, 0.1])
-        home = np.repeat(np.arange(self.count), sizes)
-        means, rent = random.normal(size=(2, self.count))
-        x, noise, other = random.normal(size=(3, len(home)))
-        income = 0.5 * x + means[home] + noise
-        frame = pd.DataFrame(
-            {"home": home, "x": x, "income": income, "hours": 0.5 * income + other, "rent": (rent + 0.6 * means)[home]}
-        )
-        slopes = [
-            np.linalg.lstsq(np.column_stack([np.ones(len(home)), frame[regressor]]), frame[response])[0]
-            for response, regressor in (("income", "x"), ("hours", "income"), ("income", "rent"))
-        ]
-        truth = [*frame[["income", "hours", "rent"]].mean(), frame.hours.sum(), (income > 1).mean(), *np.ravel(slopes)]
-        gaps = {"income": random.random(len(home)) < 0.1, "hours": random.random(len(home)) < 0.1 + 0.15 * (x > 0)}
-        gaps["rent"] = (random.random(self.count) < 0.15)[home]
-        return frame.assign(**{name: frame[name].mask(missing) for name, missing in gaps.items()}), np.array(truth)
+def tests(cases: list[tuple[str, float]] | None = None) -> Study:
+    cases = cases or [(design, effect) for effect in (0, 0.15) for design in SIZE_DESIGNS]
+    return Study(partial(_tests, cases), 1_000, remark="With no effect the rates are sizes; with one, power.")
 
 
-def household_study(method: str, households: int = 2_000) -> Study:
-    """A fifth of the households are sampled, and income is replaced for the 31% of people with the highest `x`."""
-    tables = {
-        "households": {"key": "home", "columns": ["rent"]},
-        "impute": {"method": method, "m2": 2},
-        "synthesize": {"columns": ["income"], "method": method, "where": "x > 0.5"},
-        "sample": {"fraction": 0.2},
-    }
-    spec = _spec(dict.fromkeys(["x", "income", "hours", "rent"], "number"), method, [], **tables)
+def _households(methods: tuple[str, ...], count: int, random: np.random.Generator) -> list[pd.DataFrame]:
+    """Members share much of their income, which is replaced for the 31% of people with the highest `x`."""
+    home = np.repeat(np.arange(count), random.choice([1, 2, 3, 4, 5], count, p=[0.25, 0.3, 0.2, 0.15, 0.1]))
+    means, rent = random.normal(size=(2, count))
+    x, noise, other = random.normal(size=(3, len(home)))
+    income = 0.5 * x + means[home] + noise
+    frame = pd.DataFrame(
+        {"home": home, "x": x, "income": income, "hours": 0.5 * income + other, "rent": (rent + 0.6 * means)[home]}
+    )
+    pairs = (("income", "x"), ("hours", "income"), ("income", "rent"))
+    slopes = [least_squares(frame, response, [regressor]) for response, regressor in pairs]
+    truth = [*frame[["income", "hours", "rent"]].mean(), frame.hours.sum(), (income > 1).mean(), *np.ravel(slopes)]
     queries = [Request(estimator="mean", target=name) for name in ("income", "hours", "rent")]
     queries += [Request(estimator="total", target="hours"), Request(estimator="proportion", target="income > 1")]
-    queries += [Request(estimator="ols", target=text) for text in ("income ~ x", "hours ~ income", "income ~ rent")]
-    return Study(spec, _Households(households), queries)
+    queries += [Request(estimator="ols", target=" ~ ".join(pair)) for pair in pairs]
+
+    gaps = {"income": random.random(len(home)) < 0.1, "hours": random.random(len(home)) < 0.1 + 0.15 * (x > 0)}
+    gaps["rent"] = (random.random(count) < 0.15)[home]
+    frame, found = frame.assign(**{name: frame[name].mask(missing) for name, missing in gaps.items()}), []
+    for method in methods:
+        tables = {
+            "households": {"key": "home", "columns": ["rent"]},
+            "impute": {"method": method, "m2": 2},
+            "synthesize": {"columns": ["income"], "method": method, "where": "x > 0.5"},
+            "sample": {"fraction": 0.2},
+        }
+        spec = _spec(dict.fromkeys(["x", "income", "hours", "rent"], "number"), method, [], **tables)
+        found.append(ask(_release(spec, frame, random), queries)[0].assign(case=method, truth=truth))
+    return found
+
+
+def households(records: int = 5_200, methods: tuple[str, ...] = ("cart", "normal")) -> Study:
+    return Study(partial(_households, methods, round(records / 2.6)), 1_000)

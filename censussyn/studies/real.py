@@ -3,17 +3,26 @@
 Age, marital status and an amount are replaced for everyone. Gaps depend on columns that have none, age among them.
 """
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from censussyn.errors import InputError
+from censussyn.pipeline.in_memory import Fits, census_of, release_in_memory
 from censussyn.query.requests import Request
+from censussyn.spec.model import Spec
+from censussyn.studies.asking import ask
+from censussyn.studies.study import Study, new_seed, specification, with_sample
 
 ADULT_AGE = 18
+FRACTIONS = (0.01, 0.1)
+_SAMPLES_PER_FIT = 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,41 @@ class RealCensus:
             raise InputError(f"This study needs {data / self.file}. Give the folder of the public data as --data.")
         frame = self.load(data / self.file)
         return frame[frame.age >= ADULT_AGE].reset_index(drop=True)
+
+    def specification(self, people: pd.DataFrame, **synthesize: object) -> Spec:
+        """The defaults, with a simple random sample."""
+        columns = {name: "integer" if dtype.kind == "i" else "category" for name, dtype in people.dtypes.items()}
+        replaced = {"columns": self.replaced} | synthesize
+        return specification(columns, synthesize=replaced, sample={"fraction": max(FRACTIONS)})
+
+    def with_gaps(self, people: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
+        chances = self.gap_chances(people)
+        return people.assign(**{name: people[name].mask(random.random(len(people)) < p) for name, p in chances.items()})
+
+    def unchanged(self, people: pd.DataFrame, fraction: float) -> pd.DataFrame:
+        """The estimands in a sample of the true values, by name."""
+        spec = with_sample(self.specification(people), fraction=fraction).model_copy(update={"synthesize": None})
+        return ask(release_in_memory(spec, census_of(people, spec), 0), self.estimands)[0].set_index("estimand")
+
+
+def _trial(real: RealCensus, people: pd.DataFrame, truth: pd.Series, random: np.random.Generator) -> list[pd.DataFrame]:
+    spec, tables = real.specification(people), []
+    fits = Fits.of(spec, census_of(real.with_gaps(people, random), spec), new_seed(random))
+    for fraction in FRACTIONS:
+        for _ in range(_SAMPLES_PER_FIT):
+            (table,) = ask(fits.release(with_sample(spec, fraction=fraction), new_seed(random)), real.estimands)
+            table = table.set_index("estimand").reindex(truth.index).assign(case=f"f = {fraction}", truth=truth)
+            tables.append(table.reset_index())
+    return tables
+
+
+def study(real: RealCensus, data: str | os.PathLike[str] = "../shared/data", records: int | None = None) -> Study:
+    people = real.people(Path(data))
+    if records and records < len(people):
+        people = people.sample(records, random_state=0, ignore_index=True)
+    remark = f"{len(people):,} adults. Gaps and models are new after each {_SAMPLES_PER_FIT} repetitions."
+    trial = partial(_trial, real, people, real.unchanged(people, 1.0).estimate)
+    return Study(trial, 500, per_trial=_SAMPLES_PER_FIT, remark=remark)
 
 
 def _ask(estimator: str, target: str, **options: object) -> Request:

@@ -1,0 +1,145 @@
+"""A study of an agency's own census, specification and estimands.
+
+A census with gaps has no true values, so it is completed once and then stands as the truth. Each trial gives it
+new gaps, in the patterns that like records really had.
+"""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from censussyn.errors import InputError
+from censussyn.graphs import Compute
+from censussyn.models.cart import Cart
+from censussyn.models.protocol import Rows, Sampler, Target
+from censussyn.pipeline.checking import checked_plan
+from censussyn.pipeline.in_memory import Fits, census_from_cells, release_in_memory
+from censussyn.query.requests import Request, estimands_of
+from censussyn.randomness import Stream
+from censussyn.spec.columns import MAX_LEVELS, Column
+from censussyn.spec.load import SpecSource, valid_spec
+from censussyn.spec.model import Spec
+from censussyn.stages.census import Census, Records, join
+from censussyn.stages.draws import complete
+from censussyn.stages.findings import Findings
+from censussyn.stages.homes import MEMBER
+from censussyn.stages.ingest import ingest
+from censussyn.stages.recipe import Recipe
+from censussyn.stages.workspace import Workspace
+from censussyn.studies.asking import ask
+from censussyn.studies.study import Study, new_seed
+
+USUAL_RECORDS = 30_000
+_MOST_PATTERNS = 1_000
+
+
+@dataclass(frozen=True, repr=False)
+class _Own:
+    spec: Spec
+    completed: Census
+    patterns: np.ndarray
+    """The sets of columns that records lacked, as rows of flags."""
+    nonresponse: Sampler
+    queries: list[Request]
+    truth: pd.Series
+
+    def collected(self, random: np.random.Generator) -> Census:
+        values, columns = np.array(self.completed.cells), self.completed.columns
+        if self.spec.survey:
+            values = values[self._resample(values, random)]
+        every = np.arange(len(values))
+        rows = Rows(np.column_stack([values, every]), every, every)
+        gaps = self.patterns[self.nonresponse.draw(rows, Stream.from_seed(new_seed(random))).astype(int)]
+        for at, (name, column) in enumerate(columns.items()):
+            if name in self.spec.household_columns:
+                gaps[:, at] = gaps[every - values[:, list(columns).index(MEMBER)].astype(int), at]
+            values[gaps[:, at] & (values[:, at] != column.absent), at] = np.nan
+        return census_from_cells(dict(zip(columns, values.T, strict=True)), columns, self.spec)
+
+    def __call__(self, random: np.random.Generator) -> list[pd.DataFrame]:
+        (table,) = ask(release_in_memory(self.spec, self.collected(random), new_seed(random)), self.queries)
+        table = table.drop_duplicates("estimand")
+        return [
+            table.set_index("estimand").reindex(self.truth.index).assign(case="own", truth=self.truth).reset_index()
+        ]
+
+    def _resample(self, values: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """A survey is drawn again from itself, with replacement, within its strata."""
+        keys = values[:, [list(self.completed.columns).index(name) for name in self.spec.design.strata]]
+        stratum = np.unique(keys, axis=0, return_inverse=True)[1] if keys.size else np.zeros(len(values), dtype=int)
+        order, sizes = np.argsort(stratum, kind="stable"), np.bincount(stratum)
+        return order[(sizes.cumsum() - sizes)[stratum] + random.integers(sizes[stratum])]
+
+
+def study(source: SpecSource, compute: Compute, records: int | None, seed: int) -> Study:
+    spec, folder = valid_spec(source)
+    if spec.survey and (spec.survey.clusters or spec.households):
+        raise InputError("A survey of clusters or households can't be simulated: only records are drawn again.")
+    findings, stream = Findings(), Stream.from_seed(seed)
+    with tempfile.TemporaryDirectory(prefix="censussyn-") as work, findings.collecting():
+        census = ingest(spec, folder, Path(work, "census.zarr"), Path(work, "parsed"), compute, findings)
+        checked_plan(spec, census, compute, findings)
+        share = min(1, (records or USUAL_RECORDS) / census.records)
+        blocks = (block for span in census.spans for block in census.read(span))
+        kept = join(*(block.take(stream.uniforms(census.unit_numbers(block))[0] < share) for block in blocks))
+    findings.raise_problems()
+
+    spec, columns = _scaled(spec, share), census.columns
+    collected = census_from_cells(dict(zip(columns, kept.values.T, strict=True)), columns, spec)
+    completed = _completed(collected, spec, stream)
+    queries = estimands_of(spec, census.gaps)
+    truth = _truth(spec, completed, queries)
+    trial = _Own(spec, completed, *_nonresponse(collected), queries, truth)
+    remark = (
+        f"The study uses {collected.records:,} of {census.records:,} records. A model's bias counts for more in all."
+    )
+    return Study(trial, 200, remark=remark if share < 1 else "")
+
+
+def _changed(spec: Spec, **tables: Any) -> Spec:
+    changed = spec.model_dump(exclude_unset=True) | tables
+    return Spec.model_validate({name: table for name, table in changed.items() if table is not None})
+
+
+def _scaled(spec: Spec, share: float) -> Spec:
+    """The same sampling fractions in a part of the census. A survey's own fractions are left out."""
+    if spec.survey:
+        return _changed(spec, survey=spec.survey.model_dump(exclude_unset=True, exclude={"population_sizes"}))
+    assert spec.sample is not None
+    sample = spec.sample.model_dump(exclude_unset=True) | {"min_per_stratum": spec.sample.min_per_stratum or 2}
+    if isinstance(size := spec.sample.size, dict):
+        sample["size"] = {label: max(2, round(count * share)) for label, count in size.items()}
+    elif size:
+        sample["size"] = max(2, round(size * share))
+    return _changed(spec, sample=sample) if share < 1 else spec
+
+
+def _completed(census: Census, spec: Spec, stream: Stream) -> Census:
+    unreplaced = _changed(spec, synthesize=None, impute=spec.impute.model_dump(exclude_unset=True) | {"m1": 2})
+    fits = Fits.of(unreplaced, census, stream.child("truth").generator().bytes(16).hex())
+    work = Workspace.of(Records(np.array(census.cells), np.arange(census.records)), Recipe.of(fits.plan, stream))
+    complete(work, fits.models[0], 0)
+    return census_from_cells(dict(zip(census.columns, work.values.T, strict=False)), census.columns, spec)
+
+
+def _truth(spec: Spec, completed: Census, queries: list[Request]) -> pd.Series:
+    whole = _changed(spec, synthesize=None, sample=spec.sample and {"fraction": 1.0})
+    (table,) = ask(release_in_memory(whole, completed, 0), queries)
+    return table.dropna(subset="estimate").drop_duplicates("estimand").set_index("estimand").estimate
+
+
+def _nonresponse(census: Census) -> tuple[np.ndarray, Sampler]:
+    """The commonest patterns of gaps, and a tree that draws one from the columns that have none."""
+    values, columns = np.array(census.cells), list(census.columns.values())
+    patterns, which, counts = np.unique(np.isnan(values), axis=0, return_inverse=True, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[:_MOST_PATTERNS]
+    codes = pd.Index(common).get_indexer(which)
+    pattern = Column("pattern", "category", tuple(map(str, common)))
+    known = tuple(at for at, c in enumerate(columns) if not census.gaps[c.name] and len(c.labels) <= MAX_LEVELS)
+    rows = Rows(np.column_stack([values, codes]), np.arange(len(values)), np.flatnonzero(codes >= 0))
+    model = Cart(Target((*columns, pattern), len(columns), known, min_leaf=100, rough=True), rows)
+    return patterns[common], model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
