@@ -77,6 +77,8 @@ def truncated_normal(
 ) -> np.ndarray:
     if spread == 0:
         return mean
+    if np.all(low == -np.inf) and np.all(high == np.inf):
+        return mean + spread * ndtri(uniform)
     # Mirror an interval that lies above the mean: probabilities near 1 have no precision.
     sign = np.where(low > mean, -1.0, 1.0)
     first, last = ndtr(sign * (low - mean) / spread), ndtr(sign * (high - mean) / spread)

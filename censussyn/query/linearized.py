@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -58,16 +59,16 @@ class Linearized:
         """Copies by rows, from a count for each domain."""
         return by_domain.reshape(self.domains.copies, self.domains.groups)[:, self.groups]
 
-    @property
+    @cached_property
     def units(self) -> np.ndarray:
         return self.per_row(self.moments.units.sum(axis=0))
 
-    @property
+    @cached_property
     def design_df(self) -> np.ndarray:
         strata = self.per_row((self.moments.units > 0).sum(axis=0))
         return np.maximum(1, (self.units - strata).mean(axis=0) - self.df_spent)
 
-    @property
+    @cached_property
     def unsampled(self) -> np.ndarray:
         """For each row, the mean of 1 - f over its domain's units."""
         total = self.per_row((1 - self.design.fractions) @ self.moments.units).sum(axis=0)
@@ -79,12 +80,12 @@ class Linearized:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.units.mean(axis=0) / self.unsampled
 
-    @property
+    @cached_property
     def lacks_variance(self) -> np.ndarray:
         most = self.units.max(axis=0)
         return self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
 
-    @property
+    @cached_property
     def cautions(self) -> dict[str, np.ndarray]:
         records = self.per_row(self.moments.records)
         return {
@@ -104,14 +105,19 @@ class Linearized:
         jacobian, rows = self.varying_jacobian(), len(self.groups)
         squares = self.moments.squares_corrected if corrected else self.moments.squares
         factors = (1 - corrected * self.design.fractions) * self.design.inflation / self.design.units
-        total = np.zeros((rows, rows))
-        for start in range(0, jacobian.shape[0], rows):
-            part = jacobian[start : start + rows]
-            shares = self.moments.totals @ part.T
-            total += (part @ squares @ part.T - shares.T @ (shares * factors[:, None])).toarray()
-        return total / self.domains.copies
+        # No slot belongs to two copies, so the copies' Jacobians can be laid over one another.
+        every = np.arange(jacobian.shape[0])
+        overlaid = sparse.csr_array((np.ones(len(every)), (every % max(rows, 1), every)), (rows, len(every))) @ jacobian
+        copies = self.domains.copies
+        shares = sparse.coo_array(self.moments.totals @ jacobian.T).reshape((len(factors) * copies, rows)).tocsr()
+        total = overlaid @ squares @ overlaid.T - shares.T @ (shares * factors.repeat(copies)[:, None])
+        return total.toarray() / copies
 
     def components(self) -> Components:
+        return self._components
+
+    @cached_property
+    def _components(self) -> Components:
         rows, fractions = len(self.groups), self.design.fractions
         shares = (self.moments.totals @ self.jacobian.T).tocoo()
         copy, row = np.divmod(shares.col, max(rows, 1))
@@ -121,13 +127,14 @@ class Linearized:
         stratum, row = np.divmod(cells, max(rows, 1))
         squares = vars(mean_squares(by_cell.reshape(*self.domains.shape, len(cells)))).values()
         jacobian = self.varying_jacobian()
+        squared_shares = (self.moments.totals @ jacobian.T).power(2)
         return Components(
             self.domains.shape,
             mean_squares(self.by_copy),
             MeanSquares(*(np.bincount(row, square, rows) for square in squares)),
             MeanSquares(*(np.bincount(row, square * fractions[stratum], rows) for square in squares)),
-            self._variances(jacobian, self.moments.squares, np.ones_like(fractions)),
-            self._variances(jacobian, self.moments.squares_corrected, 1 - fractions),
+            self._variances(jacobian, squared_shares, self.moments.squares, np.ones_like(fractions)),
+            self._variances(jacobian, squared_shares, self.moments.squares_corrected, 1 - fractions),
             self.design_df,
         )
 
@@ -137,9 +144,11 @@ class Linearized:
         centred = raw - (self.design.inflation / self.design.units) @ self.moments.totals.power(2)
         return self.jacobian @ sparse.diags_array((centred > _ROUNDING * raw).astype(float))
 
-    def _variances(self, jacobian: sparse.csr_array, squares: sparse.csr_array, factors: np.ndarray) -> np.ndarray:
+    def _variances(
+        self, jacobian: sparse.csr_array, shares: sparse.csr_array, squares: sparse.csr_array, factors: np.ndarray
+    ) -> np.ndarray:
         raw = (jacobian @ squares).multiply(jacobian).sum(axis=1)
-        centring = (factors * self.design.inflation / self.design.units) @ (self.moments.totals @ jacobian.T).power(2)
+        centring = (factors * self.design.inflation / self.design.units) @ shares
         by_copy = np.where(raw - centring > _ROUNDING * raw, raw - centring, 0)
         return by_copy.reshape(self.estimates.shape).mean(axis=0)
 

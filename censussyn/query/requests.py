@@ -51,9 +51,9 @@ def row_names(query: Query, table: pd.DataFrame) -> list[str]:
     target = query.target if isinstance(query.target, str) else ", ".join(query.target)
     title = f"{query.estimator}{'' if query.estimator in FAMILIES else ' of'} {target}"
     title += f" where {query.where}" if query.where else ""
-    groups = list(table.loc[:, :"term"].columns[:-1])
+    groups = list(table.columns)[: list(table.columns).index("term")]
     names = []
-    for *levels, term in table[[*groups, "term"]].to_numpy():
+    for *levels, term in zip(*(table[name].tolist() for name in (*groups, "term")), strict=True):
         parts = [f"{name} = {level}" for name, level in zip(groups, levels, strict=True)]
         parts += [] if term in (target, query.estimator) else [term]
         names.append(f"{title}: {', '.join(parts)}" if parts else title)

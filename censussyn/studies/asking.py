@@ -9,6 +9,7 @@ import pandas as pd
 from censussyn.graphs import call, compute_here, shared
 from censussyn.inference.answers import Answers
 from censussyn.inference.pooling import Pooling
+from censussyn.inference.table import COLUMNS
 from censussyn.io.store import Copies
 from censussyn.query.estimators import Queryable
 from censussyn.query.requests import Request, row_names
@@ -25,11 +26,13 @@ def ask(release: Queryable, queries: Sequence[Request], rules: Sequence[str | No
         for one in built
     ]
     tables = iter(compute_here("", graphs))
-    return [pd.concat([_named(query, next(tables)) for query in queries], ignore_index=True) for _ in rules]
+    return [_stacked(queries, [next(tables) for _ in queries]) for _ in rules]
 
 
-def _named(query: Request, table: pd.DataFrame) -> pd.DataFrame:
-    return table.loc[:, "estimate":].assign(estimand=row_names(query, table))
+def _stacked(queries: Sequence[Request], tables: list[pd.DataFrame]) -> pd.DataFrame:
+    names = [name for query, table in zip(queries, tables, strict=True) for name in row_names(query, table)]
+    columns = {name: np.concatenate([table[name].to_numpy() for table in tables]) for name in COLUMNS[1:]}
+    return pd.DataFrame({"estimand": names} | columns)
 
 
 def first_copies(release: Queryable, copies: Copies) -> Queryable:

@@ -23,7 +23,7 @@ from censussyn.spec.load import SpecSource, valid_spec
 from censussyn.spec.model import MAX_COPIES, Spec
 
 PILOT = (12, 3, 3)
-_DRAWS = 501
+_DRAWS = 1_000
 _MOST_INNER = 12
 _BOUNDLESS = (10_000, 100, 100)
 
@@ -47,7 +47,7 @@ def _expected(squares: MeanSquares, pilot: Copies, copies: Copies) -> MeanSquare
 
 
 def predicted_widths(pilot: Components, rule: str, copies: Copies, level: float = 0.95) -> np.ndarray:
-    """The median over releases. Their mean squares are chi-squared, and go through the rule's floors and df."""
+    """The mean over releases. Their mean squares are chi-squared, and go through the rule's floors and df."""
     (m1, m2, m3), random = copies, np.random.default_rng(0)
     freedoms = m1 - 1, m1 * (m2 - 1), m1 * m2 * (m3 - 1)
     luck = [random.chisquare(df, (_DRAWS, 1)) / df if df else np.ones((_DRAWS, 1)) for df in freedoms]
@@ -56,10 +56,9 @@ def predicted_widths(pilot: Components, rule: str, copies: Copies, level: float 
         for name in ("whole", "strata", "sampled")
     }
     variance = combine(rule, replace(pilot, copies=copies, **drawn))
-    return np.median(
-        np.broadcast_to(2 * critical_value(variance.df, level) * np.sqrt(variance.total), drawn["whole"].b.shape),
-        axis=0,
-    )
+    widths = 2 * critical_value(variance.df, level) * np.sqrt(variance.total) + 0 * luck[0]
+    # A rule with no floor on its df now and then gives a boundless interval.
+    return np.minimum(widths, np.quantile(widths, 0.99, axis=0)).mean(axis=0)
 
 
 def predict(release: Release, queries: list[Request], budget: int, current: Copies) -> pd.DataFrame:

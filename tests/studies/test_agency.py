@@ -97,7 +97,7 @@ def test_predicted_widths_match_real_releases(tmp_path):
     table = cs.plan(spec, budget=24, progress=False)
     assert table.copies.max() <= 24
     assert table.loc[table.recommended, ["m1", "m2", "m3"]].drop_duplicates().to_numpy().tolist() == [[6, 2, 2]]
-    for (m1, m2, m3), predicted in table[table.recommended | (table.m1 == 2) & (table.m2 == 2)].groupby(
+    for (m1, m2, m3), predicted in table[table.recommended | (table.m1 == 4) & (table.m2 == 2)].groupby(
         ["m1", "m2", "m3"]
     ):
         sizes = {
@@ -107,7 +107,7 @@ def test_predicted_widths_match_real_releases(tmp_path):
         real = Spec.model_validate(spec | sizes)
         census = census_of(frame, real)
         tables = pd.concat(ask(release_in_memory(real, census, seed), estimands_of(real, {}))[0] for seed in range(25))
-        widths = (tables.upper - tables.lower).groupby(tables.estimand, sort=False).median()
+        widths = (tables.upper - tables.lower).groupby(tables.estimand, sort=False).mean()
         assert predicted.width.to_numpy() == pytest.approx(widths.to_numpy(), rel=0.3)
 
 

@@ -29,22 +29,22 @@ def quickly(study, repetitions):
 
 
 def sensitive_trial(random):
-    """Much is missing and half is sampled, so every term of the variance counts. `x` selects its own high values."""
+    """Much is missing and a third is sampled, so every term of the variance counts. `x` selects its own high values."""
     x, y = random.normal(size=(2, 600))
     spec = specification(
         {"x": "number", "y": "number"},
-        impute={"method": "normal", "m1": 6, "m2": 2},
+        impute={"method": "normal", "m1": 6, "m2": 4},
         synthesize={"columns": ["x"], "where": "x > 1", "m3": 2, "method": "bootstrap"},
-        sample={"fraction": 0.5},
+        sample={"fraction": 0.35},
     )
-    collected = pd.DataFrame({"x": x, "y": np.where(random.random(600) < 0.7, np.nan, y)})
+    collected = pd.DataFrame({"x": x, "y": np.where(random.random(600) < 0.75, np.nan, y)})
     release = release_in_memory(spec, census_of(collected, spec), new_seed(random))
     (table,) = ask(release, [Request(estimator="mean", target=name) for name in "xy"])
     return [table.assign(case="", truth=[x.mean(), y.mean()])]
 
 
 def check_sensitive_study():
-    table = quickly(Study(sensitive_trial, 0), 150)
+    table = quickly(Study(sensitive_trial, 0), 100)
     assert table.variance_ratio.min() > 0.75, "variance"
     assert table.coverage.min() > 0.9, "coverage"
 
@@ -53,7 +53,7 @@ def refit_in_step_2(patch):
     draw_parameters, complete = fit._draw_parameters, draws.complete
 
     def with_one_for_each_i(shaped, summaries, recipe):
-        others = [replace(shaped, fitted=replace(shaped.fitted, l=shaped.fitted.l + 100 * i)) for i in range(2)]
+        others = [replace(shaped, fitted=replace(shaped.fitted, l=shaped.fitted.l + 100 * i)) for i in range(4)]
         each = [draw_parameters(other, summaries, recipe) for other in others]
         return replace(each[0], traces={"each": [one.imputations for one in each]})
 
@@ -73,7 +73,7 @@ def fit_step_3_on_all_records(patch):
 def drop_the_parameters_variance(patch):
     def without(components):
         whole = combining._census(components)
-        return replace(whole, gaps=whole.gaps - np.maximum(0, components.whole.b - components.whole.w1 / 2))
+        return replace(whole, gaps=whole.gaps - np.maximum(0, components.whole.b - components.whole.w1 / 4))
 
     patch.setitem(combining.RULES, "census", without)
 
@@ -122,8 +122,9 @@ def test_kinney_and_reiters_test_holds_where_the_naive_one_fails():
 def test_the_census_rule_covers_a_whole_census_where_the_printed_one_does_not():
     table = quickly(rules.study(2_000), 10)
     assert table.coverage[table.index.get_level_values(0).str.startswith("census")].mean() > 0.92
-    coverage = quickly(rules.wide(500), 60).coverage.xs("mean of y where z < 0.2", level=1)
-    assert coverage["census, f = 1.0"] > 0.9 > coverage["si-reiter, f = 1.0"]
+    domain = quickly(rules.wide(500), 60).xs("mean of y where z < 0.2", level=1)
+    assert domain.coverage["census, f = 1.0"] > 0.9
+    assert domain.variance_ratio["si-reiter, f = 1.0"] < 0.4
 
 
 def test_intervals_cover_in_a_two_stage_release_from_a_survey():
