@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+STUDIES ?= $(shell $(BIN)/python -c 'from censussyn.cli.main import STUDIES; print(*STUDIES)')
 
 .PHONY: install demo test lint up down coverage examples bench package
 
@@ -30,9 +31,9 @@ down:
 
 # The long studies, which are not part of `make test`.
 coverage: install
-	$(BIN)/python benchmarks/si_reiter.py
-	$(BIN)/python benchmarks/designs.py --repetitions 300
-	$(BIN)/python benchmarks/households.py
+	for study in $(STUDIES); do echo "$$study"; $(BIN)/censussyn simulate $$study || exit; done
+	$(BIN)/python benchmarks/leaves.py
+	$(BIN)/python benchmarks/bias.py
 
 examples: install
 	$(BIN)/python benchmarks/examples.py

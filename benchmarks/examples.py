@@ -1,12 +1,7 @@
-"""Time and peak memory of the real-data examples, and their intervals beside the census's true values."""
+"""The real-data examples' intervals beside the census's true values."""
 
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 import tomllib
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +13,6 @@ from censussyn.io.tables import to_aligned
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # For each example: a number that is not replaced, and the label of those who never married.
 QUESTIONS = {"adult": ("hours_per_week", "Never-married"), "census-income": ("weeks_worked", "Never married")}
-
-
-def measure(spec: Path, out: str) -> tuple[float, float]:
-    start = time.monotonic()
-    subprocess.run([sys.executable, "-m", "censussyn", "run", spec, "-o", out], check=True)
-    return time.monotonic() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
 
 
 def compare(spec: Path, out: str, work: str, single: str) -> pd.DataFrame:
@@ -50,10 +39,9 @@ def compare(spec: Path, out: str, work: str, single: str) -> pd.DataFrame:
 def main() -> None:
     for name, (work, single) in QUESTIONS.items():
         spec = EXAMPLES / f"{name}.toml"
-        # A fresh process, since the peak memory of children is a running maximum.
-        with tempfile.TemporaryDirectory() as out, ProcessPoolExecutor(1) as fresh:
-            seconds, gigabytes = fresh.submit(measure, spec, out).result()
-            print(f"\n{name}: {seconds:.0f} s, peak memory {gigabytes:.2f} GB")
+        with tempfile.TemporaryDirectory() as out:
+            cs.run(spec, out)
+            print(f"\n{name}")
             print(to_aligned(compare(spec, out, work, single)), flush=True)
 
 
