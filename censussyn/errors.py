@@ -20,6 +20,10 @@ class InputError(ValueError):
         return f"{len(self.problems)} problems:" + "".join(f"\n  - {text}" for text in self.problems)
 
 
+class Damaged(InputError):
+    """A store lacks a file, or one fails its checksum."""
+
+
 class Stopped(OSError):
     """A disk, store or cluster failed. The message quotes no data."""
 

@@ -50,7 +50,8 @@ def main() -> None:
             print(cluster.job_script())
             return
         cluster.scale(jobs=options.jobs)
-        with Client(cluster):
+        with Client(cluster) as client:
+            client.wait_for_workers(1)
             censussyn.run(options.spec, options.out)
 
 

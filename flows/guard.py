@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from censussyn.errors import InputError, Stopped, redact
+from censussyn.errors import Damaged, InputError, Stopped, redact
 from censussyn.io import places
 from censussyn.io.places import Place
 
@@ -23,7 +23,7 @@ def guarded(work: Callable[[], T], log: "Place | None" = None) -> T:
     """Run `work`, and raise in place of its exception one that quotes no data."""
     try:
         return work()
-    except (StageError, Stopped):
+    except (StageError, Stopped, Damaged):
         raise
     except InputError as error:
         problems = [redact(problem) for problem in error.problems]

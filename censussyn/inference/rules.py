@@ -1,4 +1,4 @@
-"""The combining rules. The names `b`, `w1`, `w2` and `u` are Si & Reiter's; docs/methods.md has the formulas."""
+"""The combining rules. The names `b`, `w1`, `w2` and `u` are Si & Reiter's; docs/rules.md has the formulas."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from dask.delayed import Delayed
 
-from censussyn.errors import InputError
+from censussyn.errors import Damaged, InputError
 from censussyn.graphs import Compute, each
 from censussyn.io import chunks, places
 from censussyn.io.places import Place
@@ -46,7 +46,7 @@ def _raise_faults(folder: Place, faults: dict[str, str]) -> None:
     if faults:
         problems = [f"{folder / name} {fault}." for name, fault in sorted(faults.items())[:_FAULTS_SHOWN]]
         more = [f"So it is with {len(faults) - _FAULTS_SHOWN:,} more files."] * (len(faults) > _FAULTS_SHOWN)
-        raise InputError(*problems, *more)
+        raise Damaged(*problems, *more)
 
 
 def _files_of(store: Store) -> list[str]:

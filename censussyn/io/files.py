@@ -99,16 +99,21 @@ def find_files(pattern: str, folder: Path) -> list[InputFile]:
         filesystem.invalidate_cache()
         with places.trying("reach", pattern):
             paths = filesystem.glob(path) if "*" in path else [path] * places.has(filesystem, path)
-    paths = sorted(filter(filesystem.isfile, paths), key=label_order)
+    # `isfile` takes a failing store for a no, and the census would silently lose that file.
+    with places.trying("reach", shown):
+        paths = sorted((path for path in paths if filesystem.info(path)["type"] != "directory"), key=label_order)
     if not paths:
         raise InputError(f"There is no file {shown}. A relative path starts at the specification's folder.")
     return [_describe(filesystem, path) for path in paths]
 
 
 def _describe(filesystem: Any, path: str) -> InputFile:
-    try:
+    with places.trying("open", path):
         info = filesystem.info(path)
         version = str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified")])
-        return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, start=0, end=64), version)
-    except OSError as error:
-        raise InputError(f"Can't read {path}: {error.strerror}.") from None
+        try:
+            return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, start=0, end=64), version)
+        except PermissionError as error:
+            if "file" not in filesystem.protocol:
+                raise
+            raise InputError(f"Can't read {path}: {error.strerror}.") from None

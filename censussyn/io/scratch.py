@@ -23,7 +23,7 @@ def load(path: Place) -> Any:
         fault = "is missing. Every worker must see the output at the same path; if they do"
     except (pickle.UnpicklingError, EOFError):
         fault = "is cut short, as after a loss of power. To mend that"
-    raise Stopped(f"The working file {path} {fault}, start again with --overwrite.")
+    raise Stopped(f"The working file {path} {fault}, delete that run's folder and start again.")
 
 
 def joined(pieces: list[tuple[Place, slice]]) -> dict[str, np.ndarray]:

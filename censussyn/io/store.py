@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from censussyn.errors import InputError
+from censussyn.errors import Damaged, InputError
 from censussyn.io import chunks, places
 from censussyn.io.places import Place
 from censussyn.spec.columns import NOT_APPLICABLE, Column
@@ -215,9 +215,9 @@ class Store:
         try:
             data = places.read(self.path / key)
         except FileNotFoundError:
-            raise InputError(f"{self.path} is incomplete: {key} is missing. Copy it again from its source.") from None
+            raise Damaged(f"{self.path} is incomplete: {key} is missing. Copy it again from its source.") from None
         if not chunks.decode(data, into):
-            raise InputError(f"{self.path} is damaged in {name!r}. Copy it again from its source.")
+            raise Damaged(f"{self.path} is damaged in {name!r}. Copy it again from its source.")
         return into
 
     def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:
@@ -265,4 +265,4 @@ def _metadata(path: Place) -> dict[str, Any]:
     try:
         return json.loads(places.read(path / "zarr.json"))
     except (FileNotFoundError, ValueError):
-        raise InputError(f"{path} is missing or damaged.") from None
+        raise Damaged(f"{path} is missing or damaged.") from None

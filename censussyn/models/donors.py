@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from censussyn.errors import InputError
 from censussyn.models.tilt import sorted_within
 
 _MOST_KEPT = 1 << 18
@@ -64,6 +65,8 @@ class Reservoir:
     def donors(self) -> Donors:
         """By value within a leaf, so that one uniform number picks a like donor from any leaf."""
         leaves, values = map(np.concatenate, zip(*self.parts, strict=True))
+        if not len(values):
+            raise InputError("Too few records have a value to draw from. Use fewer groups under within.")
         values, starts = sorted_within(values, leaves, len(self.sizes))
         edges = _runs(starts, -(-len(values) // _MOST_KEPT))
         leaves, counts = np.searchsorted(starts, edges[:-1], side="right") - 1, np.diff(edges).astype(float)

@@ -34,7 +34,9 @@ class Grouped:
         inside = replace(target, predictors=tuple(at for at in target.predictors if at not in groups))
         self._models: dict[Key, Model] = {_EVERYONE: method(target, pilot)}
         for key, members in _split(pilot, groups):
-            if len(members) >= _MIN_RECORDS:
+            # Amounts have a model of their own, which would hand a lone one back to its owner.
+            amounts = np.isfinite(pilot.take(members).column(target.position)).sum()
+            if len(members) >= _MIN_RECORDS and (amounts == 0 or amounts >= _MIN_RECORDS):
                 self._models[key] = method(inside, pilot.take(members))
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> dict[Key, Any]:

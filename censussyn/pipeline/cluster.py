@@ -2,9 +2,10 @@
 
 import logging
 import ssl
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -17,6 +18,8 @@ from censussyn.errors import InputError, Stopped
 from censussyn.graphs import Graph
 
 CONNECT_SECONDS = 15
+NO_WORKER_SECONDS = 1_800.0
+_HALT_SECONDS = 120
 # Dask has its workers return freed memory at once, and a third of their time then goes to page faults.
 _KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
@@ -64,12 +67,45 @@ def connected_client() -> Client | None:
 def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[float], None]) -> list[Any]:
     try:
         futures = client.get(graph, keys, sync=False)
-        _Progress(futures, advance, client)
-        return client.gather(futures)
+        try:
+            _Progress(futures, _watching_workers(client, advance), client)
+            return client.gather(futures)
+        except Exception:
+            _halt(client, futures)
+            raise
     except KilledWorker:
         raise Stopped("Several workers died on the same task. Give each at least 2 GB of memory a thread.") from None
     except (CancelledError, CommClosedError, ClosedClientError, ConnectionError):
         raise Stopped("The connection to the Dask scheduler was lost.") from None
+
+
+def _halt(client: Client, futures: list[Any]) -> None:
+    """Tasks that went on after a failure could write confidential files into a folder that has been removed."""
+    with suppress(Exception):
+        busy = client.processing()
+        client.cancel(futures, force=True)
+        deadline, ours = time.monotonic() + _HALT_SECONDS, {key for keys in busy.values() for key in keys}
+        while time.monotonic() < deadline and any(ours & its for its in client.run(_executing).values()):
+            time.sleep(0.1)
+
+
+def _executing(dask_worker: Any) -> set[Any]:
+    return set(dask_worker.active_keys)
+
+
+def _watching_workers(client: Client, advance: Callable[[float], None]) -> Callable[[float], None]:
+    """With no worker a run would wait for ever, and hold its output's lock."""
+    last_seen = [time.monotonic()]
+
+    def watch(share: float) -> None:
+        advance(share)
+        # The client's own copy, which it keeps fresh. Asking the scheduler from here would block its event loop.
+        if client._scheduler_identity.get("n_workers", 1):
+            last_seen[0] = time.monotonic()
+        elif time.monotonic() - last_seen[0] > NO_WORKER_SECONDS:
+            raise Stopped(f"The Dask scheduler has had no worker for {NO_WORKER_SECONDS:,.0f} seconds.")
+
+    return watch
 
 
 class _Progress(TextProgressBar):

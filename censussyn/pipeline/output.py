@@ -114,7 +114,12 @@ def claim(root: Place, fingerprint: str, overwrite: bool) -> Iterator[Output]:
 
 def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dict[str, Any]]:
     release, work, waiting = root / "release", root / "confidential", root / "confidential.new"
-    if isinstance(waiting, Path) and not work.exists() and _read_manifest(waiting).get("publishing"):
+    if (
+        isinstance(waiting, Path)
+        and not work.exists()
+        and not release.exists()
+        and _read_manifest(waiting).get("publishing")
+    ):
         waiting.rename(str(work))
     earlier = _read_manifest(work)
     if earlier.get("publishing") and earlier["fingerprint"] == fingerprint:
@@ -128,7 +133,7 @@ def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dic
         if not overwrite:
             raise InputError(f"{root} already holds a finished run. Choose another folder, or pass --overwrite.")
         work, earlier = waiting, _read_manifest(waiting)
-    if earlier.get("fingerprint") == fingerprint and (work == waiting or not overwrite):
+    if earlier.get("fingerprint") == fingerprint:
         return work, earlier
     if earlier and not overwrite:
         raise InputError(

@@ -13,7 +13,7 @@ from typing import Any
 from dask.delayed import Delayed
 from dask.tokenize import tokenize
 
-from censussyn.errors import InputError, Stopped
+from censussyn.errors import Damaged, InputError, Stopped
 from censussyn.graphs import each, lasting
 from censussyn.io import checksums, places, scratch
 from censussyn.io.codebook import release_readme
@@ -54,6 +54,7 @@ class Run:
 
     def execute(self, stage: str) -> None:
         finished = self.output.manifest["stages"]
+        self.output.check_lock()
         if stage not in finished:
             start, self._working = time.monotonic(), self.output.scratch / "stages" / stage
             self._compute = replace(self._compute, journal=Journal(self._working / "journal"))
@@ -183,6 +184,11 @@ def run_spec(
             job = Run(spec, folder, output, Executor(client, reporter), data)
             for stage in STAGES:
                 execute(job, stage)
+        except Damaged as error:
+            raise Stopped(
+                f"{str(error).removesuffix(' Copy it again from its source.')} If every worker sees the output at the "
+                f"same path, its files are lost: delete {output.work} and start again."
+            ) from None
         except Stopped as error:
             raise Stopped(f"{error} Finished work is kept: the same command continues the run.") from None
     return output.release

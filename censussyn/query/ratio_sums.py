@@ -23,6 +23,8 @@ _SUMS = 7
 
 def scan_ratio(block: Block, domains: Domains, design: Design, ratio: "Ratio") -> Moments:
     arrays = {name: block.read(name) for name in [*domains.names, *domains.design_columns]}
+    if not arrays["_weight"].size:  # a lazy sample can miss a block: one record of no weight stands in
+        arrays = {name: np.zeros((*values.shape[:3], 1), values.dtype) for name, values in arrays.items()}
     strata = len(design.units)
     copy, cell, sums = map(np.concatenate, zip(*_cell_sums(arrays, domains, strata, ratio), strict=True))
     group, stratum = np.divmod(cell, strata)

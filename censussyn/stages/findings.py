@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from censussyn.errors import InputError
+from censussyn.errors import Damaged, InputError
 
 
 @dataclass
@@ -19,6 +19,8 @@ class Findings:
         """Note an input error and go on, so that one pass reports every problem."""
         try:
             yield
+        except Damaged:
+            raise
         except InputError as error:
             self.problems += [prefix + problem for problem in error.problems]
 

@@ -109,3 +109,15 @@ def test_chains_that_drift_or_stay_apart_are_named():
     noise = np.random.default_rng(3).normal(size=(5, 6))
     traces = {"mixed": noise, "drifting": noise + 3 * np.arange(6), "apart": noise + 5 * np.arange(5)[:, None]}
     assert unmixed_columns(traces, same_records=True) == ["drifting", "apart"]
+
+
+def test_a_groups_lone_amount_is_not_handed_back():
+    column, group = Column("y", "number", partial=True), np.repeat([0, 1], 100)
+    y = np.append(np.random.default_rng(0).lognormal(size=101), np.full(99, -np.inf))
+    target, rows = problem([column, category(2)], y, group, smooth=True)
+    options = {"transform": None, "groups": [1], "nesting": None, "may_not_apply": True, "constrained": False}
+    model = build_method("cart", column, **options)(target, rows)
+    sampler = model.finish(model.summarize(rows, np.ones(200, dtype=bool)), None)
+    drawn = np.concatenate([sampler.draw(rows, STREAM.child(copy))[100:] for copy in range(30)])
+    assert np.isfinite(drawn).any()
+    assert y[100] not in drawn

@@ -1,9 +1,11 @@
 """Machines fail, on a real cluster, and the release is still the undisturbed one to the byte."""
 
 import os
+import shutil
 import ssl
 import subprocess
 import threading
+import time
 import tomllib
 import urllib.error
 import urllib.request
@@ -17,7 +19,10 @@ from distributed import Client, Security
 from helpers import command, release_of, spec_for, stored, write_toml
 
 import censussyn as cs
+from censussyn.graphs import each
 from censussyn.pipeline import output, run
+from censussyn.pipeline.executor import Executor
+from censussyn.pipeline.reporting import Reporter
 
 DRIVER = (
     "import sys, censussyn.stages.census as c, censussyn.cli.main as m, censussyn.pipeline.cluster as p;"
@@ -192,3 +197,47 @@ def test_a_client_without_the_certificate_is_turned_away(cluster):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with pytest.raises(urllib.error.HTTPError, match="404"):
         direct.open(f"http://127.0.0.1:{cluster.http_port}/info/main/workers.html")
+
+
+def test_a_lost_chunk_stops_the_run_and_costs_no_other_work(out, tmp_path, monkeypatch):
+    spec, folder = spec_for(tmp_path), tmp_path / "out"
+    chunk, aside = folder / "confidential/census.zarr/age/c/2", tmp_path / "aside"
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"age/c/2 is missing\. If every worker"):
+        patch.setitem(run.STAGES, "sample", lambda job: (chunk.rename(aside), run.Run._sample(job)))
+        release_of(spec, folder, overwrite=True)
+    aside.rename(chunk)
+    monkeypatch.setitem(run.STAGES, "ingest", None)
+    release_of(spec, folder, overwrite=True)
+    assert_undisturbed(folder, out)
+
+
+def test_a_release_kept_without_its_confidential_folder_is_really_replaced(out, tmp_path, monkeypatch):
+    spec, folder = spec_for(tmp_path), tmp_path / "out"
+    release_of(spec | {"seed": "another seed, long enough for no warning"}, folder)
+    shutil.rmtree(folder / "confidential")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(output.Path, "rename", lambda *_: signal_interrupt())
+        release_of(spec, folder, overwrite=True)
+    release_of(spec, folder, overwrite=True)
+    assert_undisturbed(folder, out)
+
+
+def test_a_run_with_no_worker_left_stops(tmp_path, monkeypatch):
+    monkeypatch.setattr("censussyn.pipeline.cluster.NO_WORKER_SECONDS", 0.5)
+    with Cluster(tmp_path) as cluster, cluster.client(), pytest.raises(OSError, match="has had no worker"):
+        release_of(spec_for(tmp_path), tmp_path / "out")
+
+
+def test_no_task_outlives_a_failure(cluster, tmp_path):
+    def work(number):
+        if not number:
+            raise cs.InputError("bad")
+        time.sleep(0.3)
+        (tmp_path / str(number)).touch()
+
+    with cluster.client() as client:
+        with pytest.raises(cs.InputError):
+            Executor(client, Reporter(say=None))("", each(work, [(number % 2 * number,) for number in range(12)]))
+        written = set(tmp_path.iterdir())
+        time.sleep(1)
+    assert set(tmp_path.iterdir()) == written

@@ -69,6 +69,10 @@ def test_parquet_is_read_from_s3_and_a_missing_file_is_named(server, tmp_path):
         fsspec.filesystem("s3").pipe(f"census/parts/{part}.parquet", people(400, part).to_parquet())
     spec = spec_for(tmp_path, input={"path": "s3://census/parts/*.parquet"}, sample={"fraction": 0.5})
     assert cs.check(spec, progress=False).records == 800
+    server.refuse = lambda method, path: path.endswith("parts/1.parquet")
+    with pytest.raises(Stopped, match="parts/"):
+        cs.check(spec, progress=False)
+    server.refuse = lambda *_: False
     with pytest.raises(cs.InputError, match=r"no file s3://census/absent\.csv"):
         cs.check(spec | {"input": {"path": "s3://census/absent.csv"}}, progress=False)
 
