@@ -71,7 +71,8 @@ def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[flo
             _Progress(futures, _watching_workers(client, advance), client)
             return client.gather(futures)
         except Exception:
-            _halt(client, futures)
+            if client.status == "running":
+                _halt(client, futures, set(graph))
             raise
     except KilledWorker:
         raise Stopped("Several workers died on the same task. Give each at least 2 GB of memory a thread.") from None
@@ -79,14 +80,15 @@ def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[flo
         raise Stopped("The connection to the Dask scheduler was lost.") from None
 
 
-def _halt(client: Client, futures: list[Any]) -> None:
+def _halt(client: Client, futures: list[Any], ours: set[Any]) -> None:
     """Tasks that went on after a failure could write confidential files into a folder that has been removed."""
     with suppress(Exception):
-        busy = client.processing()
         client.cancel(futures, force=True)
-        deadline, ours = time.monotonic() + _HALT_SECONDS, {key for keys in busy.values() for key in keys}
-        while time.monotonic() < deadline and any(ours & its for its in client.run(_executing).values()):
+        deadline = time.monotonic() + _HALT_SECONDS
+        while time.monotonic() < deadline:
             time.sleep(0.1)
+            if not any(ours & its for its in client.run(_executing).values()):
+                return
 
 
 def _executing(dask_worker: Any) -> set[Any]:

@@ -10,6 +10,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import censussyn as cs
 from censussyn.models import METHODS, build_method
+from censussyn.spec.columns import Column
 from censussyn.stages.mixing import unmixed_columns
 
 
