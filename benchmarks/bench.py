@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +98,16 @@ def workers(folder: Path, figures: Figures) -> None:
     figures.add("10M, two workers", **two, speed_up=one["seconds"] / two["seconds"])
 
 
+def cores(folder: Path, figures: Figures) -> None:
+    """What a second core is worth here: two runs that share nothing, at once, beside one."""
+    spec = workload.specification(workload_file(folder, MILLION // 2))
+    alone = run_release(spec, folder / "out", workers=1)
+    with ThreadPoolExecutor(2) as pool:
+        both = list(pool.map(lambda name: run_release(spec, folder / name, workers=1), ["out", "other"]))
+    first, *others = (run["fit-imputations"] + run["fit-replacements"] for run in (alone, *both))
+    figures.add("fits of two separate runs at once, beside one", speed_up=2 * first / float(np.mean(others)))
+
+
 def real(folder: Path, figures: Figures) -> None:
     for name in ("adult", "census-income"):
         spec = tomllib.loads((HERE.parent / "examples" / f"{name}.toml").read_text())
@@ -112,6 +123,7 @@ PARTS: dict[str, Callable[[Path, Figures], None]] = {
     "queries": queries.measure,
     "scale": scale,
     "workers": workers,
+    "cores": cores,
     "stored": stored,
     "real": real,
     "graphs": projection.measure,
