@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,7 @@ def predicted_widths(pilot: Components, rule: str, copies: Copies, level: float 
     (m1, m2, m3), random = copies, np.random.default_rng(0)
     freedoms = m1 - 1, m1 * (m2 - 1), m1 * m2 * (m3 - 1)
     luck = [random.chisquare(df, (_DRAWS, 1)) / df if df else np.ones((_DRAWS, 1)) for df in freedoms]
-    drawn = {
+    drawn: dict[str, Any] = {
         name: MeanSquares(*map(np.multiply, vars(_expected(getattr(pilot, name), pilot.copies, copies)).values(), luck))
         for name in ("whole", "strata", "sampled")
     }
