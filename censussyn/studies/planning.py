@@ -98,7 +98,7 @@ def _ranked(table: pd.DataFrame, budget: int, now: tuple[int, ...]) -> pd.DataFr
     table = table.assign(over=copies > budget, score=score.round(4), copies=copies)
     table = table.sort_values(["over", "score", "copies", *sizes], kind="stable", ignore_index=True)
     table = table.assign(
-        recommended=(table[sizes] == table.loc[0, sizes]).all(axis=1), current=(table[sizes] == now).all(axis=1)
+        recommended=(table[sizes] == table.loc[0, sizes]).all(axis=1), current=(table[sizes] == list(now)).all(axis=1)
     )
     return table[[*sizes, "copies", "estimand", "width", "over_least", "recommended", "current"]]
 

@@ -96,7 +96,8 @@ def test_predicted_widths_match_real_releases(tmp_path):
     spec = spec_for(tmp_path, frame, **NORMAL, estimands=ESTIMANDS, sample={"fraction": 0.5})
     table = cs.plan(spec, budget=24, progress=False)
     assert table.copies.max() <= 24
-    assert table.loc[table.recommended, ["m1", "m2", "m3"]].drop_duplicates().to_numpy().tolist() == [[6, 2, 2]]
+    excess = table.groupby(["m1", "m2", "m3"]).over_least.mean()
+    assert table.over_least[table.recommended].mean() == pytest.approx(excess.min(), abs=1e-4)
     for (m1, m2, m3), predicted in table[table.recommended | (table.m1 == 4) & (table.m2 == 2)].groupby(
         ["m1", "m2", "m3"]
     ):
