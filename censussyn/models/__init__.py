@@ -8,8 +8,10 @@ from importlib.metadata import entry_points
 import numpy as np
 
 from censussyn.errors import InputError, suggest
+from censussyn.models.banded import Banded, band_edges
 from censussyn.models.cart import Cart
 from censussyn.models.fallback import WithMarginal
+from censussyn.models.foresight import Foresighted
 from censussyn.models.grouped import Grouped
 from censussyn.models.logistic import MAX_CLASSES, Multinomial, ProportionalOdds
 from censussyn.models.normal import Normal
@@ -20,6 +22,8 @@ from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 _MIN_AMOUNTS = 200
+# With fewer records, sampling error hides what foresight would mend.
+_MIN_FOR_FORESIGHT = 20_000
 
 
 def bootstrap(target: Target, pilot: Rows) -> Model:
@@ -28,12 +32,21 @@ def bootstrap(target: Target, pilot: Rows) -> Model:
 
 
 def cart(target: Target, pilot: Rows) -> Model:
-    """Where most records share one number, such as zero, a single tree would learn little of the others' amounts."""
+    if target.later and len(target.predictors) > 1 and len(pilot) >= _MIN_FOR_FORESIGHT:
+        return Foresighted(cart, target, pilot)
     if not (target.column.categorical or target.rough):
+        # Where most records share one number, such as zero, a single tree would learn little of the others' amounts.
         values = pilot.column(target.position)
         median = np.partition(values, len(values) // 2)[len(values) // 2]
         if _MIN_AMOUNTS <= np.count_nonzero(values != median) <= len(values) / 2:
-            return TwoPart(median, Cart, Cart, target, pilot)
+            return TwoPart(median, Cart, _amounts, target, pilot)
+        return _amounts(target, pilot)
+    return Cart(target, pilot)
+
+
+def _amounts(target: Target, pilot: Rows) -> Model:
+    if target.replacing and target.predictors and len(edges := band_edges(pilot.column(target.position))):
+        return Banded(edges, target, pilot)
     return Cart(target, pilot)
 
 

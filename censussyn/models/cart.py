@@ -25,7 +25,7 @@ class Summary:
 
 
 class Cart:
-    def __init__(self, target: Target, pilot: Rows) -> None:
+    def __init__(self, target: Target, pilot: Rows, smoother: Smoother | None = None) -> None:
         self._target = target
         self._tree = tree = Tree(target, pilot)
         self._levels = len(target.column.labels)
@@ -33,7 +33,7 @@ class Cart:
         if tree.regressors and not target.rough:
             self._tilt = Tilt(target, pilot, tree.regressors, tree.leaves(pilot), tree.leaf_count)
         smooth = target.smooth and not self._levels
-        self._smoother = Smoother(target.column, pilot.column(target.position)) if smooth else None
+        self._smoother = Smoother(target.column, pilot.column(target.position)) if smooth else smoother
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
         leaves, values = self._tree.leaves(rows), rows.column(self._target.position)

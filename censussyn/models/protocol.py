@@ -61,6 +61,10 @@ class Target:
     """The declared bounds. Cutting a regression's draws at the observed range would bias them."""
     rough: bool = False
     """Whether the draws are only a chain's early guesses, so that speed matters more than faint effects."""
+    replacing: bool = False
+    """Whether the model is step 3's."""
+    later: tuple[int, ...] = ()
+    """The categories that are replaced after this column. Their true values may shape a model, but never a draw."""
 
     @property
     def column(self) -> Column:

@@ -1,6 +1,6 @@
 """Which model predicts which column from what."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -151,7 +151,7 @@ class Recipe:
 
 
 def _step(
-    plan: Plan, features: Features, name: str, hidden: Iterable[str], *, flags: bool = False, replacing: bool = False
+    plan: Plan, features: Features, name: str, hidden: Sequence[str], *, flags: bool = False, replacing: bool = False
 ) -> Step:
     spec, settings, at = plan.spec, plan.spec.columns[name], features.positions
     unseen = {at[other] for other in hidden if other != name}
@@ -170,6 +170,9 @@ def _step(
     # A gap in a replaced column must not be filled with a selected record's exact value either.
     smooth = name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth
     target = Target(features.columns, at[name], predictors, stage.min_leaf, smooth, *settings.bounds)
+    if replacing:
+        later = tuple(at[other] for other in hidden if plan.columns[other].categorical)
+        target = replace(target, replacing=True, later=later)
     method = build_method(
         spec.synthesis_method(name) if replacing else spec.imputation_method(name),
         plan.columns[name],

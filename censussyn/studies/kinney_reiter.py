@@ -56,8 +56,9 @@ def _naive_p_value(answers: Answers) -> float:
     (m, _, n, k), (between, _, within) = answers.estimates.shape, deviations(answers.estimates)
     mean = answers.estimates.mean(axis=(0, 1, 2))
     larger = answers.covariances.mean(axis=(0, 1, 2)) + (1 + 1 / m) * between.T @ between
-    statistic = mean @ np.linalg.solve(larger - within.T @ within / n, mean)
-    return chdtrc(k, statistic if statistic > 0 else mean @ np.linalg.solve(larger, mean))
+    pooled = larger - within.T @ within / n
+    statistic = mean @ np.linalg.solve(larger if np.diag(pooled).min() < 0 else pooled, mean)
+    return chdtrc(k, max(statistic, 0))
 
 
 def _p_values(release: Queryable, sizes: tuple[int, ...], tables: tuple[str, str]) -> list[tuple[str, str, float]]:
