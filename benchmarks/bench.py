@@ -108,6 +108,14 @@ def cores(folder: Path, figures: Figures) -> None:
     figures.add("fits of two separate runs at once, beside one", speed_up=2 * first / float(np.mean(others)))
 
 
+def assess(folder: Path, figures: Figures) -> None:
+    for fraction in (0.01, 0.1):
+        spec = workload.specification(workload_file(folder, 10 * MILLION), fraction=fraction)
+        ours = run_release(spec, folder / "out", keep=True)["seconds"]
+        seconds, gigabytes, _ = timed_command([sys.executable, "-m", "censussyn", "assess", folder / "out"])
+        figures.add(f"10M, {fraction:.0%} sample, assessed", seconds=seconds, peak_gb=gigabytes, release_seconds=ours)
+
+
 def real(folder: Path, figures: Figures) -> None:
     for name in ("adult", "census-income"):
         spec = tomllib.loads((HERE.parent / "examples" / f"{name}.toml").read_text())
@@ -125,6 +133,7 @@ PARTS: dict[str, Callable[[Path, Figures], None]] = {
     "workers": workers,
     "cores": cores,
     "stored": stored,
+    "assess": assess,
     "real": real,
     "graphs": projection.measure,
     "mice": mice,

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -10,28 +10,24 @@ import numpy as np
 import pandas as pd
 
 from censussyn import models
-from censussyn.models import tree
+from censussyn.models.cart import Cart
 from censussyn.pipeline.in_memory import census_of, release_in_memory
 from censussyn.spec.model import Spec
 from censussyn.studies.asking import ask, columns_of
 from censussyn.studies.real import CENSUS_INCOME
 
-VARIANTS: dict[str, dict[str, float]] = {
-    "plain trees": {"plain": 1},
+VARIANTS: dict[str, dict[str, object]] = {
+    "plain trees": {},
     "the default": {},
     "min_leaf = 5": {"min_leaf": 5},
     "min_leaf = 100": {"min_leaf": 100},
-    "min_leaf = 5, no evidence asked of a split": {"min_leaf": 5, "evidence": -10},
+    "min_leaf = 5, prune = false": {"min_leaf": 5, "prune": False},
 }
 
 
 @contextmanager
-def variant(settings: dict[str, float]) -> Iterator[None]:
-    with ExitStack() as patches:
-        patches.enter_context(mock.patch.object(tree, "EVIDENCE", settings.get("evidence", tree.EVIDENCE)))
-        if settings.get("plain"):
-            patches.enter_context(mock.patch("censussyn.models.cart.Tilt", lambda *_: None))
-            patches.enter_context(mock.patch.object(models, "_MIN_AMOUNTS", np.inf))
+def plain_trees() -> Iterator[None]:
+    with mock.patch("censussyn.models.cart.Tilt", lambda *_: None), mock.patch.dict(models.METHODS, cart=Cart):
         yield
 
 
@@ -40,13 +36,12 @@ def main(data: str = "../shared/data") -> None:
     truth, errors = CENSUS_INCOME.unchanged(people, 1.0).estimate, CENSUS_INCOME.unchanged(people, 0.1).std_error
     numbered, rows = people.assign(row=np.arange(len(people))), {}
     for label, settings in VARIANTS.items():
-        leaves = {"min_leaf": settings["min_leaf"]} if "min_leaf" in settings else {}
-        tables = CENSUS_INCOME.specification(people, m3=10, **leaves).model_dump(exclude_unset=True)
+        tables = CENSUS_INCOME.specification(people, m3=10, **settings).model_dump(exclude_unset=True)
         for name in CENSUS_INCOME.replaced:
             tables["columns"][name]["predictors"] = list(people.columns.drop(name))
         tables["columns"]["row"], tables["sample"] = "integer", {"fraction": 1.0}
         spec = Spec.model_validate(tables)
-        with variant(settings):
+        with plain_trees() if label == "plain trees" else nullcontext():
             release = release_in_memory(spec, census := census_of(numbered, spec), 1)
         bias = (ask(release, CENSUS_INCOME.estimands)[0].set_index("estimand").estimate - truth) / errors
         drawn = columns_of(release, ["row", *CENSUS_INCOME.replaced])

@@ -34,6 +34,7 @@ from censussyn.graphs import Graph, merged
 from censussyn.pipeline import run
 from censussyn.pipeline.executor import Executor
 from censussyn.pipeline.reporting import Reporter
+from censussyn.spec.load import valid_spec
 from censussyn.stages.census import BLOCK_RECORDS
 from censussyn.studies import workload
 
@@ -111,8 +112,11 @@ def go_through_stages(spec: dict[str, Any], out: Path, executor: Executor) -> fl
     start = time.perf_counter()
     with mock.patch.object(run, "Executor", lambda *_: executor), mock.patch("censussyn.io.places.check_room"):
         options: dict[str, Any] = {"workers": None, "scheduler": None, "overwrite": False, "reporter": _QUIET}
-        run.run_stages(
-            spec, out, **options, execute=lambda job, stage: None if stage == "publish" else job.execute(stage)
+        run.run_spec(
+            *valid_spec(spec),
+            out,
+            **options,
+            execute=lambda job, stage: None if stage == "publish" else job.execute(stage),
         )
     seconds = time.perf_counter() - start
     shutil.rmtree(out)

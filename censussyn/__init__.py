@@ -3,11 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from censussyn.errors import InputError
+from censussyn.errors import InputError, LimitExceeded
 
 if TYPE_CHECKING:
     from censussyn.drafting.draft import init
     from censussyn.models import register_model
+    from censussyn.pipeline.assessing import assess
     from censussyn.pipeline.checking import check
     from censussyn.pipeline.run import run
     from censussyn.query.plotting import plot
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError",
+    "LimitExceeded",
     "Release",
+    "assess",
     "check",
     "init",
     "open_populations",
@@ -35,6 +38,7 @@ __all__ = [
 # Imported on first use, so that the command starts at once and an analyst never loads the models.
 _HOMES = {
     "Release": "query.release",
+    "assess": "pipeline.assessing",
     "check": "pipeline.checking",
     "init": "drafting.draft",
     "register_model": "models",

@@ -23,9 +23,15 @@ class InputError(ValueError):
 class Damaged(InputError):
     """A store lacks a file, or one fails its checksum."""
 
+    ADVICE = " Copy it again from its source."
+
 
 class Stopped(OSError):
     """A disk, store or cluster failed. The message quotes no data."""
+
+
+class LimitExceeded(RuntimeError):
+    """A release broke a limit in `[assess]`, and was not published."""
 
 
 def private(words: object) -> str:

@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from censussyn.errors import Damaged, InputError, Stopped, redact
+from censussyn.errors import Damaged, InputError, LimitExceeded, Stopped, redact
 from censussyn.io import places
 from censussyn.io.places import Place
 
@@ -23,7 +23,7 @@ def guarded(work: Callable[[], T], log: "Place | None" = None) -> T:
     """Run `work`, and raise in place of its exception one that quotes no data."""
     try:
         return work()
-    except (StageError, Stopped, Damaged):
+    except (StageError, Stopped, Damaged, LimitExceeded):
         raise
     except InputError as error:
         problems = [redact(problem) for problem in error.problems]
@@ -46,5 +46,5 @@ def _write_traceback(log: Place) -> bool:
 
 
 def unless_bad_input(task: Any, task_run: Any, state: Any) -> bool:
-    """A retry condition: trying again won't mend the input."""
-    return not isinstance(state.result(raise_on_failure=False), InputError)
+    """A retry condition: trying again won't mend the input, or meet a limit."""
+    return not isinstance(state.result(raise_on_failure=False), InputError | LimitExceeded)

@@ -9,7 +9,8 @@ from prefect.cache_policies import NO_CACHE
 from censussyn.errors import redact
 from censussyn.io.codebook import markdown_table
 from censussyn.pipeline.reporting import Reporter
-from censussyn.pipeline.run import Run, run_stages
+from censussyn.pipeline.run import Run, run_spec
+from censussyn.spec.load import valid_spec
 
 
 @task(
@@ -46,8 +47,8 @@ def census_release(
 
     local_workers = None if scheduler else workers or CPU_COUNT
     release = guarded(
-        lambda: run_stages(
-            spec,
+        lambda: run_spec(
+            *valid_spec(spec),
             out,
             workers=local_workers,
             scheduler=scheduler,

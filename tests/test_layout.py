@@ -4,7 +4,20 @@ import sys
 
 from helpers import ROOT
 
-LAYERS = ["spec", "sampling", "inference", "models", "io", "drafting", "stages", "query", "pipeline", "studies", "cli"]
+LAYERS = [
+    "spec",
+    "sampling",
+    "inference",
+    "models",
+    "io",
+    "drafting",
+    "stages",
+    "query",
+    "assessment",
+    "pipeline",
+    "studies",
+    "cli",
+]
 UNKNOWN_TO = {"query": {"stages", "models"}, "models": {"dask", "distributed", "graphs"}}
 
 

@@ -16,6 +16,8 @@ from synthpop.reproducibility import RandomStateManager
 
 
 def impute(census: pd.DataFrame, sweeps: int, seed: int) -> pd.DataFrame:
+    if not sweeps:
+        return census
     kernel = miceforest.ImputationKernel(census, save_all_iterations_data=False, random_state=seed)
     kernel.mice(sweeps)
     return kernel.complete_data()

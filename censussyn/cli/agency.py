@@ -3,12 +3,16 @@
 import json
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 from censussyn.cli.main import INPUT_OPTIONS
 from censussyn.drafting import draft
-from censussyn.pipeline import checking
+from censussyn.io.tables import FORMATS
+from censussyn.pipeline import assessing, checking
+from censussyn.pipeline.executor import connect
 from censussyn.pipeline.reporting import Reporter
-from censussyn.pipeline.run import run_stages
+from censussyn.pipeline.run import run_spec
+from censussyn.spec.load import valid_spec
 from censussyn.text import printable
 
 
@@ -35,8 +39,8 @@ def check(options: Namespace) -> None:
 
 def run(options: Namespace) -> None:
     reporter = Reporter(say=None, warn=warn) if options.quiet else Reporter(warn=warn)
-    release = run_stages(
-        options.spec,
+    release = run_spec(
+        *valid_spec(options.spec),
         options.out,
         workers=options.workers,
         scheduler=options.scheduler,
@@ -44,3 +48,24 @@ def run(options: Namespace) -> None:
         reporter=reporter,
     )
     print(f"Hand out:     {release}\nKeep private: {release.with_name('confidential')}")
+
+
+def assess(options: Namespace) -> None:
+    with connect(options.workers, options.scheduler):
+        every = [assessing.assess(out, keys=options.keys, targets=options.targets) for out in options.outputs]
+    plot = options.plot
+    if not plot and len(every) > 1:
+        beside = every[0].report.with_name("comparison.png")
+        plot = beside if isinstance(beside, Path) else beside.name
+    table = every[0].compare(*every[1:], plot=plot)
+    if options.format != "table":
+        print(FORMATS[options.format](table), end="")
+    elif len(every) == 1:
+        print("\n".join(map(printable, str(every[0]).splitlines())))
+    else:
+        by_measure = table.drop(columns="note").set_index("output").T.rename_axis("measure").reset_index()
+        print(FORMATS["table"](by_measure.assign(note=[table.note[0], *[""] * (len(by_measure) - 1)])), end="")
+    if plot:
+        print(f"The plot of risk against utility is {plot}", file=sys.stderr)
+    for one in every:
+        one.enforce()

@@ -10,8 +10,9 @@ from censussyn.cli.agency import warn
 from censussyn.errors import InputError
 from censussyn.io.tables import to_aligned
 from censussyn.pipeline.reporting import Reporter
-from censussyn.pipeline.run import run_stages
+from censussyn.pipeline.run import run_spec
 from censussyn.query.release import open_release
+from censussyn.spec.load import valid_spec
 from censussyn.studies.demo import SPECIFICATION, simulate
 
 
@@ -29,7 +30,7 @@ def demo(options: Namespace) -> None:
     print(f"Simulated a census of {len(truth):,} people in {census}, and wrote {spec}.", flush=True)
 
     reporter = Reporter(warn=warn)
-    run_stages(spec, folder, workers=None, scheduler=None, overwrite=options.overwrite, reporter=reporter)
+    run_spec(*valid_spec(spec), folder, workers=None, scheduler=None, overwrite=options.overwrite, reporter=reporter)
     release, command = open_release(folder), f"censussyn query {shlex.quote(str(folder / 'release'))}"
     older = truth[truth.age >= 60]
     regressors = np.column_stack([np.ones(len(truth)), truth.age, truth.employed == "yes"])
@@ -51,6 +52,7 @@ def demo(options: Namespace) -> None:
         print(f"\n$ {command} {arguments}\n{to_aligned(table)}", end="")
     print("\n`truth` is the value in the simulated census, before its gaps. About 19 intervals in 20 cover it.")
     print(f"The release, with its README, is in {folder / 'release'}.")
+    print(f"Its report on risk and utility is {folder / 'confidential' / 'report.html'}: open it in a browser.")
 
 
 def _check_free(folder: Path, spec: Path, census: Path, overwrite: bool) -> None:

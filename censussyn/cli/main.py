@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from censussyn.errors import InputError
+from censussyn.errors import InputError, LimitExceeded
 from censussyn.text import printable
 
 MODELS = ("ols", "logit", "poisson")
@@ -17,7 +17,7 @@ STUDIES = (
     *("census-income", "acs-excerpt"),
 )
 INPUT_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "codebook")
-BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+FAILED, BAD_INPUT, OVER_LIMIT, INTERRUPTED = 1, 2, 3, 130
 
 
 class _Version(argparse.Action):
@@ -88,6 +88,14 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--overwrite", action="store_true", help="replace an earlier output, once the new one is whole")
     run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     _add_cluster(run)
+
+    assess = command("assess", "agency", "measure a release's disclosure risk and utility, and write a report")
+    assess.add_argument("outputs", nargs="+", metavar="OUT", help="a run's folder; several are compared")
+    for name, words in (("keys", "what an intruder knows"), ("targets", "what they want")):
+        assess.add_argument(f"--{name}", action="extend", nargs="+", metavar="COLUMN", help=words)
+    assess.add_argument("--plot", metavar="FILE", help="risk against utility (default: beside the first report)")
+    _add_format(assess)
+    _add_cluster(assess)
 
     plan = command("plan", "studies", "recommend m1, m2 and m3 from a pilot run")
     plan.add_argument("spec", metavar="SPEC")
@@ -163,6 +171,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         _complain(error)
         return BAD_INPUT
+    except LimitExceeded as error:
+        _complain(error)
+        return OVER_LIMIT
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:

@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from censussyn.errors import Stopped
+from censussyn.errors import Damaged
 from censussyn.io import places
 from censussyn.io.places import Place
 
@@ -20,10 +20,10 @@ def load(path: Place) -> Any:
     try:
         return pickle.loads(places.read(path))
     except FileNotFoundError:
-        fault = "is missing. Every worker must see the output at the same path; if they do"
+        fault = "is missing"
     except (pickle.UnpicklingError, EOFError):
-        fault = "is cut short, as after a loss of power. To mend that"
-    raise Stopped(f"The working file {path} {fault}, delete that run's folder and start again.")
+        fault = "is cut short, as after a loss of power"
+    raise Damaged(f"The working file {path} {fault}.")
 
 
 def joined(pieces: list[tuple[Place, slice]]) -> dict[str, np.ndarray]:

@@ -215,9 +215,9 @@ class Store:
         try:
             data = places.read(self.path / key)
         except FileNotFoundError:
-            raise Damaged(f"{self.path} is incomplete: {key} is missing. Copy it again from its source.") from None
+            raise Damaged(f"{self.path} is incomplete: {key} is missing.{Damaged.ADVICE}") from None
         if not chunks.decode(data, into):
-            raise Damaged(f"{self.path} is damaged in {name!r}. Copy it again from its source.")
+            raise Damaged(f"{self.path} is damaged in {name!r}.{Damaged.ADVICE}")
         return into
 
     def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:

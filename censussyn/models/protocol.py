@@ -61,6 +61,8 @@ class Target:
     """The declared bounds. Cutting a regression's draws at the observed range would bias them."""
     rough: bool = False
     """Whether the draws are only a chain's early guesses, so that speed matters more than faint effects."""
+    prune: bool = True
+    """Whether a tree's split must beat chance."""
     replacing: bool = False
     """Whether the model is step 3's."""
     later: tuple[int, ...] = ()

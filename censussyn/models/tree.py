@@ -12,6 +12,7 @@ _BINNING_SAMPLE = 8192
 # A tree that fits noise puts each record with others of nearly its own value, which gives that value away.
 EVIDENCE = 2.5
 _MORE_IF_ROUGH = 1.0
+_ANY_SPLIT = -10.0
 _MAX_GUIDES = 4
 _TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
@@ -52,7 +53,7 @@ class Tree:
             order = np.argsort(response.astype(np.int16), kind="stable")
             bins, response = bins.take(order, axis=1), response[order]
 
-        evidence = EVIDENCE + _MORE_IF_ROUGH * target.rough
+        evidence = EVIDENCE + _MORE_IF_ROUGH * target.rough if target.prune else _ANY_SPLIT
         nodes = np.full((2 * (len(pilot) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
         node_count, self._tables = tree_kernels.grow(
             bins, bin_counts, unordered, response, classes, target.min_leaf, evidence, bin_counts.max(initial=1), nodes

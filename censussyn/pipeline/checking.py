@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from censussyn.assessment.settings import Settings
 from censussyn.graphs import Compute, shared
 from censussyn.io.places import format_bytes
 from censussyn.pipeline.executor import Executor
@@ -105,6 +106,11 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             "The seed is short enough to guess, and whoever guesses it learns which records were sampled. "
             "Use it for tests only; leave it out to get 128 secret bits."
         )
+    if spec.synthesize and not spec.synthesize.prune:
+        findings.warnings.append(
+            "With synthesize.prune = false, trees fit noise and hand records values near their own. "
+            "Use it for comparisons, and assess the release before you publish it."
+        )
     plan = make_plan(spec, census, compute, findings)
     modelled = not any(problem.startswith(("columns.", "synthesize.", "households.")) for problem in findings.problems)
     if plan.selected and modelled and set(spec.input_columns) <= census.columns.keys():
@@ -114,15 +120,20 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             findings.problems += found.problems
             findings.warnings += found.warnings
     if not findings.problems:
-        _check_estimands(plan, findings)
+        _check_questions(plan, findings)
     findings.raise_problems()
     return plan
 
 
-def _check_estimands(plan: Plan, findings: Findings) -> None:
+def _check_questions(plan: Plan, findings: Findings) -> None:
     """Building a query checks it, and reads nothing."""
     columns, nothing = {name: plan.logic.columns[name] for name in plan.depths}, shared(None)
     release = Queryable(Source(columns, plan.depths, plan.copies, plan.rule, 0, nothing, [nothing], plan.clustered))
-    for number, query in enumerate(plan.spec.estimands, 1):
-        with findings.collecting(f"estimands, number {number}: "):
-            Request(**vars(query)).build(release)
+    assess = plan.spec.assess
+    if assess:
+        with findings.collecting():
+            Settings.of(assess, plan)
+    for key, queries in (("estimands", plan.spec.estimands), ("assess.analyses", assess.analyses if assess else [])):
+        for number, query in enumerate(queries, 1):
+            with findings.collecting(f"{key}, number {number}: "):
+                Request(**vars(query)).build(release)

@@ -13,13 +13,14 @@ from typing import Any
 from dask.delayed import Delayed
 from dask.tokenize import tokenize
 
-from censussyn.errors import Damaged, InputError, Stopped
+from censussyn.errors import Damaged, InputError, LimitExceeded, Stopped
 from censussyn.graphs import each, lasting
 from censussyn.io import checksums, places, scratch
 from censussyn.io.codebook import release_readme
 from censussyn.io.files import find_files
 from censussyn.io.places import Place
 from censussyn.io.store import Store
+from censussyn.pipeline.assessing import assess_release
 from censussyn.pipeline.checking import Summary, checked_plan
 from censussyn.pipeline.executor import Executor, connect
 from censussyn.pipeline.journal import Journal, own_version
@@ -127,6 +128,12 @@ class Run:
         places.write(self.output.staged / "README.md", release_readme(store).encode())
         checksums.write_list(store, ["README.md"], self._compute)
 
+    def _assess(self) -> None:
+        if given := self._spec.assess:
+            output = self.output
+            where = output.work, output.staged, output.manifest, self._working
+            assess_release(given, *self._recipe(), *where, self._compute).enforce()
+
     def _publish(self) -> None:
         self.output.publish(self._compute)
 
@@ -157,12 +164,9 @@ STAGES: dict[str, Callable[[Run], None]] = {
     "fit-replacements": Run._fit_replacements,
     "populations": Run._populations,
     "sample": Run._sample,
+    "assess": Run._assess,
     "publish": Run._publish,
 }
-
-
-def run_stages(spec: SpecSource, out: str | os.PathLike[str], **options: Any) -> Place:
-    return run_spec(*valid_spec(spec), out, **options)
 
 
 def run_spec(
@@ -186,9 +190,11 @@ def run_spec(
                 execute(job, stage)
         except Damaged as error:
             raise Stopped(
-                f"{str(error).removesuffix(' Copy it again from its source.')} If every worker sees the output at the "
+                f"{str(error).removesuffix(Damaged.ADVICE)} If every worker sees the output at the "
                 f"same path, its files are lost: delete {output.work} and start again."
             ) from None
+        except LimitExceeded as error:
+            raise LimitExceeded(f"Nothing was published. {error}") from None
         except Stopped as error:
             raise Stopped(f"{error} Finished work is kept: the same command continues the run.") from None
     return output.release
@@ -219,5 +225,13 @@ def run(
     """
     reporter = Reporter() if progress else Reporter(say=None)
     return open_release(
-        run_stages(spec, out, workers=workers, scheduler=scheduler, overwrite=overwrite, reporter=reporter, data=data)
+        run_spec(
+            *valid_spec(spec),
+            out,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            reporter=reporter,
+            data=data,
+        )
     )

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -127,16 +127,22 @@ def _tables_in(annotation: Any) -> list[type[BaseModel]]:
     return [table for part in get_args(annotation) for table in _tables_in(part)]
 
 
+def _table_at(model: type[BaseModel], location: Location) -> tuple[type[BaseModel], int]:
+    """The table that the location ends in or passes last, and how many of its parts lead there."""
+    table, depth = model, 0
+    while depth < len(location) and (field := table.model_fields.get(str(location[depth]))):
+        if not (inner := _tables_in(field.annotation)):
+            break
+        # In a list or a dictionary of tables, the next part picks one.
+        table, depth = inner[0], depth + 1 + (get_origin(field.annotation) in (list, dict))
+    return table, depth
+
+
 def _keys_at(model: type[BaseModel], location: Location) -> list[str]:
-    if not location:
-        return list(model.model_fields)
-    tables = _tables_in(model.model_fields[str(location[0])].annotation)
-    return list(tables[0].model_fields) if tables else []
+    table, depth = _table_at(model, location)
+    return list(table.model_fields) if depth >= len(location) else []
 
 
 def _as_written(model: type[BaseModel], location: Location) -> Location:
-    """The keys that the user wrote, without list positions and pydantic's names for union branches."""
-    depth = 1
-    if location and location[0] in model.model_fields and _keys_at(model, location[:1]):
-        depth = 3 if location[0] in ("columns", "queries", "estimands") else 2
-    return location[:depth]
+    """The keys that the user wrote, without pydantic's names for union branches."""
+    return location[: _table_at(model, location)[1] + 1]

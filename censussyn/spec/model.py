@@ -23,6 +23,8 @@ def _as_list(value: Any) -> Any:
 Labels = Annotated[list[Annotated[str, BeforeValidator(_as_label)]], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Count = Annotated[int, Field(ge=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0)]
 Method = str
 """A built-in model's name or a plug-in's, so it is checked with the data."""
 
@@ -124,6 +126,7 @@ class SynthesizeSpec(Table):
     where: str | dict[str, str] | None = None
     method: Method = "cart"
     min_leaf: Count = 20
+    prune: bool = True
     smooth: bool = True
     redraw_gaps: bool = True
     allow_proxies: Names = []
@@ -181,6 +184,29 @@ class OutputSpec(Table):
     populations: bool = True
 
 
+class LimitsSpec(Table):
+    max_true_match_rate: Share | None = None
+    max_expected_match_rate: Share | None = None
+    max_rep_u: Share | None = None
+    max_disco: Share | None = None
+    max_own_value: Share | None = None
+    max_gain_over_guess: Share | None = None
+    max_gain_through_gaps: Share | None = None
+    max_s_pmse: Amount | None = None
+    max_pmse_ratio: Amount | None = None
+    max_violations: Amount | None = None
+    min_k_marginal: Annotated[float, Field(ge=0, le=1_000)] | None = None
+    min_overlap: Share | None = None
+
+
+class AssessSpec(Table):
+    keys: Names | None = None
+    targets: Names | None = None
+    tolerances: dict[str, Amount] = {}
+    analyses: list[Query] = []
+    limits: LimitsSpec = LimitsSpec()
+
+
 class Spec(Table):
     seed: int | str | None = Field(default=None, repr=False)
     input: InputSpec = InputSpec()
@@ -193,6 +219,7 @@ class Spec(Table):
     rules: RulesSpec = RulesSpec()
     output: OutputSpec = OutputSpec()
     estimands: list[Query] = []
+    assess: AssessSpec | None = None
 
     @model_validator(mode="after")
     def _read_design_columns(self) -> Self:

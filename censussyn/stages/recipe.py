@@ -170,9 +170,9 @@ def _step(
     # A gap in a replaced column must not be filled with a selected record's exact value either.
     smooth = name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth
     target = Target(features.columns, at[name], predictors, stage.min_leaf, smooth, *settings.bounds)
-    if replacing:
+    if replacing and spec.synthesize:
         later = tuple(at[other] for other in hidden if plan.columns[other].categorical)
-        target = replace(target, replacing=True, later=later)
+        target = replace(target, prune=spec.synthesize.prune, replacing=True, later=later)
     method = build_method(
         spec.synthesis_method(name) if replacing else spec.imputation_method(name),
         plan.columns[name],

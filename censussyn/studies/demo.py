@@ -30,6 +30,15 @@ where = "age >= 60 or income > 80000"
 [sample]
 strata = ["region"]
 fraction = 0.1
+
+[assess]
+keys = ["region", "sex", "age", "education"]
+targets = ["income"]
+analyses = [
+    { estimator = "mean", target = "income", by = "region" },
+    { estimator = "ols", target = "income ~ age + employed" },
+]
+limits = { max_true_match_rate = 0.05, max_gain_over_guess = 0.05, max_s_pmse = 10 }
 """
 
 

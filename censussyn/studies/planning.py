@@ -105,6 +105,7 @@ def _ranked(table: pd.DataFrame, budget: int, now: tuple[int, ...]) -> pd.DataFr
 
 def _pilot(spec: Spec, folder: Path, out: Path, reporter: Reporter, m3: int) -> Release:
     changes = {
+        "assess": None,
         "impute": spec.impute.model_copy(update={"m1": PILOT[0], "m2": 1 if spec.survey else PILOT[1]}),
         "synthesize": spec.synthesize and spec.synthesize.model_copy(update={"m3": m3}),
         "output": spec.output.model_copy(update={"populations": False}),

@@ -1,0 +1,96 @@
+"""The default models beside synthpop-py, at one copy, by the product's own assessment.
+
+Both replace the same columns of the same complete records. The peer's values are written into a copy of our release,
+so that the two are measured alike.
+"""
+
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import zarr
+from bench import HERE, peer_python
+
+import censussyn as cs
+from censussyn.studies.real import ACS_EXCERPT
+
+SEEDS = 3
+SHOWN = ["true_match_rate", "rep_u", "disco", "own_value", "gain_over_guess", "s_pmse", "pmse_ratio", "k_marginal"]
+
+
+def adult() -> pd.DataFrame:
+    example = tomllib.loads((HERE.parent / "examples" / "adult.toml").read_text())
+    frame = pd.read_csv(
+        HERE.parent / "examples" / example["input"]["path"], names=example["input"]["names"], skipinitialspace=True
+    )
+    return frame[list(example["columns"])]
+
+
+def keep_one_copy(out: Path, values: pd.DataFrame | None, replaced: list[str]) -> None:
+    """Every copy becomes the first, or the peer's. Copies that are all alike measure as one."""
+    for name in replaced:
+        array: Any = zarr.open_array(out / "release" / "sample.zarr" / name)
+        labels = array.attrs.get("categories")
+        own = (
+            array[0, 0, 0] if values is None else pd.Index(labels).get_indexer(values[name]) if labels else values[name]
+        )
+        array[...] = np.broadcast_to(np.asarray(own), array.shape)
+
+
+def compare(people: pd.DataFrame, replaced: list[str], keys: list[str], folder: Path, seed: int) -> pd.DataFrame:
+    columns = {name: "integer" if dtype.kind == "i" else "category" for name, dtype in people.dtypes.items()}
+    tables = {"columns": columns, "synthesize": {"columns": replaced, "m3": 2}, "sample": {"fraction": 1}}
+    ours, theirs = folder / "ours", folder / "theirs"
+    release = cs.run(
+        tables | {"seed": f"{seed:030}", "output": {"populations": False}},
+        ours,
+        data=people,
+        overwrite=True,
+        progress=False,
+    )
+    # The peer gets the true records in the release's order: that of the same seed with nothing replaced.
+    plain = {"columns": columns, "sample": {"fraction": 1}, "seed": f"{seed:030}"}
+    ordered = (
+        cs.run(plain, folder / "plain", data=people, overwrite=True, progress=False).frame().compute()[release.columns]
+    )
+    ordered.to_parquet(table := folder / "ordered.parquet")
+    subprocess.run(
+        [peer_python(folder), HERE / "peers" / "python_peers.py", table, folder, "1", "0", "1", *replaced],
+        check=True,
+        capture_output=True,
+    )
+    shutil.rmtree(theirs, ignore_errors=True)
+    shutil.copytree(ours, theirs)
+    keep_one_copy(ours, None, replaced)
+    keep_one_copy(theirs, pd.read_parquet(folder / "0-0.parquet"), replaced)
+    first, second = (cs.assess(out, keys=keys, progress=False) for out in (ours, theirs))
+    means = [np.mean([table["replaced"] for table in one.findings["utility"]["s_pmse"]]) for one in (first, second)]
+    return first.compare(second)[SHOWN].assign(mean_s_pmse=means).set_axis(["censussyn", "synthpop-py"])
+
+
+def main(where: str = ".bench") -> None:
+    (folder := Path(where).absolute()).mkdir(exist_ok=True)
+    cases = {
+        "adult": (
+            adult(),
+            ["age", "marital_status", "hours_per_week"],
+            ["age", "sex", "race", "marital_status", "occupation", "education"],
+        ),
+        "acs-excerpt": (
+            ACS_EXCERPT.people(HERE.parent.parent / "shared" / "data"),
+            ACS_EXCERPT.replaced,
+            ["age", "sex", "race", "marital", "area", "education"],
+        ),
+    }
+    for name, case in cases.items():
+        tables = [compare(*case, folder, seed) for seed in range(SEEDS)]
+        print(f"\n{name}\n{pd.concat(tables).groupby(level=0).mean().T.round(4).to_string()}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""What a release gives away, and what it keeps."""

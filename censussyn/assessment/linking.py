@@ -1,0 +1,142 @@
+"""Setting each released record beside its true values, and beside a guess from its unchanged columns.
+
+Every measure is taken on three files: the release; the same records with nothing replaced; and the guess.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from censussyn.assessment.scales import Scale
+from censussyn.assessment.settings import Settings
+from censussyn.errors import InputError
+from censussyn.io import scratch
+from censussyn.io.places import Place
+from censussyn.io.store import Store
+from censussyn.models import cart
+from censussyn.models.protocol import Rows, Sampler, Target
+from censussyn.spec.columns import MAX_LEVELS, NOT_APPLICABLE
+from censussyn.stages.census import Census, Records
+from censussyn.stages.draws import Fitted, complete
+from censussyn.stages.plan import Plan
+from censussyn.stages.recipe import Recipe
+from censussyn.stages.sample import Sampled
+from censussyn.stages.workspace import Workspace
+
+FILES = ("release", "nothing_replaced", "guess")
+_GUESSES, _MIN_LEAF, _SOME_COPIES = 25, 20, 5
+
+Guessers = dict[tuple[str, int], Sampler]
+"""For each replaced column and each half of the census, a model that was fitted on the other half."""
+
+
+@dataclass(frozen=True, repr=False)
+class Case:
+    """What is being assessed."""
+
+    census: Census
+    plan: Plan
+    recipe: Recipe
+    release: Store
+    settings: Settings
+    scales: dict[str, Scale]
+
+    @property
+    def copies(self) -> int:
+        return int(np.prod(self.release.copies))
+
+    @property
+    def some_copies(self) -> np.ndarray:
+        """Measures of one copy at a time are averaged over these."""
+        return np.unique(np.linspace(0, self.copies - 1, _SOME_COPIES).round().astype(int))
+
+    def released(self, name: str, rows: range) -> np.ndarray:
+        """Copies by records, coded as the census is."""
+        values, column = self.release.read(name, rows), self.plan.logic.columns[name]
+        if column.categorical:
+            codes = {label: code for code, label in enumerate(column.labels)}
+            values = np.array([codes[label] for label in self.release.columns[name].labels], dtype=float)[values]
+        elif column.partial:
+            values = np.where(np.isnan(values), NOT_APPLICABLE, values)
+        values = np.broadcast_to(values.astype(float, copy=False), (*self.release.copies, len(rows)))
+        return values.reshape(self.copies, len(rows))
+
+
+@dataclass(frozen=True, repr=False)
+class Linked:
+    """The confidential side of one block of the release."""
+
+    rows: range
+    numbers: np.ndarray
+    design: dict[str, np.ndarray]
+    original: dict[str, np.ndarray]
+    """The true values, with the gaps filled once."""
+    gaps: dict[str, np.ndarray]
+    chosen: dict[str, np.ndarray]
+    guess: dict[str, np.ndarray]
+    guess_scores: dict[str, np.ndarray]
+
+    def truth(self, name: str) -> np.ndarray:
+        return np.where(self.gaps[name], np.nan, self.original[name])
+
+    @property
+    def selected(self) -> np.ndarray:
+        return np.logical_or.reduce([np.zeros(len(self.rows), dtype=bool), *self.chosen.values()])
+
+    def in_files(self, case: Case, name: str, copies: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A row for each of these copies, and then one for each baseline."""
+        baselines = [self.original[name], self.guess.get(name, self.original[name])]
+        return np.concatenate([case.released(name, self.rows)[copies], baselines])
+
+
+def _halves(records: Records, case: Case) -> np.ndarray:
+    return case.recipe.stream.child("assess", "halves").uniforms(case.census.unit_numbers(records))[0] < 0.5
+
+
+def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
+    features, plan = case.recipe.features, case.plan
+    work, at, halves = Workspace.of(selected, case.recipe), features.positions[name], _halves(selected, case)
+    unchanged = tuple(
+        position
+        for other, position in features.positions.items()
+        if other in plan.depths and other not in plan.spec.replaced and len(plan.columns[other].labels) <= MAX_LEVELS
+    )
+    usable, guessers = work.chosen[at] & np.isfinite(work.values[:, at]), {}
+    for half in (0, 1):
+        rows = work.training_rows(at, usable & (halves != half))
+        if len(rows := rows if len(rows) else work.training_rows(at, usable)):
+            model = cart(Target(features.columns, at, unchanged, _MIN_LEAF, replacing=True), rows)
+            guessers[name, half] = model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
+    return guessers
+
+
+def link(rows: range, sampled: Sampled, path: Place, case: Case, fitted: Fitted, guessers: Guessers) -> None:
+    recipe, names = case.recipe, list(case.plan.depths)
+    observed = Workspace.of(sampled.records, recipe)
+    complete(completed := observed.copy(), fitted, 0)
+    for name in (name for name in names if not case.plan.depths[name]):
+        if not np.array_equal(case.released(name, rows)[0], observed.lookup()(name)):
+            raise InputError(f"{case.release.path} was not made from this census and seed: {name!r} differs.")
+
+    guessed, scores, halves = completed.copy(), {}, _halves(sampled.records, case)
+    for name in case.plan.spec.replaced:
+        at, scale = recipe.features.positions[name], case.scales[name]
+        draws = np.tile(completed.values[:, at], (_GUESSES, 1))
+        for half in (half for half in (0, 1) if (name, half) in guessers):
+            index = np.flatnonzero(observed.chosen[at] & (halves == half) & (draws[0] != scale.column.absent))
+            some, stream = Rows(observed.values, observed.numbers, index), recipe.stream.child("assess", "guess", at)
+            draws[:, index] = [guessers[name, half].draw(some, stream.child(number)) for number in range(_GUESSES)]
+        guessed.values[:, at], scores[name] = scale.typical(draws), scale.scores(draws)
+
+    original = {name: np.array(completed.lookup()(name)) for name in names}
+    linked = Linked(
+        rows,
+        sampled.records.numbers,
+        sampled.design,
+        original,
+        {name: np.isnan(observed.lookup()(name)) for name in names},
+        {name: observed.chosen[recipe.features.positions[name]] for name in case.plan.spec.replaced},
+        {name: np.array(guessed.lookup()(name)) for name in names if case.plan.depths[name] == 3},
+        scores,
+    )
+    scratch.save(path, linked)

@@ -1,0 +1,60 @@
+"""How well a logistic regression tells released records from true ones."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from censussyn.assessment.linking import Case, Linked
+
+_RECORDS, _MOST_TERMS, _LABELS, _STEPS = 10_000, 300, 3, 12
+
+Stacked = dict[str, np.ndarray]
+"""For each column, a row of true values and a row of one copy's."""
+
+
+def sample_pairs(linked: Linked, case: Case) -> Stacked:
+    """Of the selected records. The others are the same in both files."""
+    share = _RECORDS / max(1, case.release.records * case.plan.selected / case.plan.records)
+    kept = linked.selected & (case.recipe.stream.child("assess", "propensity").uniforms(linked.numbers)[0] < share)
+    return {
+        name: np.array([linked.original[name][kept], case.released(name, linked.rows)[0, kept]])
+        for name in case.settings.tabulated
+    }
+
+
+def join_pairs(first: Stacked, second: Stacked) -> Stacked:
+    return {name: np.concatenate([values, second[name]], axis=1) for name, values in first.items()}
+
+
+def pmse(regressors: np.ndarray, synthetic: np.ndarray) -> dict[str, float]:
+    """With its ratio to the value expected of independent draws from the true model (Snoke et al. 2018)."""
+    eigenvalues, vectors = np.linalg.eigh(regressors.T @ regressors)
+    kept = eigenvalues > 1e-10 * eigenvalues[-1]
+    basis = regressors @ (vectors[:, kept] / np.sqrt(eigenvalues[kept]))
+    slopes, c = np.zeros(basis.shape[1]), synthetic.mean()
+    for _ in range(_STEPS):
+        p = expit(basis @ slopes)
+        step = np.linalg.solve(
+            (basis.T * (p * (1 - p))) @ basis + 1e-9 * np.eye(len(slopes)), basis.T @ (synthetic - p)
+        )
+        slopes += step
+        if np.abs(step).max() < 1e-6:
+            break
+    value = float(np.square(expit(basis @ slopes) - c).mean())
+    return {"pmse": value, "ratio": value / (max(1, len(slopes) - 1) * (1 - c) ** 2 * c / len(synthetic))}
+
+
+def findings(stacked: Stacked, case: Case) -> dict[str, Any] | None:
+    """Main effects, and as many products of a replaced column with another as the records can bear."""
+    records = next(iter(stacked.values())).shape[1]
+    if records < 2:
+        return None
+    scores = {name: case.scales[name].scores(values.reshape(1, -1))[:, :_LABELS].T for name, values in stacked.items()}
+    terms = [np.ones(2 * records), *(row for rows in scores.values() for row in rows)]
+    room = min(_MOST_TERMS, records // 5)
+    for a, b in combinations(scores, 2):
+        if a in case.plan.spec.replaced and len(terms) < room:
+            terms += [first * second for first in scores[a] for second in scores[b]]
+    return pmse(np.array(terms).T, np.repeat([0.0, 1.0], records)) | {"records": records, "terms": len(terms)}

@@ -1,0 +1,82 @@
+"""How each column's values are grouped, ranked and compared, as fixed on a sample of the census."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from censussyn.spec.columns import Column
+
+_BINS, _LABELS, _SCORED_LABELS, _KNOTS = 10, 30, 8, 257
+_TOLERANCE_IN_DEVIATIONS = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class Scale:
+    column: Column
+    names: list[str]
+    """Of the groups."""
+    grouping: np.ndarray
+    """Each label's group, or the upper ends of a number's groups."""
+    order: np.ndarray
+    """The commonest labels, or a number's quantiles."""
+    commonest: float
+    tolerance: float
+
+    @classmethod
+    def of(cls, column: Column, values: np.ndarray, tolerance: float | None = None) -> "Scale":
+        return cls._of_labels(column, values) if column.categorical else cls._of_numbers(column, values, tolerance)
+
+    @classmethod
+    def _of_labels(cls, column: Column, values: np.ndarray) -> "Scale":
+        counts = np.bincount(values[~np.isnan(values)].astype(np.intp), minlength=len(column.labels))
+        common = np.argsort(-counts, kind="stable")
+        own = np.sort(common[:_LABELS])
+        grouping = np.full(len(counts), len(own))
+        grouping[own] = np.arange(len(own))
+        names = [column.labels[code] for code in own] + ["all others"] * (len(own) < len(counts))
+        return cls(column, names, grouping, common[:_SCORED_LABELS], float(common[0]), 0.0)
+
+    @classmethod
+    def _of_numbers(cls, column: Column, values: np.ndarray, tolerance: float | None) -> "Scale":
+        values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        distinct, counts = np.unique(values, return_counts=True)
+        commonest, spiked = distinct[counts.argmax()], counts.max() > len(values) / _BINS
+        # A spike, such as zero, would swallow most of the quantiles.
+        rest = values[values != commonest] if spiked and len(distinct) > 1 else values
+        ends = np.quantile(rest, np.arange(1, _BINS) / _BINS, method="inverted_cdf")
+        ends = np.union1d(ends, distinct[max(0, counts.argmax() - 1) : counts.argmax() + 1] if spiked else [])
+        ends = ends[ends < distinct[-1]]
+        names = [f"up to {end:,.6g}" for end in ends] + [f"over {ends[-1]:,.6g}" if len(ends) else "any"]
+        if tolerance is None:
+            low, high = np.quantile(rest, [0.16, 0.84])
+            tolerance = float(f"{_TOLERANCE_IN_DEVIATIONS * (high - low) / 2:.1g}")
+            tolerance = float(np.floor(tolerance)) if column.decimals == 0 else tolerance
+        knots = np.quantile(values, np.linspace(0, 1, _KNOTS))
+        return cls(column, ["not applicable", *names], np.append(-np.inf, ends), knots, float(commonest), tolerance)
+
+    def groups(self, values: np.ndarray) -> np.ndarray:
+        """A gap's group means nothing."""
+        if self.column.categorical:
+            return self.grouping[np.nan_to_num(values).astype(np.intp)]
+        return np.minimum(np.searchsorted(self.grouping, values), len(self.grouping))
+
+    def scores(self, copies: np.ndarray) -> np.ndarray:
+        """Means over the copies, for a regression: of the common labels' indicators, or of a number's rank."""
+        if self.column.categorical:
+            return np.column_stack([(copies == code).mean(axis=0) for code in self.order])
+        distinct, first, counts = np.unique(self.order, return_index=True, return_counts=True)
+        return np.interp(copies, distinct, (first + counts / 2) / _KNOTS, left=0).mean(axis=0)[:, None]
+
+    def close(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return (first == second) | (np.abs(first - second) <= self.tolerance * (1 + 1e-9))
+
+    def typical(self, copies: np.ndarray) -> np.ndarray:
+        """Each record's mode over the copies or, for a number that seldom repeats, its median."""
+        ordered = np.sort(copies, axis=0)
+        mode, most, run = ordered[0].copy(), np.ones(copies.shape[1]), np.ones(copies.shape[1])
+        for previous, row in pairwise(ordered):
+            run = np.where(row == previous, run + 1, 1)
+            mode, most = np.where(run > most, row, mode), np.maximum(most, run)
+        return mode if self.column.categorical else np.where(3 * most > len(copies), mode, ordered[len(copies) // 2])

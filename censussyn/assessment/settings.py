@@ -1,0 +1,50 @@
+"""What the intruder is taken to know and want, where the specification doesn't say."""
+
+import re
+from dataclasses import dataclass
+
+from censussyn.errors import InputError, suggest
+from censussyn.spec.columns import Column
+from censussyn.spec.model import AssessSpec
+from censussyn.stages.plan import Plan
+
+_MOST_KEYS, _MOST_TARGETS, _MOST_LEVELS, _TABULATED = 6, 6, 130, 30
+_WIDELY_KNOWN = (
+    r"^age|_age$", "sex|gender", "region|area|state|county|puma|district|postcode|zip", "race|rac1|ethnic",
+    "marital|^msp$|^mar$", "occupation|^job", "educ|^edu$", "birth|country", "industry",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Settings:
+    keys: list[str]
+    targets: list[str]
+    tabulated: list[str]
+    """The columns of the tables: those that change come first."""
+    chosen_for_you: list[str]
+
+    @classmethod
+    def of(cls, given: AssessSpec, plan: Plan) -> "Settings":
+        columns = {name: plan.logic.columns[name] for name in plan.depths}
+        for key in ("keys", "targets", "tolerances"):
+            for name in set(getattr(given, key) or ()) - columns.keys():
+                raise InputError(f"assess.{key}: {name!r} is not a released column. {suggest(name, columns)}")
+        for name in filter(lambda name: columns[name].categorical, given.tolerances):
+            raise InputError(f"assess.tolerances: {name!r} holds labels, which match exactly or not at all.")
+        keys = given.keys or _usual_keys({n: c for n, c in columns.items() if n not in plan.spec.derived})
+        others = [name for name in reversed(columns) if name not in keys]
+        targets = given.targets or (plan.spec.replaced or others[:1] or keys[-1:])[:_MOST_TARGETS]
+        by_change = sorted(columns, key=lambda name: (name not in plan.spec.replaced, -plan.depths[name]))
+        tabulated = list(dict.fromkeys([*by_change[: _TABULATED // 2], *keys, *by_change]))[:_TABULATED]
+        chosen = [name for name in ("keys", "targets") if not getattr(given, name)]
+        return cls(list(dict.fromkeys(keys)), list(dict.fromkeys(targets)), tabulated, chosen)
+
+
+def _usual_keys(columns: dict[str, Column]) -> list[str]:
+    """Columns named like what a neighbour knows; failing enough of those, any with few values."""
+    keys: list[str] = []
+    for pattern in _WIDELY_KNOWN:
+        keys += [name for name in columns if re.search(pattern, name.casefold()) and name not in keys][:1]
+    coarse = [n for n, c in columns.items() if c.categorical or (c.decimals == 0 and c.high - c.low <= _MOST_LEVELS)]
+    keys += [name for name in coarse if name not in keys][: max(0, _MOST_KEYS // 2 - len(keys))]
+    return keys[:_MOST_KEYS] or list(columns)[:1]

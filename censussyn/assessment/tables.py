@@ -1,0 +1,98 @@
+"""One- and two-way tables of the release beside the true ones: S_pMSE, the k-marginal score, and filled gaps."""
+
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from censussyn.assessment.linking import Case, Linked
+from censussyn.assessment.revealing import Sums
+
+
+def s_pmse(observed: np.ndarray, synthetic: np.ndarray) -> float | None:
+    occupied = observed + synthetic > 0
+    if occupied.sum() < 2 or not observed.any():
+        return None
+    o, s, c = observed[occupied], synthetic[occupied], synthetic.sum() / (observed.sum() + synthetic.sum())
+    return float((np.square(s - o * c / (1 - c)) / (c * (o + s))).sum() / (occupied.sum() - 1))
+
+
+def _pairs(case: Case) -> list[tuple[str, str]]:
+    """A column paired with itself is its one-way table."""
+    return list(combinations_with_replacement(case.settings.tabulated, 2))
+
+
+def _table(codes: Mapping[str, np.ndarray], pair: tuple[str, str], weights: np.ndarray, case: Case) -> np.ndarray:
+    """A row of cells for each row of codes."""
+    rows, columns = (len(case.scales[name].names) for name in pair)
+    return np.array([np.bincount(its, weights, rows * columns) for its in codes[pair[0]] * columns + codes[pair[1]]])
+
+
+def tabulate_census(
+    completed: Mapping[str, np.ndarray], gaps: Mapping[str, np.ndarray], weights: np.ndarray, case: Case
+) -> Sums:
+    codes = {name: case.scales[name].groups(completed[name])[None] for name in case.settings.tabulated}
+    sums: Sums = {("whole", *pair): _table(codes, pair, weights, case)[0] for pair in _pairs(case)}
+    for name in filter(case.plan.gaps.get, codes):
+        sums["observed", name] = np.bincount(codes[name][0], weights * ~gaps[name], len(case.scales[name].names))
+    return sums
+
+
+def tabulate_release(linked: Linked, case: Case) -> Sums:
+    """The last row of each table is the true one, with its gaps filled once.
+
+    Leaving out the records with gaps would select on the true values, and so make a faithful release look distorted.
+    """
+    codes, sums, selected, weights = {}, Sums(), linked.selected, linked.design["_weight"]
+    for name in case.settings.tabulated:
+        values = (
+            linked.in_files(case, name, case.some_copies)[:-1] if case.plan.depths[name] else [linked.original[name]]
+        )
+        codes[name] = case.scales[name].groups(np.array(values))
+        if case.plan.gaps.get(name):
+            sums["filled", name] = np.bincount(
+                codes[name][-1], weights * linked.gaps[name], len(case.scales[name].names)
+            )
+    for pair in _pairs(case):
+        sums["weighted", *pair] = _table(codes, pair, weights, case)
+        if any(case.plan.depths[name] == 3 for name in pair):
+            sums["all", *pair] = _table(codes, pair, np.ones(len(selected)), case)
+            sums["replaced", *pair] = sums["all", *pair] if selected.all() else _table(codes, pair, selected, case)
+    return sums
+
+
+def _mean_s_pmse(table: np.ndarray) -> float | None:
+    scores = [score for copy in table[:-1] if (score := s_pmse(table[-1], copy)) is not None]
+    return float(np.mean(scores)) if scores else None
+
+
+def _shares(table: np.ndarray) -> np.ndarray:
+    return table / np.maximum(table.sum(axis=-1, keepdims=True), 1e-300)
+
+
+def findings(released: Sums, census: Sums, case: Case) -> dict[str, Any]:
+    tables = [
+        {"columns": list(dict.fromkeys(pair))}
+        | {kind: _mean_s_pmse(released[kind, *pair]) for kind in ("all", "replaced")}
+        for pair in _pairs(case)
+        if ("all", *pair) in released
+    ]
+    two_way = [pair for pair in _pairs(case) if pair[0] != pair[1] or len(case.settings.tabulated) == 1]
+    distances = [
+        np.abs(_shares(released["weighted", *pair]) - _shares(census["whole", *pair])).sum(axis=1) / 2
+        for pair in two_way
+    ]
+    of_release, of_sample = np.mean(
+        [((its[:-1] if len(its) > 1 else its).mean(), its[-1]) for its in distances], axis=0
+    )
+    filled = {}
+    for name in filter(lambda name: released.get(("filled", name), np.zeros(1)).any(), case.settings.tabulated):
+        observed, imputed = _shares(census["observed", name]), _shares(released["filled", name])
+        rows = zip(case.scales[name].names, observed.tolist(), imputed.tolist(), strict=True)
+        filled[name] = [{"group": group, "observed": a, "imputed": b} for group, a, b in rows if a or b]
+    return {
+        "s_pmse": tables,
+        "k_marginal": {"release": 1000 * (1 - of_release), "plain_sample": 1000 * (1 - of_sample)},
+        "imputed": filled,
+    }
