@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from bench import HERE, peer_python
 import censussyn as cs
 from censussyn.studies.real import ACS_EXCERPT
 
-SEEDS = 3
+SEEDS = 5
 SHOWN = ["true_match_rate", "rep_u", "disco", "own_value", "gain_over_guess", "s_pmse", "pmse_ratio", "k_marginal"]
 
 
@@ -75,6 +76,7 @@ def compare(people: pd.DataFrame, replaced: list[str], keys: list[str], folder: 
 
 def main(where: str = ".bench") -> None:
     (folder := Path(where).absolute()).mkdir(exist_ok=True)
+    warnings.simplefilter("ignore")  # of guessable columns, and of the copy with nothing replaced
     cases = {
         "adult": (
             adult(),

@@ -37,13 +37,16 @@ class Smoother:
         self._widths = np.minimum(relative, nearby / 2)
 
         # Small amounts must not be smoothed onto a spike that lies beyond all of them, such as zero.
-        step = 0.0 if column.decimals is None else 10.0**-column.decimals
+        self._step = step = 0.0 if column.decimals is None else 10.0**-column.decimals
         below, above = self._spikes[self._spikes < rest[0]], self._spikes[self._spikes > rest[-1]]
         self._low = (below.max() + step if len(below) else column.low) - step / 2
         self._high = (above.min() - step if len(above) else column.high) + step / 2
 
     def widths(self, values: np.ndarray) -> np.ndarray:
-        return np.where(np.isin(values, self._spikes), 0, np.interp(values, self._knots, self._widths))
+        widths = np.interp(values, self._knots, self._widths)
+        if 0 in self._spikes:  # then zero means none, and a small gain must not become a loss
+            widths = np.clip(np.abs(values) - self._step / 2, 0, widths)
+        return np.where(np.isin(values, self._spikes), 0, widths)
 
     def __call__(self, values: np.ndarray, uniform: np.ndarray, widths: np.ndarray | None = None) -> np.ndarray:
         widths = self.widths(values) if widths is None else widths

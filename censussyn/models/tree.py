@@ -9,10 +9,9 @@ from censussyn.models.tree_kernels import CUT, END_LEAF, FEATURE, TABLE
 
 _BINS = 128
 _BINNING_SAMPLE = 8192
-# A tree that fits noise puts each record with others of nearly its own value, which gives that value away.
-EVIDENCE = 2.5
-_MORE_IF_ROUGH = 1.0
-_ANY_SPLIT = -10.0
+# The standard deviations by which a split must beat chance. A tree that fits noise puts each record with others of
+# nearly its own value, which gives that value away. One that stops too soon distorts tables.
+EVIDENCE, _IF_ROUGH, _IF_REPLACING, _IF_UNPRUNED = 2.5, 3.5, 1.0, -10.0
 _MAX_GUIDES = 4
 _TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
@@ -53,7 +52,7 @@ class Tree:
             order = np.argsort(response.astype(np.int16), kind="stable")
             bins, response = bins.take(order, axis=1), response[order]
 
-        evidence = EVIDENCE + _MORE_IF_ROUGH * target.rough if target.prune else _ANY_SPLIT
+        evidence = _evidence(target)
         nodes = np.full((2 * (len(pilot) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
         node_count, self._tables = tree_kernels.grow(
             bins, bin_counts, unordered, response, classes, target.min_leaf, evidence, bin_counts.max(initial=1), nodes
@@ -82,6 +81,12 @@ class Tree:
         if self._guides is None or self.regressors is None:
             return np.empty((len(rows), 1))
         return self.regressors.padded_scores(rows, self._guides)
+
+
+def _evidence(target: Target) -> float:
+    if target.replacing:
+        return _IF_REPLACING if target.prune else _IF_UNPRUNED
+    return _IF_ROUGH if target.rough else EVIDENCE
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
