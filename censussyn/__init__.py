@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from censussyn.drafting.draft import init
     from censussyn.models import register_model
     from censussyn.pipeline.assessing import assess
+    from censussyn.pipeline.auditing import audit
     from censussyn.pipeline.checking import check
     from censussyn.pipeline.run import run
     from censussyn.query.plotting import plot
@@ -23,6 +24,7 @@ __all__ = [
     "LimitExceeded",
     "Release",
     "assess",
+    "audit",
     "check",
     "init",
     "open_populations",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Release": "query.release",
     "assess": "pipeline.assessing",
+    "audit": "pipeline.auditing",
     "check": "pipeline.checking",
     "init": "drafting.draft",
     "register_model": "models",

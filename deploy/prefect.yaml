@@ -24,3 +24,11 @@ deployments:
       scheduler: "{{ $CENSUSSYN_SCHEDULER }}"
     work_pool:
       name: censussyn
+
+  - name: cluster
+    description: Audit a table with suppressed cells, on the Dask cluster.
+    entrypoint: censussyn_flows.audit.table_audit
+    parameters:
+      scheduler: "{{ $CENSUSSYN_SCHEDULER }}"
+    work_pool:
+      name: censussyn

@@ -14,6 +14,7 @@ LAYERS = [
     "stages",
     "query",
     "assessment",
+    "suppression",
     "pipeline",
     "studies",
     "cli",

@@ -10,14 +10,10 @@ from censussyn.drafting import draft
 from censussyn.io.tables import FORMATS
 from censussyn.pipeline import assessing, checking
 from censussyn.pipeline.executor import connect
-from censussyn.pipeline.reporting import Reporter
+from censussyn.pipeline.reporting import Reporter, warn_on_terminal
 from censussyn.pipeline.run import run_spec
 from censussyn.spec.load import valid_spec
 from censussyn.text import printable
-
-
-def warn(text: str) -> None:
-    print(f"warning: {printable(text)}", file=sys.stderr)
 
 
 def init(options: Namespace) -> None:
@@ -33,12 +29,12 @@ def init(options: Namespace) -> None:
 def check(options: Namespace) -> None:
     summary = checking.check(options.spec, progress=sys.stderr.isatty())
     for warning in summary.warnings:
-        warn(warning)
+        warn_on_terminal(warning)
     print(json.dumps(vars(summary), indent=2, ensure_ascii=False) if options.format == "json" else printable(summary))
 
 
 def run(options: Namespace) -> None:
-    reporter = Reporter(say=None, warn=warn) if options.quiet else Reporter(warn=warn)
+    reporter = Reporter(say=None, warn=warn_on_terminal) if options.quiet else Reporter(warn=warn_on_terminal)
     release = run_spec(
         *valid_spec(options.spec),
         options.out,

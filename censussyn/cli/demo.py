@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from censussyn.cli.agency import warn
 from censussyn.errors import InputError
 from censussyn.io.tables import to_aligned
-from censussyn.pipeline.reporting import Reporter
+from censussyn.pipeline.reporting import Reporter, warn_on_terminal
 from censussyn.pipeline.run import run_spec
 from censussyn.query.release import open_release
 from censussyn.spec.load import valid_spec
@@ -29,7 +28,7 @@ def demo(options: Namespace) -> None:
     collected.to_csv(census, index=False)
     print(f"Simulated a census of {len(truth):,} people in {census}, and wrote {spec}.", flush=True)
 
-    reporter = Reporter(warn=warn)
+    reporter = Reporter(warn=warn_on_terminal)
     run_spec(*valid_spec(spec), folder, workers=None, scheduler=None, overwrite=options.overwrite, reporter=reporter)
     release, command = open_release(folder), f"censussyn query {shlex.quote(str(folder / 'release'))}"
     older = truth[truth.age >= 60]

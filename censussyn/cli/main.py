@@ -50,6 +50,33 @@ def _add_interval(command: argparse.ArgumentParser) -> None:
     command.add_argument("--plot", metavar="FILE", help="also draw the intervals, as .png, .svg or .pdf")
 
 
+def _add_audit(audit: argparse.ArgumentParser) -> None:
+    add = audit.add_argument
+    add("tables", nargs="+", metavar="TABLE", help="the files of a wide table, a long one, or QCEW's")
+    add("-o", "--out", required=True, metavar="DIR", help="the folder for the findings")
+    add("--hierarchy", metavar="FILE", help="each total's parts, in TOML (default: 'total' is the sum of the rest)")
+    add("--truth", action="extend", nargs="+", metavar="TABLE", help="the same with nothing suppressed, to score by")
+    add("--protection", type=float, default=0.1, metavar="SHARE", help="flag cells told this closely (default: 0.1)")
+    add("--non-negative", action="store_true", help="keep the main estimates and imputations at 0 or more too")
+    add("--seasonal", action="store_true", help="give each series an effect for each quarter or month")
+    add("--rounding", type=float, metavar="UNIT", help="what figures are rounded to; 0 if exact (default: detected)")
+    add("--measure", choices=("wages", "employment"), help="of QCEW files (default: wages)")
+    add("--suppressed", action="append", metavar="MARK", help="what marks a suppressed cell (default: S, D, C, X, *)")
+    add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
+    add("--iterations", type=int, default=10_000, metavar="N", help="in each chain; half are kept (default: 10000)")
+    add("--imputations", type=int, default=100, metavar="N", help="the completed tables to store (default: 100)")
+    add("--seed", type=int, default=1)
+    add("--overwrite", action="store_true", help="replace an earlier audit in DIR")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+    for shared in (_add_dialect, _add_format, _add_cluster):
+        shared(audit)
+
+
+def _add_dialect(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--encoding", help="the file's encoding, where it can't be told")
+    command.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark, where it can't be told")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="censussyn",
@@ -96,6 +123,8 @@ def build_parser() -> argparse.ArgumentParser:
     assess.add_argument("--plot", metavar="FILE", help="risk against utility (default: beside the first report)")
     _add_format(assess)
     _add_cluster(assess)
+
+    _add_audit(command("audit", "audit", "find how closely a table's suppressed cells can be told"))
 
     plan = command("plan", "studies", "recommend m1, m2 and m3 from a pilot run")
     plan.add_argument("spec", metavar="SPEC")
@@ -144,9 +173,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     pool.add_argument("--fraction", type=float, help="the sampling fraction, if the variances don't allow for it")
     pool.add_argument("--df", type=float, help="the complete-data degrees of freedom (default: infinite)")
-    pool.add_argument("--encoding", help="the file's encoding, where it can't be told")
-    pool.add_argument("--decimal", choices=(".", ","), help="the file's decimal mark, where it can't be told")
-    for add in (_add_interval, _add_format):
+    for add in (_add_dialect, _add_interval, _add_format):
         add(pool)
 
     export = command("export", "analyst", "write the copies for other software")

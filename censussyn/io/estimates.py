@@ -7,7 +7,7 @@ import pandas as pd
 
 from censussyn.errors import InputError
 from censussyn.io.cells import NOT_A_NUMBER, parse_labels, parse_numbers
-from censussyn.io.readers import open_sources
+from censussyn.io.readers import naming_options, open_sources
 from censussyn.io.source import RaggedRow, Source
 from censussyn.spec.load import validate
 from censussyn.spec.model import InputSpec
@@ -18,13 +18,9 @@ _NO_VALUE = ("NA", "NaN", "nan", ".")
 
 def read_estimates(path: str, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     settings = validate(InputSpec, {"path": path, "encoding": encoding, "decimal": decimal})
-    try:
+    with naming_options():
         sources = open_sources(settings, Path.cwd(), [*_NUMBERS, "term"], _NUMBERS)
         return pd.concat([_read(source) for source in sources], ignore_index=True)
-    except InputError as error:
-        # The readers name the settings as a specification has them.
-        message = str(error).replace("input.decimal", "--decimal").replace("input.encoding", "--encoding")
-        raise InputError(message.replace(" A relative path starts at the specification's folder.", "")) from None
 
 
 def _read(source: Source) -> pd.DataFrame:

@@ -2,7 +2,8 @@
 
 import glob
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -55,3 +56,13 @@ def _codebook_beside(file: InputFile) -> InputFile | None:
     """IPUMS names an extract and its codebook alike."""
     path, is_extract = re.subn(r"\.dat(\.gz)?$", ".xml", file.path)
     return find_files(glob.escape(path), Path())[0] if is_extract and Path(path).is_file() else None
+
+
+@contextmanager
+def naming_options() -> Iterator[None]:
+    """For a command with no specification, since the readers' messages name settings as one has them."""
+    try:
+        yield
+    except InputError as error:
+        message = re.sub(r"input\.(decimal|encoding)", r"--\1", str(error))
+        raise InputError(message.replace(" A relative path starts at the specification's folder.", "")) from None

@@ -7,12 +7,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from censussyn.text import printable
+
 _BAR = 24
 _SECONDS_BETWEEN_LINES = 10
 
 
 def _to_stderr(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
+
+
+def warn_on_terminal(text: str) -> None:
+    _to_stderr(f"warning: {printable(text)}")
 
 
 def _as_python_warning(text: str) -> None:

@@ -1,0 +1,1 @@
+"""Auditing a table with suppressed cells (Holan et al. 2010)."""

@@ -1,0 +1,195 @@
+"""The Gibbs sampler's compiled loop.
+
+Each series is a local level: y = theta + noise of variance sigma², and theta's steps have variance xi sigma². The
+hidden cells and sigma² are drawn with theta integrated out, which has the paper's posterior and mixes faster. Theta is
+then drawn by forward filtering and backward sampling, and xi given theta.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.random import Generator
+
+XI_SHAPE, XI_SCALE = 3.0, 0.1
+VAGUE = 0.01
+"""The shape of sigma²'s prior, and its scale in units of the series' own spread."""
+_FLAT = 1e-9
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def truncated_normal(random: Generator, low: float, high: float) -> float:
+    """By rejection (Robert 1995)."""
+    sign = 1.0
+    if high < -low:
+        sign, low, high = -1.0, -high, -low
+    if low < 0.25 and high - low > 2:
+        while True:
+            value = random.standard_normal()
+            if low <= value <= high:
+                return sign * value
+    nearest = max(low, 0.0)
+    if nearest * (high - low) > 1:
+        rate = (low + math.sqrt(low * low + 4)) / 2
+        while True:
+            value = low + random.standard_exponential() / rate
+            if value <= high and (value - rate) ** 2 <= 2 * random.standard_exponential():
+                return sign * value
+    while True:
+        value = low + (high - low) * random.random()
+        if (value - nearest) * (value + nearest) <= 2 * random.standard_exponential():
+            return sign * value
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def gamma_above(random: Generator, shape: float, least: float) -> float:
+    if least < shape + 1:
+        while True:
+            value = random.standard_gamma(shape)
+            if value >= least:
+                return value
+    slope = max(0.0, shape - 1) / least
+    while True:
+        excess = random.standard_exponential() / (1 - slope)
+        if slope * excess - (shape - 1) * math.log1p(excess / least) <= random.standard_exponential():
+            return least + excess
+
+
+@njit(nogil=True, cache=True, error_model="numpy", inline="always")
+def _filter(seen: np.ndarray, gaps: np.ndarray, xi: float, variances: np.ndarray, gains: np.ndarray) -> None:
+    """In units of sigma²: each level's variance given the past and the next level, and its gain from the next."""
+    precision = 0.0
+    for t in range(len(seen)):
+        link = 1 / (xi * gaps[t])
+        precision += seen[t]
+        variances[t] = 1 / (precision + link)
+        gains[t] = link * variances[t]
+        precision *= gains[t]
+
+
+@njit(nogil=True, cache=True, error_model="numpy", inline="always")
+def _smooth(values: np.ndarray, variances: np.ndarray, gains: np.ndarray, levels: np.ndarray) -> None:
+    """Forwards and then backwards, for the levels' means."""
+    carried = 0.0
+    for t in range(len(values)):
+        levels[t] = values[t] + carried
+        carried = levels[t] * gains[t]
+    later = 0.0
+    for t in range(len(values) - 1, -1, -1):
+        later = levels[t] = levels[t] * variances[t] + gains[t] * later
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def run_chain(
+    random: Generator, start: np.ndarray, spreads: np.ndarray, gaps: np.ndarray, season_of: np.ndarray, seasons: int,
+    series: np.ndarray, times: np.ndarray, starts: np.ndarray, moved: np.ndarray, weights: np.ndarray,
+    non_negative: bool, kept_at: np.ndarray, free: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The free cells at the iterations `kept_at`. `gaps` has the time to each next period, and ends in infinity.
+
+    `starts`, `moved` and `weights` hold the moves as sparse columns.
+    """
+    count, length = start.shape
+    seen = np.where(np.isnan(start), 0.0, 1.0)
+    y, observations = np.where(np.isnan(start), 0.0, start), seen.sum(axis=1)
+    firsts = np.searchsorted(series, np.arange(count + 1))
+    # Among a series' hidden cells, the precision matrix, and its product with the series.
+    sizes = firsts[series + 1] - firsts[series]
+    rows = np.cumsum(sizes) - sizes - firsts[series]
+    precision, pull, noise_precision = np.empty(sizes.sum()), np.empty(len(series)), np.empty(count)
+    variances, gains, levels, values, present = np.empty((5, length))
+    effects, effect_ratio, sums = np.zeros((count, seasons)), np.ones(count), np.empty((2, seasons))
+    xi, draws, kept = XI_SCALE / random.standard_gamma(XI_SHAPE, count), np.empty((len(kept_at), len(free))), 0
+
+    for iteration in range(kept_at[-1] + 1):
+        for j in range(count):
+            centre, shape, squares = 0.0, VAGUE + (observations[j] - 1 + seasons) / 2, 0.0
+            for t in range(length):
+                present[t] = seen[j, t]
+                centre += y[j, t] / observations[j]
+            for t in range(length):
+                values[t] = present[t] * (y[j, t] - centre - (effects[j, season_of[t]] if seasons else 0.0))
+            _filter(present, gaps, xi[j], variances, gains)
+            _smooth(values, variances, gains, levels)
+            for t in range(length):
+                squares += values[t] * (values[t] - levels[t])
+            for season in range(seasons):
+                squares += effects[j, season] ** 2 / effect_ratio[j]
+            rate, sigma2 = VAGUE * spreads[j, 0] ** 2 + max(squares, 0.0) / 2, spreads[j, 1] ** 2
+            if iteration == 0:  # so that the chains start far apart
+                sigma2 = min(sigma2, spreads[j, 0] ** 2 * math.exp(3 * random.standard_normal()))
+            elif observations[j] + seasons > 1:
+                sigma2 = rate / gamma_above(random, shape, rate / sigma2)
+
+            error, steps = 0.0, 0.0
+            for t in range(length - 1, -1, -1):
+                error = gains[t] * error + math.sqrt(sigma2 * variances[t]) * random.standard_normal()
+                levels[t] += error
+                steps += (levels[t + 1] - levels[t]) ** 2 / gaps[t] if t + 1 < length else 0.0
+            xi[j] = (XI_SCALE + steps / sigma2 / 2) / random.standard_gamma(XI_SHAPE + (length - 1) / 2)
+
+            if seasons:
+                sums[:] = 0
+                for t in range(length):
+                    sums[0, season_of[t]] += present[t]
+                    sums[1, season_of[t]] += present[t] * (y[j, t] - centre - levels[t])
+                for season in range(seasons):
+                    weight = 1 / (sums[0, season] + 1 / effect_ratio[j])
+                    effects[j, season] = (
+                        weight * sums[1, season] + math.sqrt(sigma2 * weight) * random.standard_normal()
+                    )
+                # The level's flat prior takes up their mean, which is so left with its own prior.
+                shift = math.sqrt(sigma2 * effect_ratio[j] / seasons) * random.standard_normal() - effects[j].mean()
+                effects[j] += shift
+                effect_ratio[j] = (1 + (effects[j] ** 2).sum() / sigma2) / (
+                    2 * random.standard_gamma((1 + seasons) / 2)
+                )
+                for t in range(length):
+                    values[t] = present[t] * (y[j, t] - centre - effects[j, season_of[t]])
+
+            noise_precision[j] = 1 / sigma2
+            _filter(present, gaps, xi[j], variances, gains)
+            _smooth(values, variances, gains, levels)
+            for a in range(firsts[j], firsts[j + 1]):
+                pull[a] = (values[times[a]] - levels[times[a]]) / sigma2
+            values[:] = 0
+            for a in range(firsts[j], firsts[j + 1]):
+                values[times[a]] = 1
+                _smooth(values, variances, gains, levels)
+                for b in range(firsts[j], firsts[j + 1]):
+                    precision[rows[a] + b] = (values[times[b]] - levels[times[b]]) * noise_precision[j]
+                values[times[a]] = 0
+
+        for move in range(len(starts) - 1):
+            curvature, scale, slope, low, high, end = 0.0, 0.0, 0.0, -np.inf, np.inf, starts[move + 1]
+            for k in range(starts[move], end):
+                a, weight = moved[k], weights[k]
+                scale += weight * weight * noise_precision[series[a]]
+                curvature += weight * weight * precision[rows[a] + a]
+                slope += weight * pull[a]
+                for other in range(k + 1, end):
+                    if series[moved[other]] != series[a]:
+                        break
+                    curvature += 2 * weight * weights[other] * precision[rows[a] + moved[other]]
+                if non_negative:
+                    limit = -max(y[series[a], times[a]], 0.0) / weight
+                    low, high = (max(low, limit), high) if weight > 0 else (low, min(high, limit))
+            if curvature > _FLAT * scale:
+                mean, spread = -slope / curvature, 1 / math.sqrt(curvature)
+                step = mean + spread * truncated_normal(random, (low - mean) / spread, (high - mean) / spread)
+                step = min(max(step, low), high)
+            elif high - low < np.inf:
+                step = low + (high - low) * random.random()
+            else:
+                continue
+            for k in range(starts[move], end):
+                a, change = moved[k], weights[k] * step
+                y[series[a], times[a]] += change
+                for b in range(firsts[series[a]], firsts[series[a] + 1]):
+                    pull[b] += change * precision[rows[a] + b]
+
+        if iteration == kept_at[kept]:
+            for k in range(len(free)):
+                draws[kept, k] = y[series[free[k]], times[free[k]]]
+            kept += 1
+    return draws

@@ -1,0 +1,122 @@
+"""Wide and long tables, and the hierarchy of their series."""
+
+import graphlib
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from censussyn.errors import InputError, suggest
+from censussyn.io.source import Source
+from censussyn.spec.columns import label_of
+from censussyn.spec.load import read_toml
+from censussyn.suppression.listing import Grid, Listed
+from censussyn.suppression.sheets import PERIODS, Sheet, read_sheet
+from censussyn.suppression.table import EMPTY, UNLISTED, Group, Table
+
+HierarchySource = str | os.PathLike[str] | Mapping[str, Mapping[Any, Sequence[Any]]]
+Hierarchy = dict[str, dict[str, list[str]]]
+"""For each key column, each total's parts."""
+
+_SERIES = "series"
+_EXAMPLE = 'such as [industry] with total = ["goods", "services"]'
+
+
+def read_hierarchy(source: HierarchySource) -> Hierarchy:
+    hierarchy: Hierarchy = {}
+    for key, totals in (source if isinstance(source, Mapping) else read_toml(Path(source))).items():
+        if not isinstance(totals, Mapping) or not all(isinstance(p, list | tuple) and p for p in totals.values()):
+            raise InputError(
+                f"The hierarchy's {key!r} must be a table that lists each total's parts, {_EXAMPLE}. "
+                "Put quotes around a code with a dot."
+            )
+        hierarchy[key] = {label_of(total): [label_of(part) for part in parts] for total, parts in totals.items()}
+        for total in (total for total, parts in hierarchy[key].items() if len(set(parts)) < len(parts)):
+            raise InputError(f"The hierarchy's {key!r} lists a part of {total!r} twice.")
+        try:
+            graphlib.TopologicalSorter(hierarchy[key]).prepare()
+        except graphlib.CycleError as cycle:
+            raise InputError(f"The hierarchy's {key!r} makes {cycle.args[1][0]!r} a part of itself.") from None
+    return hierarchy
+
+
+def _columns(sheet: Sheet, marks: Collection[str]) -> Iterator[Listed]:
+    periods, others = sheet.periods(), [name for name in sheet.names if name not in (*PERIODS, "qtr")]
+    if "value" in others:
+        keys = pd.DataFrame({name: sheet.keys(name) for name in sorted(others) if name != "value"})
+        if keys.empty:
+            keys = pd.DataFrame({_SERIES: ["value"] * len(periods)})
+        yield Listed(sheet, keys, periods, sheet.figures("value", marks), sheet.rows)
+        return
+    if not others:
+        raise InputError(f"{sheet.source.name} has no column of figures.")
+    for name in others:
+        keys = pd.DataFrame({_SERIES: [name] * len(periods)})
+        yield Listed(sheet, keys, periods, sheet.figures(name, marks), sheet.rows)
+
+
+def read_table(sources: Sequence[Source], hierarchy: Hierarchy | None, marks: Collection[str]) -> Table:
+    sheets = [read_sheet(source) for source in sources]
+    listed = [column for sheet in sheets for column in _columns(sheet, marks)]
+    for other in (its for its in listed if list(its.keys) != list(listed[0].keys)):
+        raise InputError(f"{other.sheet.source.name} has other key columns than {sheets[0].source.name}.")
+    grid = Grid(listed)
+    hierarchy = _flat(grid.series) if hierarchy is None else hierarchy
+    _check_codes(hierarchy, grid.series)
+    groups = list(_groups(hierarchy, grid))
+    period_keys = grid.calendar.keys(any({"quarter", "qtr"} & set(sheet.names) for sheet in sheets))
+    _mark_empty(grid, [total for total, _ in groups])
+    return Table(grid.series, grid.calendar, period_keys, grid.values, grid.status, groups, np.zeros(len(period_keys)))
+
+
+def _flat(series: pd.DataFrame) -> Hierarchy:
+    """With nothing declared, each key's `total` is the sum of its other codes."""
+    hierarchy: Hierarchy = {}
+    for key in series:
+        codes = series[key].unique().tolist()
+        total = next((code for code in codes if code.casefold() == "total"), None)
+        if len(codes) > 1 and total is None:
+            raise InputError(f"No {key} is called 'total'. Rename it, or give a --hierarchy file, {_EXAMPLE}.")
+        if len(codes) > 1 and total is not None:
+            hierarchy[str(key)] = {total: [code for code in codes if code != total]}
+    return hierarchy
+
+
+def _check_codes(hierarchy: Hierarchy, series: pd.DataFrame) -> None:
+    for key, totals in hierarchy.items():
+        if key not in series:
+            raise InputError(f"The hierarchy names {key!r}, which is not a key. {suggest(key, series.columns)}")
+        listed, declared = set(series[key]), {*totals, *(part for parts in totals.values() for part in parts)}
+        for code in sorted(declared - listed - totals.keys()):
+            raise InputError(f"The hierarchy's {key} {code!r} is not in the table. {suggest(code, sorted(listed))}")
+        for code in sorted(listed - declared) if totals else ():
+            raise InputError(f"The table's {key} {code!r} is not in the hierarchy. List it under its total.")
+
+
+def _groups(hierarchy: Hierarchy, grid: Grid) -> Iterator[Group]:
+    places = grid.places()
+
+    def parts_of(keys: tuple[str, ...], at: int, totals: dict[str, list[str]]) -> Iterator[int]:
+        for code in totals.get(keys[at], ()):
+            part = (*keys[:at], code, *keys[at + 1 :])
+            # A subtotal that the table leaves out gives way to its own parts.
+            yield from [places[part]] if part in places else parts_of(part, at, totals)
+
+    for key, totals in hierarchy.items():
+        for keys, total in places.items():
+            if parts := list(parts_of(keys, list(grid.series).index(key), totals)):
+                yield total, parts
+
+
+def _mark_empty(grid: Grid, totals: list[int]) -> None:
+    """A series with no row for a period that others have was empty then, unless its year or quarter has one."""
+    listed, shortest = grid.status != UNLISTED, grid.calendar.shortest
+    empty = np.zeros_like(listed)
+    empty[:, shortest] = ~listed[:, shortest] & listed[:, shortest].any(axis=0)
+    for period, parts in grid.calendar.spans:
+        empty[:, parts] &= ~listed[:, [period]]
+    empty[totals] = False
+    grid.status[empty], grid.values[empty] = EMPTY, 0

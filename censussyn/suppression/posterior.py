@@ -1,0 +1,119 @@
+"""Running each part's chains on Dask, and summing up their draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from censussyn.graphs import Compute, call, each
+from censussyn.suppression import kernels, parts
+from censussyn.suppression.bounds import Bounds, batches
+from censussyn.suppression.diagnostics import mixing
+from censussyn.suppression.elimination import used_rows
+from censussyn.suppression.parts import Part
+from censussyn.suppression.table import Calendar, Table
+
+LEVEL = 0.95
+_KEPT_PER_CHAIN, _CELLS_PER_TASK, _CELLS_AT_ONCE = 1_250, 300, 200
+# A part with only undetermined cells gets no intervals, so any tables that add up will do.
+_SHORTER_IF_UNINFORMATIVE = 10
+
+
+@dataclass(frozen=True)
+class Sampling:
+    chains: int = 4
+    iterations: int = 10_000
+    """In each chain. The first half is discarded."""
+    imputations: int = 100
+    seasonal: bool = False
+    seed: int = 1
+
+
+@dataclass(frozen=True, repr=False)
+class Posterior:
+    figures: np.ndarray
+    """For each cell: its estimate, lower and upper limit, R-hat and effective sample size."""
+    draws: np.ndarray
+    """Imputations by cells."""
+
+
+def run_chain(part: Part, calendar: Calendar, sampling: Sampling, non_negative: bool, chain: int) -> np.ndarray:
+    """Kept draws by free cells."""
+    least = -(-sampling.imputations // sampling.chains)
+    iterations = max(sampling.iterations // (1 if part.is_informative else _SHORTER_IF_UNINFORMATIVE), 2 * least)
+    kept = iterations - iterations // 2
+    kept_at = np.arange(iterations - 1, iterations // 2 - 1, -max(1, kept // max(least, _KEPT_PER_CHAIN)))[::-1].copy()
+    if not len(part.free):
+        return np.empty((len(kept_at), 0))
+    random, moves = np.random.default_rng([sampling.seed, chain, non_negative, *_signature(part)]), part.moves()
+    gaps, seasons = np.append(np.diff(calendar.times), np.inf), calendar.per_year * sampling.seasonal
+    return kernels.run_chain(
+        random, np.ascontiguousarray(part.start), part.spreads, gaps, calendar.times % calendar.per_year, seasons,
+        part.series, part.times, moves.indptr.astype(np.intp), moves.indices.astype(np.intp), moves.data,
+        non_negative, kept_at, part.free,
+    )  # fmt: skip
+
+
+def _signature(part: Part) -> list[int]:
+    """Tells parts apart by their content, so that neither the unit nor the order of the series changes a draw."""
+    shares = part.spreads.ravel() / part.spreads.max()
+    return [*part.start.shape, len(part.cells), *part.times[:50].tolist(), *(1e6 * shares[:50] + 0.37).astype(int)]
+
+
+def _run_chains(
+    batch: Sequence[Part], non_negative: bool, chain: int, calendar: Calendar, sampling: Sampling
+) -> list[np.ndarray]:
+    return [run_chain(part, calendar, sampling, non_negative, chain) for part in batch]
+
+
+def _summarize(part: Part, chains: np.ndarray, imputations: int) -> Posterior:
+    changes = (chains - part.inside[part.free]).reshape(chains.shape[0] * chains.shape[1], -1).T.copy()
+    figures = np.full((len(part.cells), 5), np.nan)
+    wanted = np.flatnonzero(part.suppressed & ~part.undetermined & used_rows(part.basis))
+    for start in range(0, len(wanted), _CELLS_AT_ONCE):
+        cells = wanted[start : start + _CELLS_AT_ONCE]
+        draws = part.inside[cells, None] + part.basis[cells] @ changes
+        limits = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1)
+        diagnostics = mixing(draws.reshape(len(cells), *chains.shape[:2]))
+        figures[cells] = np.column_stack([draws.mean(axis=1), *limits, *diagnostics])
+    chosen = np.linspace(0, changes.shape[1] - 1, imputations).round().astype(int)
+    return Posterior(figures, part.inside + (part.basis @ changes[:, chosen]).T)
+
+
+def _summarize_each(batch: Sequence[Part], imputations: int, *chains: list[np.ndarray]) -> list[Posterior]:
+    return [_summarize(part, np.array(its), imputations) for part, *its in zip(batch, *chains, strict=True)]
+
+
+def _prepare_each(cells: Sequence[np.ndarray], table: Table, bounds: Bounds) -> list[Part]:
+    return [parts.prepare(its, table, bounds) for its in cells]
+
+
+def sample(
+    table: Table, bounds: Bounds, sampling: Sampling, constraints: Sequence[bool], compute: Compute
+) -> tuple[np.ndarray, list[Posterior]]:
+    """Whether each cell is undetermined, and the posterior for each of `constraints`: non-negative or not."""
+    split = parts.split(table, bounds)
+    calls = [([split[at] for at in its],) for its in batches(list(map(len, split)), _CELLS_PER_TASK)]
+    prepared = compute("Splitting the table", each(_prepare_each, calls, table, bounds))
+    graphs = []
+    for constrained in constraints:
+        for batch in prepared:
+            runs = [(batch, constrained, chain) for chain in range(sampling.chains)]
+            chains = each(_run_chains, runs, table.calendar, sampling)
+            graphs.append(call(_summarize_each, batch, sampling.imputations, *chains))
+    summaries = (one for batch in compute("Sampling", graphs) for one in batch)
+
+    undetermined, found = np.zeros(table.values.size, dtype=bool), []
+    for _ in constraints:
+        whole = Posterior(np.full((table.values.size, 5), np.nan), np.tile(bounds.inside, (sampling.imputations, 1)))
+        for part in (part for batch in prepared for part in batch):
+            own = next(summaries)
+            whole.figures[part.cells], whole.draws[:, part.cells] = own.figures, own.draws
+            undetermined[part.cells] = part.undetermined
+        # What is left is fixed by the sums, or would be but for rounding.
+        fixed = np.isnan(whole.figures[:, 0]) & ~undetermined
+        whole.figures[fixed, :3] = np.column_stack([(bounds.lower + bounds.upper) / 2, bounds.lower, bounds.upper])[
+            fixed
+        ]
+        found.append(whole)
+    return undetermined, found

@@ -1,0 +1,97 @@
+"""A finished audit, and its folder."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from censussyn.errors import InputError
+from censussyn.io import places
+from censussyn.io.tables import to_aligned, to_csv
+from censussyn.suppression import report
+from censussyn.suppression.analysis import Analysis
+from censussyn.suppression.posterior import Sampling
+from censussyn.suppression.table import SUPPRESSED
+
+FORMAT_VERSION = 1
+_STORE = "imputations.zarr"
+_FILES = (_STORE, "accuracy.csv", "report.html", "cells.csv")
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    cells: pd.DataFrame
+    """What `cells.csv` holds."""
+    accuracy: pd.DataFrame | None
+    """Given the true values."""
+    report: Path
+    warnings: list[str]
+    _verdict: list[str]
+
+    @property
+    def imputations(self) -> xr.Dataset:
+        return xr.open_zarr(self.report.with_name(_STORE), consolidated=False)
+
+    def __repr__(self) -> str:
+        scores = [] if self.accuracy is None else ["", to_aligned(self.accuracy.assign(note=""))]
+        return "\n".join(
+            [*self._verdict, *scores, f"Cells:  {self.report.with_name('cells.csv')}\nReport: {self.report}"]
+        )
+
+
+def check_folder(out: str | os.PathLike[str], overwrite: bool) -> Path:
+    folder = places.place_of(out)
+    if not isinstance(folder, Path):
+        raise InputError("An audit is written to a local folder, which only its owner can read.")
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give a folder for the audit.")
+    if taken := [name for name in _FILES if (folder / name).exists()]:
+        if not (folder / _STORE).exists():
+            raise InputError(f"{folder / taken[0]} exists and is not an audit's. Choose another folder.")
+        if not overwrite:
+            raise InputError(f"{folder} already holds an audit. Choose another folder, or pass --overwrite.")
+    return folder
+
+
+def _dataset(analysis: Analysis) -> xr.Dataset:
+    table, cells = analysis.table, ("series", "period")
+    shape, every = table.values.shape, ("l", *cells)
+    variables = {
+        "value": (every, np.where(analysis.undetermined, np.nan, analysis.draws).reshape(-1, *shape)),
+        "non_negative": (every, analysis.non_negative_draws.reshape(-1, *shape)),
+        "suppressed": (cells, table.status == SUPPRESSED),
+        "undetermined": (cells, analysis.undetermined.reshape(shape)),
+    }
+    labels = {"series": table.labels, "period": table.calendar.labels}
+    coordinates = {name: (name, np.array(its, dtype=object)) for name, its in labels.items()}
+    for dimension, keys in zip(cells, (table.series, table.period_keys), strict=True):
+        for name in (name for name in keys if str(name).isidentifier() and name not in labels):
+            coordinates[name] = (dimension, keys[name].to_numpy(int if name == "year" else object))
+    attributes = {"format_version": FORMAT_VERSION, "kind": "audit", "rule": "missing"}
+    return xr.Dataset(variables, coordinates | {"l": np.arange(len(analysis.draws))}, attributes)
+
+
+def store(analysis: Analysis, folder: Path, sampling: Sampling, protection: float, warnings: Sequence[str]) -> Audit:
+    """An earlier audit gives way only once this one is whole. Other files in the folder stay."""
+    with places.trying("write", folder):
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
+            draft = Path(name)
+            _dataset(analysis).to_zarr(draft / _STORE, consolidated=False)
+            (draft / "cells.csv").write_text(to_csv(analysis.cells), encoding="utf-8")
+            (draft / "report.html").write_bytes(report.page(analysis, sampling, protection, warnings))
+            if analysis.accuracy is not None:
+                (draft / "accuracy.csv").write_text(to_csv(analysis.accuracy), encoding="utf-8")
+            for file in (file for file in reversed(_FILES) if (folder / file).exists()):
+                shutil.move(folder / file, draft / f"earlier-{file}")
+            for new in (draft / file for file in _FILES if (draft / file).exists()):
+                new.chmod(0o700 if new.is_dir() else 0o600)
+                new.rename(folder / new.name)
+    verdict = report.verdict(analysis, protection)
+    return Audit(analysis.cells, analysis.accuracy, folder / "report.html", list(warnings), verdict)
