@@ -78,7 +78,7 @@ class Stack:
         self._wait("the Prefect worker", lambda: self._ask(f"work_pools/{POOL}")["status"] == "READY")
         file = Path(__file__).absolute().with_name("prefect.yaml")
         self._launch("deploy", "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", str(file)).wait()
-        for flow in ("census-release", "release-query"):
+        for flow in ("census-release", "release-query", "table-audit"):
             self._wait(f"the deployment of {flow}", lambda flow=flow: self._ask(f"deployments/name/{flow}/cluster"), 10)  # type: ignore[misc]
 
         from distributed import Client
