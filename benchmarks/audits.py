@@ -1,4 +1,4 @@
-"""The audit's evidence: the paper's tables, simulated and real coverage, and speed. Name some parts, or none for all."""
+"""The audit's evidence: the paper's tables, simulated and real coverage, and speed. Name parts, or none for all."""
 
 import sys
 import tempfile

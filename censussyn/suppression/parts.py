@@ -5,6 +5,7 @@ The model describes the finest series in the shortest periods. Every other cell 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -34,24 +35,32 @@ class Part:
     """Of each modelled cell, as places in `start`."""
     spreads: np.ndarray
     """For each series, a guess at its noise, and the most that it can be."""
+    moves: sparse.csc_array
+    """The sampler's directions among the modelled cells."""
 
     @property
     def is_informative(self) -> bool:
         return bool((self.suppressed & ~self.undetermined).any())
 
-    def moves(self) -> sparse.csc_array:
-        """The sampler's directions: each free cell, and runs of them in a series, which shift its level."""
-        order = np.argsort(self.free)
-        runs = [[at] for at in order]
-        for own in np.split(order, np.flatnonzero(np.diff(self.series[self.free[order]])) + 1):
-            runs += _runs(own.tolist())
-        columns = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
-        together = sparse.csc_array((np.ones(len(columns)), (np.concatenate(runs), columns)))
-        moves = sparse.csc_array(self.basis[: self.modelled] @ together)
-        moves.data[np.abs(moves.data) < 1e-9] = 0
-        moves.eliminate_zeros()
-        moves.sort_indices()
-        return moves
+
+def _moves(basis: sparse.csc_array, free: np.ndarray, series: np.ndarray) -> sparse.csc_array:
+    """Each free cell, and runs of them in a series, which shift its level."""
+    order = np.argsort(free)
+    runs = [[at] for at in order]
+    for own in np.split(order, np.flatnonzero(np.diff(series[free[order]])) + 1):
+        runs += _runs(own.tolist())
+    columns = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+    members = np.array([at for run in runs for at in run], dtype=np.intp)
+    together = sparse.csc_array((np.ones(len(columns)), (members, columns)), (len(free), len(runs)))
+    return sparse.csc_array(basis[: len(series)] @ together)
+
+
+def _distinct(moves: sparse.csc_array) -> sparse.csc_array:
+    moves.data[np.abs(moves.data) < 1e-9] = 0
+    moves.eliminate_zeros()
+    moves.sort_indices()
+    marks = {moves.indices[a:b].tobytes(): at for at, (a, b) in enumerate(pairwise(moves.indptr)) if b > a}
+    return moves[:, sorted(marks.values())]
 
 
 def _runs(cells: list[int]) -> Iterator[list[int]]:
@@ -102,11 +111,19 @@ def prepare(cells: np.ndarray, table: Table, bounds: Bounds) -> Part:
     own, count = cells[modelled], int(modelled.sum())
     cells = np.append(own[np.lexsort((own, rank[own // width]))], cells[~modelled])
     sums = table.sums[:, cells]
-    basis, free = null_space(sums[np.diff(sums.indptr) > 0], np.roll(np.arange(len(cells)), len(cells) - count))
-
     series, times = rank[cells[:count] // width], np.searchsorted(shortest, cells[:count] % width)
     start = np.where(table.status == EMPTY, np.nan, bounds.inside.reshape(table.values.shape))[members][:, shortest]
-    adrift = np.bincount(series, minlength=len(members)) == (~np.isnan(start)).sum(axis=1)
+    known = (~np.isnan(start)).sum(axis=1) - np.bincount(series, minlength=len(members))
+
+    # A steady series that takes up the changes of others slows them all. So a second basis leaves that to the series
+    # of which least is known.
+    limits = np.array([spreads[member][1:] for member in members])
+    orders = (
+        np.arange(count),
+        np.argsort(-np.where(known < _VALUES_FOR_A_SPREAD, limits[:, 1], limits[:, 0])[series], kind="stable"),
+    )
+    bases = [null_space(sums[np.diff(sums.indptr) > 0], np.append(np.arange(count, len(cells)), its)) for its in orders]
+    (basis, free), adrift = bases[0], known == 0
     return Part(
         cells,
         count,
@@ -118,7 +135,8 @@ def prepare(cells: np.ndarray, table: Table, bounds: Bounds) -> Part:
         start,
         series,
         times,
-        np.array([spreads[member][1:] for member in members]),
+        limits,
+        _distinct(sparse.hstack([_moves(*its, series) for its in bases], format="csc")),
     )
 
 

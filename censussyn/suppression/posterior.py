@@ -45,7 +45,7 @@ def run_chain(part: Part, calendar: Calendar, sampling: Sampling, non_negative: 
     kept_at = np.arange(iterations - 1, iterations // 2 - 1, -max(1, kept // max(least, _KEPT_PER_CHAIN)))[::-1].copy()
     if not len(part.free):
         return np.empty((len(kept_at), 0))
-    random, moves = np.random.default_rng([sampling.seed, chain, non_negative, *_signature(part)]), part.moves()
+    random, moves = np.random.default_rng([sampling.seed, chain, non_negative, *_signature(part)]), part.moves
     gaps, seasons = np.append(np.diff(calendar.times), np.inf), calendar.per_year * sampling.seasonal
     return kernels.run_chain(
         random, np.ascontiguousarray(part.start), part.spreads, gaps, calendar.times % calendar.per_year, seasons,

@@ -11,6 +11,7 @@ import pandas as pd
 import psutil
 import pytest
 import xarray as xr
+from auditing import TABLE_1
 from helpers import ROOT, command, people, spec_for, stored, write_toml
 from planted import SECRETS, planted_spec
 
@@ -83,3 +84,22 @@ def test_bad_input_fails_the_flow_without_its_confidential_words(stack):
     assert "HERMITAGE" not in kept
     assert "Retry 1/" not in kept
     assert not (stack / "bad").exists()
+
+
+def test_a_broken_limit_fails_the_flow_at_once_and_publishes_nothing(stack):
+    spec = write_toml(stack / "risky.toml", spec_for(stack, assess={"limits": {"max_own_value": 0.001}}))
+    assert deployment_run(stack, "census-release", spec=spec, out="risky") != 0
+    kept = all_that_was_kept(stack)
+    assert "are not met: max_own_value" in kept
+    assert "Retry 1/" not in kept
+    assert [path.name for path in (stack / "risky").iterdir() if path.is_dir()] == ["confidential"]
+    assert (stack / "risky/confidential/report.html").exists()
+
+
+def test_the_audit_gives_the_commands_cells_and_keeps_no_figure(stack):
+    assert deployment_run(stack, "table-audit", tables=TABLE_1, out="audited", iterations=400) == 0
+    assert command("audit", TABLE_1, "-o", stack / "audited-here", "--iterations", 400)[0] == 0
+    assert (stack / "audited/cells.csv").read_text() == (stack / "audited-here/cells.csv").read_text()
+    kept = all_that_was_kept(stack)
+    assert "audit-counts" in kept
+    assert str(pd.read_csv(stack / "audited/cells.csv").estimate[0])[:9] not in kept

@@ -1,8 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from modelling import NUMBER, STREAM, category, fit, problem
+from scipy.special import softmax
 
 from censussyn.models import METHODS, donors, tree
+from censussyn.spec.columns import Column
 
 
 def mean_of_draws(sampler, rows, statistic, copies=40):
@@ -60,3 +64,40 @@ def test_thinned_donors_keep_the_distribution(monkeypatch):
     assert sampler.values[-5:].tolist() == np.sort(y)[-5:].tolist()
     shares = sampler.cumulative[1:] / 20_000
     assert np.abs(shares - np.searchsorted(np.sort(y), sampler.values) / 20_000).max() < 0.001
+
+
+def test_bands_keep_each_groups_shape(one_leaf):
+    random = np.random.default_rng(4)
+    group = random.integers(0, 2, 20_000)
+    y = np.where(group, random.normal(3, 0.5, 20_000), random.gamma(1, 3, 20_000))  # of one mean
+    target, rows = problem([NUMBER, category(2)], y, group)
+
+    def quartiles(values):
+        return np.array([np.quantile(values[group == code], [0.25, 0.75]) for code in (0, 1)])
+
+    samplers = (fit("cart", replace(target, replacing=banded), rows) for banded in (True, False))
+    errors = [np.abs(mean_of_draws(sampler, rows, quartiles, 5) - quartiles(y)).max() for sampler in samplers]
+    assert errors[0] < 0.1 < 0.5 < errors[1]
+
+
+def test_foresight_gives_the_chances_of_linear_discriminants_and_never_reads_the_later_label():
+    random = np.random.default_rng(5)
+    later = random.choice(3, 40_000, p=[0.5, 0.3, 0.2])
+    means = np.array([[0, 0], [1, 0], [-0.5, 1]])
+    x = means[later] + random.normal(size=(40_000, 2))
+    target, rows = problem([NUMBER] * 3 + [category(3)], later + random.normal(size=40_000), *x.T, later)
+    target = replace(target, predictors=(1, 2), replacing=True, later=(3,))
+    sampler = fit("cart", target, rows)
+    exact = softmax(x @ means.T - np.square(means).sum(axis=1) / 2 + np.log([0.5, 0.3, 0.2]), axis=1)
+    assert np.abs(sampler.chances.added(rows).values[:, 4:] - exact[:, 1:]).mean() < 0.01
+    drawn = sampler.draw(rows, STREAM)
+    rows.values[:, [0, 3]] = np.nan
+    assert np.array_equal(sampler.draw(rows, STREAM), drawn)
+
+
+def test_smoothing_keeps_the_sign_where_zero_means_none():
+    random = np.random.default_rng(6)
+    y = np.round(np.concatenate([np.zeros(300), -random.lognormal(8, 1, 5), random.lognormal(8, 3, 1_500)]))
+    target, rows = problem([Column("income", "integer", decimals=0)], y, smooth=True)
+    negative = mean_of_draws(fit("cart", target, rows), rows, lambda drawn: (drawn < 0).sum(), 200)
+    assert negative == pytest.approx(5, abs=0.5)
