@@ -10,8 +10,10 @@ from censussyn.models.tree_kernels import CUT, END_LEAF, FEATURE, TABLE
 _BINS = 128
 _BINNING_SAMPLE = 8192
 # The standard deviations by which a split must beat chance. A tree that fits noise puts each record with others of
-# nearly its own value, which gives that value away. One that stops too soon distorts tables.
+# nearly its own value, which gives that value away. One that stops too soon distorts tables, so step 3 asks less in a
+# large node, where no one record counts for much.
 EVIDENCE, _IF_ROUGH, _IF_REPLACING, _IF_UNPRUNED = 2.5, 3.5, 1.0, -10.0
+_LARGE_NODE = 300
 _MAX_GUIDES = 4
 _TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
@@ -52,10 +54,10 @@ class Tree:
             order = np.argsort(response.astype(np.int16), kind="stable")
             bins, response = bins.take(order, axis=1), response[order]
 
-        evidence = _evidence(target)
+        rules = target.min_leaf, _evidences(target), _LARGE_NODE
         nodes = np.full((2 * (len(pilot) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
         node_count, self._tables = tree_kernels.grow(
-            bins, bin_counts, unordered, response, classes, target.min_leaf, evidence, bin_counts.max(initial=1), nodes
+            bins, bin_counts, unordered, response, classes, *rules, bin_counts.max(initial=1), nodes
         )
         self.nodes = nodes[:node_count].copy()
         self._thresholds = np.zeros(len(self.nodes))
@@ -83,10 +85,12 @@ class Tree:
         return self.regressors.padded_scores(rows, self._guides)
 
 
-def _evidence(target: Target) -> float:
-    if target.replacing:
-        return _IF_REPLACING if target.prune else _IF_UNPRUNED
-    return _IF_ROUGH if target.rough else EVIDENCE
+def _evidences(target: Target) -> tuple[float, float]:
+    """In a small node, and in a large one."""
+    if not target.prune:
+        return _IF_UNPRUNED, _IF_UNPRUNED
+    usual = _IF_ROUGH if target.rough else EVIDENCE
+    return usual, _IF_REPLACING if target.replacing else usual
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
