@@ -95,7 +95,7 @@ def speed(_: Path) -> None:
     """The least effective sample of any cell for each second of one core, with burn-in and without compiling."""
     for number in (1, 2):
         path, sampling = ROOT / f"examples/qcew-table{number}.csv", posterior.Sampling()
-        table = layouts.read_table(sheets.open_files([path], None, None), None, ["S"])
+        table = layouts.read_table(sheets.open_files([path], None, None), None, ["S"], print)
         bounds = find_bounds(table, compute_here)
         (part,) = (parts.prepare(cells, table, bounds) for cells in parts.split(table, bounds))
         posterior.run_chain(part, table.calendar, sampling, False, 0)

@@ -47,8 +47,9 @@ def read(tables: Tables, hierarchy: HierarchySource | None, options: Options, wa
     if not any(map(qcew.is_qcew, sources)):
         if options.measure:
             raise InputError("The measure chooses a column of QCEW files, and this is not one.")
+        declared = None if hierarchy is None else layouts.read_hierarchy(hierarchy)
         marks = sheets.usual_marks() if options.suppressed is None else options.suppressed
-        return layouts.read_table(sources, None if hierarchy is None else layouts.read_hierarchy(hierarchy), marks)
+        return layouts.read_table(sources, declared, marks, warn)
     if hierarchy is not None or options.suppressed is not None:
         raise InputError("QCEW files have their own hierarchy and their own mark of suppression.")
     return qcew.read_qcew(sources, options.measure or "wages", warn)

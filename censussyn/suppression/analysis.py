@@ -9,11 +9,12 @@ import pandas as pd
 from censussyn.errors import InputError
 from censussyn.graphs import Compute
 from censussyn.suppression import posterior, scoring
-from censussyn.suppression.bounds import Bounds, Conflict, find_bounds, rounded_to, rounding_unit
+from censussyn.suppression.bounds import ADVICE, Bounds, Conflict, find_bounds, rounded_to, rounding_unit
 from censussyn.suppression.diagnostics import MIXED_DRAWS, MIXED_R_HAT
 from censussyn.suppression.posterior import Sampling
 from censussyn.suppression.table import Table
 
+_UPSET_BY_ROUNDING = 0.1
 _LIMITS = ("estimate", "lower", "upper")
 COLUMNS = (
     *_LIMITS, *(f"constrained_{name}" for name in _LIMITS), "bound_lower", "bound_upper",
@@ -39,15 +40,17 @@ def _bounded(table: Table, unit: float | None, compute: Compute, warn: Callable[
     try:
         return table, find_bounds(table, compute)
     except Conflict as exactly:
-        if unit is not None:
+        # Rounding upsets many of the wholly published sums, and a mistake only one or two.
+        whole = np.count_nonzero(abs(table.sums) @ np.isnan(table.values).ravel() == 0)
+        if unit is not None or exactly.sums < _UPSET_BY_ROUNDING * whole:
             raise
         rounded = rounded_to(table, unit := rounding_unit(table))
-        try:
-            bounds = find_bounds(rounded, compute)
-        except Conflict as even_rounded:
-            raise even_rounded from exactly
-    warn(f"Some sums hold only if the figures are rounded to the nearest {unit:g}, so they are taken to be.")
-    return rounded, bounds
+        bounds = find_bounds(rounded, compute)
+        warn(
+            f"{exactly.sums:,} sum(s) hold only if the figures are rounded to the nearest {unit:g}, so they are taken "
+            f"to be, and no cell counts as exact. As published: {exactly.problems[0].removesuffix(ADVICE)}"
+        )
+        return rounded, bounds
 
 
 def _check(table: Table, sampling: Sampling) -> None:
@@ -96,6 +99,6 @@ def analyse(
     if true_values is not None:
         cells["truth"] = true_values[hidden]
         accuracy = scoring.accuracy(table, cells)
-    non_negative_draws = np.maximum(found[-1].draws, 0)
+    non_negative_draws = np.where(undetermined & np.isinf(bounds.upper), np.nan, np.maximum(found[-1].draws, 0))
     draws = non_negative_draws if non_negative else found[0].draws
     return Analysis(table, cells, undetermined, draws, non_negative_draws, accuracy)

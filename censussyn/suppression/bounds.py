@@ -18,10 +18,13 @@ _TOLERANCE = 1e-12 * _SCALE
 # An unknown cell is given a far ceiling, and is unbounded if it can come anywhere near that.
 _CEILING, _UNBOUNDED = 4096 * _SCALE, 16 * _SCALE
 _PASSES, _CELLS_PER_TASK, _SUMS_SHOWN, _PARTS_SHOWN = 12, 500, 10, 8
+ADVICE = " Correct the table or its hierarchy or, if its figures are rounded, give --rounding."
 
 
 class Conflict(InputError):
     """No table of figures of 0 or more has these sums."""
+
+    sums = 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +34,7 @@ class Bounds:
     lower: np.ndarray
     upper: np.ndarray
     inside: np.ndarray
-    """A table that meets every sum, with each unknown cell strictly between its bounds where they differ."""
+    """A table that meets every sum, with each cell strictly between its bounds where they differ."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,7 +98,7 @@ def find_bounds(table: Table, compute: Compute) -> Bounds:
     problems, largest = [], low.max(initial=0)
     for rows, columns in components(matrix):
         cells = loose[columns]
-        reach = max(np.abs(totals[rows]).sum() + low[cells].sum(), 1e-3 * largest) or 1
+        reach = max(np.abs(totals[rows]).sum() + (values + slack)[cells][slack[cells] > 0].sum(), 1e-3 * largest) or 1
         scale = 2.0 ** np.ceil(np.log2(reach)) / _SCALE  # a power of 2 loses no digit
         problems.append(Problem(cells, rows, matrix[rows][:, columns], totals[rows], low[cells], high[cells], scale))
     chosen = [[problems[at] for at in its] for its in batches([len(p.cells) for p in problems], _CELLS_PER_TASK)]
@@ -136,14 +139,14 @@ def _solution(solver: highspy.Highs) -> np.ndarray | None:
 def _solve(problem: Problem) -> "Bounds | np.ndarray":
     """Or the rows of sums that contradict each other."""
     totals, low, high = (its / problem.scale for its in (problem.totals, problem.low, problem.high))
-    unknown, high = np.isinf(high), np.minimum(high, _CEILING)
+    high = np.minimum(high, _CEILING)
     solver = _solver(problem.matrix, totals, low, high)
     if (first := _solution(solver)) is None:
         return _contradiction(problem.matrix, totals, low, high)
     least, most, total, count = first.copy(), first.copy(), first.copy(), 1
     floor, ceiling = _tightened(problem.matrix, totals, low, high)
     for sign, seen, limit in ((-1.0, most, ceiling), (1.0, least, floor)):
-        for at in np.flatnonzero(unknown):
+        for at in range(len(low)):
             if sign * (seen[at] - limit[at]) > _TOLERANCE:  # otherwise an earlier solution has proved this bound
                 solver.changeColCost(at, sign)
                 if (solution := _solution(solver)) is None:
@@ -153,10 +156,9 @@ def _solve(problem: Problem) -> "Bounds | np.ndarray":
                 np.maximum(most, solution, out=most)
                 total, count = total + solution, count + 1
     least[least < _TOLERANCE] = 0
-    fixed = unknown & (most - least <= 4 * _TOLERANCE)
+    fixed = most - least <= 4 * _TOLERANCE
     most = np.where(fixed, least, np.where(most > _UNBOUNDED, np.inf, most))
-    found = np.where(unknown, least, low), np.where(unknown, most, high), np.where(fixed, least, total / count)
-    return Bounds(*(its * problem.scale for its in found))
+    return Bounds(*(its * problem.scale for its in (least, most, np.where(fixed, least, total / count))))
 
 
 def _tightened(
@@ -200,5 +202,7 @@ def _conflict(table: Table, rows: np.ndarray, lead: str) -> Conflict:
         words = f"{shown(total)} should be {verb} {listed}{more}; the published ones make {known:,.15g}"
         problems.append(f"{lead}: {private(words)}.")
     problems += [f"So do {len(rows) - _SUMS_SHOWN:,} more sums."] * (len(rows) > _SUMS_SHOWN)
-    problems[-1] += " Correct the table or its hierarchy or, if its figures are rounded, give --rounding."
-    return Conflict(*problems)
+    problems[-1] += ADVICE
+    conflict = Conflict(*problems)
+    conflict.sums = len(rows)
+    return conflict

@@ -83,11 +83,12 @@ def _smooth(values: np.ndarray, variances: np.ndarray, gains: np.ndarray, levels
 def run_chain(
     random: Generator, start: np.ndarray, spreads: np.ndarray, gaps: np.ndarray, season_of: np.ndarray, seasons: int,
     series: np.ndarray, times: np.ndarray, starts: np.ndarray, moved: np.ndarray, weights: np.ndarray,
-    non_negative: bool, kept_at: np.ndarray, free: np.ndarray,
+    cells: np.ndarray, lowest: np.ndarray, highest: np.ndarray, kept_at: np.ndarray, free: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """The free cells at the iterations `kept_at`. `gaps` has the time to each next period, and ends in infinity.
 
-    `starts`, `moved` and `weights` hold the moves as sparse columns.
+    `starts`, `moved` and `weights` hold the moves as sparse columns over `cells`. The first of those are modelled,
+    with their `series` and `times`, and the rest only have limits.
     """
     count, length = start.shape
     seen = np.where(np.isnan(start), 0.0, 1.0)
@@ -164,16 +165,17 @@ def run_chain(
             curvature, scale, slope, low, high, end = 0.0, 0.0, 0.0, -np.inf, np.inf, starts[move + 1]
             for k in range(starts[move], end):
                 a, weight = moved[k], weights[k]
+                down, up = min(lowest[a] - cells[a], 0.0) / weight, max(highest[a] - cells[a], 0.0) / weight
+                low, high = max(low, min(down, up)), min(high, max(down, up))
+                if a >= len(series):
+                    continue
                 scale += weight * weight * noise_precision[series[a]]
                 curvature += weight * weight * precision[rows[a] + a]
                 slope += weight * pull[a]
                 for other in range(k + 1, end):
-                    if series[moved[other]] != series[a]:
+                    if moved[other] >= firsts[series[a] + 1]:
                         break
                     curvature += 2 * weight * weights[other] * precision[rows[a] + moved[other]]
-                if non_negative:
-                    limit = -max(y[series[a], times[a]], 0.0) / weight
-                    low, high = (max(low, limit), high) if weight > 0 else (low, min(high, limit))
             if curvature > _FLAT * scale:
                 mean, spread = -slope / curvature, 1 / math.sqrt(curvature)
                 step = mean + spread * truncated_normal(random, (low - mean) / spread, (high - mean) / spread)
@@ -184,12 +186,14 @@ def run_chain(
                 continue
             for k in range(starts[move], end):
                 a, change = moved[k], weights[k] * step
-                y[series[a], times[a]] += change
-                for b in range(firsts[series[a]], firsts[series[a] + 1]):
-                    pull[b] += change * precision[rows[a] + b]
+                cells[a] += change
+                if a < len(series):
+                    y[series[a], times[a]] = cells[a]
+                    for b in range(firsts[series[a]], firsts[series[a] + 1]):
+                        pull[b] += change * precision[rows[a] + b]
 
         if iteration == kept_at[kept]:
             for k in range(len(free)):
-                draws[kept, k] = y[series[free[k]], times[free[k]]]
+                draws[kept, k] = cells[free[k]]
             kept += 1
     return draws

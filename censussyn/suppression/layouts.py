@@ -2,14 +2,15 @@
 
 import graphlib
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from censussyn.errors import InputError, suggest
+from censussyn.errors import InputError, private, suggest
 from censussyn.io.source import Source
 from censussyn.spec.columns import label_of
 from censussyn.spec.load import read_toml
@@ -20,6 +21,7 @@ from censussyn.suppression.table import EMPTY, UNLISTED, Group, Table
 HierarchySource = str | os.PathLike[str] | Mapping[str, Mapping[Any, Sequence[Any]]]
 Hierarchy = dict[str, dict[str, list[str]]]
 """For each key column, each total's parts."""
+Keys = tuple[str, ...]
 
 _SERIES = "series"
 _EXAMPLE = 'such as [industry] with total = ["goods", "services"]'
@@ -58,7 +60,9 @@ def _columns(sheet: Sheet, marks: Collection[str]) -> Iterator[Listed]:
         yield Listed(sheet, keys, periods, sheet.figures(name, marks), sheet.rows)
 
 
-def read_table(sources: Sequence[Source], hierarchy: Hierarchy | None, marks: Collection[str]) -> Table:
+def read_table(
+    sources: Sequence[Source], hierarchy: Hierarchy | None, marks: Collection[str], warn: Callable[[str], None]
+) -> Table:
     sheets = [read_sheet(source) for source in sources]
     listed = [column for sheet in sheets for column in _columns(sheet, marks)]
     for other in (its for its in listed if list(its.keys) != list(listed[0].keys)):
@@ -66,9 +70,9 @@ def read_table(sources: Sequence[Source], hierarchy: Hierarchy | None, marks: Co
     grid = Grid(listed)
     hierarchy = _flat(grid.series) if hierarchy is None else hierarchy
     _check_codes(hierarchy, grid.series)
-    groups = list(_groups(hierarchy, grid))
+    groups = _groups(hierarchy, grid, warn)
     period_keys = grid.calendar.keys(any({"quarter", "qtr"} & set(sheet.names) for sheet in sheets))
-    _mark_empty(grid, [total for total, _ in groups])
+    _mark_empty(grid, [total for total, _ in groups], warn)
     return Table(grid.series, grid.calendar, period_keys, grid.values, grid.status, groups, np.zeros(len(period_keys)))
 
 
@@ -96,22 +100,34 @@ def _check_codes(hierarchy: Hierarchy, series: pd.DataFrame) -> None:
             raise InputError(f"The table's {key} {code!r} is not in the hierarchy. List it under its total.")
 
 
-def _groups(hierarchy: Hierarchy, grid: Grid) -> Iterator[Group]:
-    places = grid.places()
+def _groups(hierarchy: Hierarchy, grid: Grid, warn: Callable[[str], None]) -> list[Group]:
+    places, totals = grid.places(), [hierarchy.get(key, {}) for key in grid.series]
 
-    def parts_of(keys: tuple[str, ...], at: int, totals: dict[str, list[str]]) -> Iterator[int]:
-        for code in totals.get(keys[at], ()):
-            part = (*keys[:at], code, *keys[at + 1 :])
-            # A subtotal that the table leaves out gives way to its own parts.
-            yield from [places[part]] if part in places else parts_of(part, at, totals)
+    def splits(keys: Keys) -> Iterator[tuple[list[int], list[Keys]]]:
+        """Along each key that has parts: the listed series that make up this one, and the finest that are absent."""
+        for at in (at for at, code in enumerate(keys) if code in totals[at]):
+            found = [standing_for((*keys[:at], code, *keys[at + 1 :])) for code in totals[at][keys[at]]]
+            yield [part for parts, _ in found for part in parts], [its for _, absent in found for its in absent]
 
-    for key, totals in hierarchy.items():
-        for keys, total in places.items():
-            if parts := list(parts_of(keys, list(grid.series).index(key), totals)):
-                yield total, parts
+    @cache
+    def standing_for(keys: Keys) -> tuple[list[int], list[Keys]]:
+        """A subtotal that the table leaves out gives way to its own parts."""
+        if keys in places:
+            return [places[keys]], []
+        return min(splits(keys), key=lambda split: len(split[1]), default=([], [keys]))
+
+    groups, absent = {}, {}
+    for keys, total in places.items():
+        for parts, lacking in (split for split in splits(keys) if split[0]):
+            groups[total, *sorted(parts)] = total, parts
+            absent |= dict.fromkeys(lacking)
+    if absent:
+        first = private(" / ".join(next(iter(absent))))
+        warn(f"{len(absent):,} series with no row, such as {first}, count as 0 in their totals.")
+    return list(groups.values())
 
 
-def _mark_empty(grid: Grid, totals: list[int]) -> None:
+def _mark_empty(grid: Grid, totals: list[int], warn: Callable[[str], None]) -> None:
     """A series with no row for a period that others have was empty then, unless its year or quarter has one."""
     listed, shortest = grid.status != UNLISTED, grid.calendar.shortest
     empty = np.zeros_like(listed)
@@ -120,3 +136,7 @@ def _mark_empty(grid: Grid, totals: list[int]) -> None:
         empty[:, parts] &= ~listed[:, [period]]
     empty[totals] = False
     grid.status[empty], grid.values[empty] = EMPTY, 0
+    if empty.any():
+        series, period = np.argwhere(empty)[0]
+        first = f"{private(' / '.join(grid.series.iloc[series]))} in {grid.calendar.labels[period]}"
+        warn(f"{empty.sum():,} cell(s) with no row, such as {first}, count as 0. A suppressed cell needs a row with S.")

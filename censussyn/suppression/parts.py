@@ -20,14 +20,17 @@ _VALUES_FOR_A_SPREAD, _USUAL_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 3, 0.1, 1e-6,
 @dataclass(frozen=True, repr=False)
 class Part:
     cells: np.ndarray
-    """The table's cells that can vary: first the modelled ones, by series and time."""
-    modelled: int
+    """The cells that can vary: the modelled ones by series and time, then other rounded ones, then the rest."""
     inside: np.ndarray
     basis: sparse.csr_array
-    """How they follow the free ones, which are all modelled."""
+    """How they follow the free ones."""
     free: np.ndarray
     undetermined: np.ndarray
     suppressed: np.ndarray
+    limits: np.ndarray
+    """For each modelled or rounded cell, the least and most that rounding allows, or infinities."""
+    moves: sparse.csc_array
+    """The sampler's directions among those cells."""
     start: np.ndarray
     """Series by times, with NaN where a series is empty."""
     series: np.ndarray
@@ -35,32 +38,30 @@ class Part:
     """Of each modelled cell, as places in `start`."""
     spreads: np.ndarray
     """For each series, a guess at its noise, and the most that it can be."""
-    moves: sparse.csc_array
-    """The sampler's directions among the modelled cells."""
 
     @property
     def is_informative(self) -> bool:
         return bool((self.suppressed & ~self.undetermined).any())
 
 
-def _moves(basis: sparse.csc_array, free: np.ndarray, series: np.ndarray) -> sparse.csc_array:
-    """Each free cell, and runs of them in a series, which shift its level."""
+def _moves(basis: sparse.csr_array, free: np.ndarray, owners: np.ndarray, levels: sparse.csc_array) -> sparse.csc_array:
+    """Each free cell; runs of them in a series; and changes of several series' levels that offset each other.
+
+    `owners` has each cell's series, or -1 for a rounded cell.
+    """
     order = np.argsort(free)
-    runs = [[at] for at in order]
-    for own in np.split(order, np.flatnonzero(np.diff(series[free[order]])) + 1):
+    runs, hidden = [[at] for at in order], order[owners[free[order]] >= 0]
+    for own in np.split(hidden, np.flatnonzero(np.diff(owners[free[hidden]])) + 1):
         runs += _runs(own.tolist())
     columns = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
     members = np.array([at for run in runs for at in run], dtype=np.intp)
     together = sparse.csc_array((np.ones(len(columns)), (members, columns)), (len(free), len(runs)))
-    return sparse.csc_array(basis[: len(series)] @ together)
-
-
-def _distinct(moves: sparse.csc_array) -> sparse.csc_array:
+    moves = sparse.hstack([basis @ together, levels], format="csc")[: len(owners)]
     moves.data[np.abs(moves.data) < 1e-9] = 0
     moves.eliminate_zeros()
     moves.sort_indices()
-    marks = {moves.indices[a:b].tobytes(): at for at, (a, b) in enumerate(pairwise(moves.indptr)) if b > a}
-    return moves[:, sorted(marks.values())]
+    distinct = {moves.indices[a:b].tobytes(): at for at, (a, b) in enumerate(pairwise(moves.indptr)) if b > a}
+    return moves[:, sorted(distinct.values())]
 
 
 def _runs(cells: list[int]) -> Iterator[list[int]]:
@@ -78,7 +79,7 @@ def _is_modelled(table: Table, cells: np.ndarray) -> np.ndarray:
 
 def split(table: Table, bounds: Bounds) -> list[np.ndarray]:
     """The cells of each part that has a suppressed one."""
-    cells = np.flatnonzero(np.isnan(table.values.ravel()) & (bounds.lower < bounds.upper))
+    cells = np.flatnonzero(bounds.lower < bounds.upper)
     modelled = np.flatnonzero(_is_modelled(table, cells))
     places = cells[modelled] // len(table.calendar), modelled
     same_series = sparse.csr_array((np.ones(len(modelled)), places), (len(table.series), len(cells)))
@@ -91,7 +92,8 @@ def _spreads(table: Table, bounds: Bounds, series: int) -> tuple[float, float, f
     cells = series * len(table.calendar) + table.calendar.shortest
     cells = cells[table.status.flat[cells] != EMPTY]
     lower, upper = bounds.lower[cells], bounds.upper[cells]
-    known = ((lower + upper) / 2)[~np.isnan(table.values.flat[cells]) | (lower == upper)]
+    values = table.values.flat[cells]
+    known = np.where(np.isnan(values), lower, values)[~np.isnan(values) | (lower == upper)]
     if known.any():
         size, most = known.mean(), _MOST_SPREAD * max(known.max(), lower.max())
     else:
@@ -108,45 +110,42 @@ def prepare(cells: np.ndarray, table: Table, bounds: Bounds) -> Part:
     members = sorted(spreads, key=lambda series: [-float(f"{value:.9g}") for value in spreads[series]])
     rank = np.zeros(len(table.series), dtype=np.intp)
     rank[members] = np.arange(len(members))
-    own, count = cells[modelled], int(modelled.sum())
-    cells = np.append(own[np.lexsort((own, rank[own // width]))], cells[~modelled])
-    sums = table.sums[:, cells]
-    series, times = rank[cells[:count] // width], np.searchsorted(shortest, cells[:count] % width)
-    start = np.where(table.status == EMPTY, np.nan, bounds.inside.reshape(table.values.shape))[members][:, shortest]
-    known = (~np.isnan(start)).sum(axis=1) - np.bincount(series, minlength=len(members))
+    own, rounded = cells[modelled], ~np.isnan(table.values.flat[cells])
+    own = own[np.lexsort((own, rank[own // width]))]
+    followed = np.append(own, cells[~modelled & rounded])
+    cells = np.append(followed, cells[~modelled & ~rounded])
+    rounded, sums = ~np.isnan(table.values.flat[cells]), table.sums[:, cells]
+    # Hidden totals follow from the rest. A rounded cell has little room, so it takes up no hidden cell's changes.
+    order = np.lexsort((np.arange(len(cells)) < len(own), rounded))
+    by_column, free = null_space(sums[np.diff(sums.indptr) > 0], order)
 
-    # A steady series that takes up the changes of others slows them all. So a second basis leaves that to the series
-    # of which least is known.
-    limits = np.array([spreads[member][1:] for member in members])
-    orders = (
-        np.arange(count),
-        np.argsort(-np.where(known < _VALUES_FOR_A_SPREAD, limits[:, 1], limits[:, 0])[series], kind="stable"),
-    )
-    bases = [null_space(sums[np.diff(sums.indptr) > 0], np.append(np.arange(count, len(cells)), its)) for its in orders]
-    (basis, free), adrift = bases[0], known == 0
+    basis, series = by_column.tocsr(), rank[own // width]
+    owners = np.where(rounded[: len(followed)], -1, np.pad(series, (0, len(followed) - len(own))))
+    start = np.where(table.status == EMPTY, np.nan, bounds.inside.reshape(table.values.shape))[members][:, shortest]
+    adrift = np.bincount(owners + 1, minlength=len(members) + 1)[1:] == (~np.isnan(start)).sum(axis=1)
     return Part(
         cells,
-        count,
         bounds.inside[cells],
-        basis.tocsr(),
+        basis,
         free,
-        _undetermined(basis.tocsr(), free, series, adrift),
+        # The model can't tell apart tables that differ so. Under a flat prior, these cells have no posterior.
+        used_rows(_level_shifts(basis, free, owners, np.flatnonzero(adrift))),
         table.status.flat[cells] == SUPPRESSED,
+        np.where(owners < 0, [bounds.lower[followed], bounds.upper[followed]], [[-np.inf], [np.inf]]),
+        _moves(basis, free, owners, _level_shifts(basis, free, owners, np.argsort(~adrift, kind="stable"))),
         start,
         series,
-        times,
-        limits,
-        _distinct(sparse.hstack([_moves(*its, series) for its in bases], format="csc")),
+        np.searchsorted(shortest, own % width),
+        np.array([spreads[member][1:] for member in members]),
     )
 
 
-def _undetermined(basis: sparse.csr_array, free: np.ndarray, series: np.ndarray, adrift: np.ndarray) -> np.ndarray:
-    """The cells that move when series with no known value shift their levels, and every sum still holds.
-
-    The model can't tell such tables apart, so under a flat prior these cells have no posterior.
-    """
-    shifts = sparse.eye_array(len(adrift), format="csr")[series][:, np.flatnonzero(adrift)]
+def _level_shifts(
+    basis: sparse.csr_array, free: np.ndarray, owners: np.ndarray, shifted: np.ndarray
+) -> sparse.csc_array:
+    """A basis of the changes that keep every sum, and add one amount to all the hidden cells of each of some series."""
+    shifts = sparse.eye_array(max(owners.max(), shifted.max(initial=0)) + 2, format="csr")[owners + 1][:, shifted + 1]
     implied = basis @ shifts[free]
-    unmet = sparse.csr_array(implied[: len(series)] - shifts)
+    unmet = sparse.csr_array(implied[: len(owners)] - shifts)
     unmet.data[np.abs(unmet.data) < 1e-9] = 0
-    return used_rows(implied @ null_space(unmet, np.arange(adrift.sum()))[0])
+    return sparse.csc_array(implied @ null_space(unmet, np.arange(len(shifted)))[0])

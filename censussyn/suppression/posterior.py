@@ -9,7 +9,6 @@ from censussyn.graphs import Compute, call, each
 from censussyn.suppression import kernels, parts
 from censussyn.suppression.bounds import Bounds, batches
 from censussyn.suppression.diagnostics import mixing
-from censussyn.suppression.elimination import used_rows
 from censussyn.suppression.parts import Part
 from censussyn.suppression.table import Calendar, Table
 
@@ -47,10 +46,11 @@ def run_chain(part: Part, calendar: Calendar, sampling: Sampling, non_negative: 
         return np.empty((len(kept_at), 0))
     random, moves = np.random.default_rng([sampling.seed, chain, non_negative, *_signature(part)]), part.moves
     gaps, seasons = np.append(np.diff(calendar.times), np.inf), calendar.per_year * sampling.seasonal
+    lowest = np.maximum(part.limits[0], 0 if non_negative else -np.inf)
     return kernels.run_chain(
         random, np.ascontiguousarray(part.start), part.spreads, gaps, calendar.times % calendar.per_year, seasons,
         part.series, part.times, moves.indptr.astype(np.intp), moves.indices.astype(np.intp), moves.data,
-        non_negative, kept_at, part.free,
+        part.inside[: part.limits.shape[1]].copy(), lowest, part.limits[1], kept_at, part.free,
     )  # fmt: skip
 
 
@@ -69,7 +69,7 @@ def _run_chains(
 def _summarize(part: Part, chains: np.ndarray, imputations: int) -> Posterior:
     changes = (chains - part.inside[part.free]).reshape(chains.shape[0] * chains.shape[1], -1).T.copy()
     figures = np.full((len(part.cells), 5), np.nan)
-    wanted = np.flatnonzero(part.suppressed & ~part.undetermined & used_rows(part.basis))
+    wanted = np.flatnonzero(part.suppressed & ~part.undetermined)
     for start in range(0, len(wanted), _CELLS_AT_ONCE):
         cells = wanted[start : start + _CELLS_AT_ONCE]
         draws = part.inside[cells, None] + part.basis[cells] @ changes
@@ -110,10 +110,7 @@ def sample(
             own = next(summaries)
             whole.figures[part.cells], whole.draws[:, part.cells] = own.figures, own.draws
             undetermined[part.cells] = part.undetermined
-        # What is left is fixed by the sums, or would be but for rounding.
-        fixed = np.isnan(whole.figures[:, 0]) & ~undetermined
-        whole.figures[fixed, :3] = np.column_stack([(bounds.lower + bounds.upper) / 2, bounds.lower, bounds.upper])[
-            fixed
-        ]
+        exact = bounds.lower == bounds.upper
+        whole.figures[exact, :3] = bounds.lower[exact, None]
         found.append(whole)
     return undetermined, found

@@ -1,7 +1,5 @@
 """The Quarterly Census of Employment and Wages, as the Bureau of Labor Statistics publishes it."""
 
-import re
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -10,8 +8,9 @@ import pandas as pd
 from censussyn.errors import InputError, private
 from censussyn.io.source import Source
 from censussyn.suppression.listing import Grid, Listed
+from censussyn.suppression.qcew_sums import Sums
 from censussyn.suppression.sheets import Sheet, read_sheet
-from censussyn.suppression.table import EMPTY, UNLISTED, Group, Table
+from censussyn.suppression.table import EMPTY, UNLISTED, Table
 
 KEYS = ("area_fips", "own_code", "industry_code")
 _ESTABLISHMENTS = ("qtrly_estabs", "qtrly_estabs_count", "annual_avg_estabs", "annual_avg_estabs_count")
@@ -20,15 +19,6 @@ MEASURES = {
     "employment": (["month1_emplvl", "month2_emplvl", "month3_emplvl"], ["annual_avg_emplvl"]),
 }
 """The columns of a quarterly file, and of an annual one."""
-
-_SUPERSECTORS = {
-    "1011": "11 21", "1012": "23", "1013": "31-33", "1021": "22 42 44-45 48-49", "1022": "51", "1023": "52 53",
-    "1024": "54 55 56", "1025": "61 62", "1026": "71 72", "1027": "81", "1028": "92", "1029": "99",
-}  # fmt: skip
-_SUPERSECTOR_OF = {sector: code for code, sectors in _SUPERSECTORS.items() for sector in sectors.split()}
-_RANGES = {"31": "31-33", "32": "31-33", "33": "31-33", "44": "44-45", "45": "44-45", "48": "48-49", "49": "48-49"}
-_OWNERS = {"0": "1235", "8": "123", "9": "235"}
-_OUTSIDE_THE_NATIONAL_TOTAL = ("72000", "78000")
 
 
 def is_qcew(source: Source) -> bool:
@@ -66,34 +56,6 @@ def _columns(source: Source, measure: str, warn: Callable[[str], None]) -> Itera
         yield Listed(sheet, keys, when[kept], values[kept], sheet.rows[kept]), counts[kept]
 
 
-def _wider_industry(code: str) -> str | None:
-    if code.startswith("10"):
-        return code[:-1] if len(code) > 2 else None
-    if code in _SUPERSECTOR_OF:
-        return _SUPERSECTOR_OF[code]
-    return _RANGES.get(code[:-1], code[:-1]) if re.fullmatch(r"\d{3,6}", code) else None
-
-
-def _wider_area(code: str) -> str | None:
-    if not code.isdigit() or code in _OUTSIDE_THE_NATIONAL_TOTAL:
-        return None
-    return "US000" if code.endswith("000") else f"{code[:2]}000"
-
-
-def _groups(places: dict[tuple[str, ...], int]) -> list[Group]:
-    parts: defaultdict[tuple[int, str], list[int]] = defaultdict(list)
-    for (area, owner, industry), at in places.items():
-        totals = [
-            ((area, owner, _wider_industry(industry)), "industry"),
-            ((_wider_area(area), owner, industry), "area"),
-        ]
-        totals += [((area, total, industry), "owner") for total, owners in _OWNERS.items() if owner in owners]
-        for total, kind in totals:
-            if total in places:
-                parts[places[total], kind].append(at)
-    return [(total, its) for (total, _), its in parts.items()]
-
-
 def read_qcew(sources: Sequence[Source], measure: str, warn: Callable[[str], None]) -> Table:
     listed, counts = zip(*(column for source in sources for column in _columns(source, measure, warn)), strict=True)
     grid = Grid(listed)
@@ -106,19 +68,7 @@ def read_qcew(sources: Sequence[Source], measure: str, warn: Callable[[str], Non
         empty[:, parts] |= empty[:, [period]] & (grid.status[:, parts] == UNLISTED)
     grid.status[empty], grid.values[empty] = EMPTY, 0
 
-    # The establishments show whether the files hold all of a total's parts. Their annual means are rounded.
-    groups = _groups(grid.places())
-    whole = [
-        (total, parts)
-        for total, parts in groups
-        if not (establishments[total] - establishments[parts].sum(axis=0) > annual * (len(parts) + 1) / 2).any()
-    ]
-    if len(whole) < len(groups):
-        first = " / ".join(grid.series.iloc[next(total for total, parts in groups if (total, parts) not in whole)])
-        warn(
-            f"The files lack some parts of {len(groups) - len(whole):,} totals, such as {first}. Those sums are not "
-            "used, so an intruder with all the files can do better than this audit."
-        )
-    averaged = measure == "employment"
-    keys, units = grid.calendar.keys(always_quarter=True), annual * float(averaged)
-    return Table(grid.series, grid.calendar, keys, grid.values, grid.status, whole, units, averaged)
+    averaged, keys = measure == "employment", grid.calendar.keys(always_quarter=True)
+    sums = Sums(grid, establishments, annual * float(averaged), warn)
+    series = pd.DataFrame(list(sums.places), columns=grid.series.columns)
+    return Table(series, grid.calendar, keys, sums.values, sums.status, sums.groups, sums.units, averaged)

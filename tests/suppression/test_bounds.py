@@ -83,6 +83,19 @@ def test_rounding_is_noticed(tmp_path):
     table = wide("year,total,a,b", "1,1200,500,600", "2,1300,S,700", "3,1000,400,600")
     found = audited(table, tmp_path)
     assert "rounded to the nearest 100" in found.warnings[0]
-    assert found.cells.loc[0, [*BOUNDS, "lower", "upper", "exact"]].tolist() == [500, 700, 500, 700, False]
+    assert found.cells.loc[0, [*BOUNDS, "exact"]].tolist() == [500, 700, False]
+    assert "total in 1 (1,200) should be" in found.warnings[0]
     with pytest.raises(cs.InputError, match="--rounding"):
         audited(table, tmp_path, rounding=0)
+
+
+def test_one_mistake_is_not_taken_for_rounding(tmp_path):
+    with pytest.raises(cs.InputError, match=r"series1 in 2001 Q1 \(49,202\)"):
+        audited(pd.read_csv(TABLE_1).replace("49201", "49202"), tmp_path)
+
+
+def test_a_rounded_zero_bounds_its_parts_and_nothing_stands_in_for_a_boundless_cell(tmp_path):
+    cells = audited(wide("year,total,a,b", "1,0,S,S", "2,5000,2000,3000"), tmp_path, rounding=1000).cells
+    assert cells.bound_upper.tolist() == [500, 500]
+    store = audited(wide("year,total,a,b", "1,S,S,20", "2,S,S,21"), tmp_path).imputations
+    assert store.non_negative.sel(series=["a", "total"]).isnull().all()

@@ -57,6 +57,14 @@ def test_intervals_cover_on_tables_from_the_model(tmp_path, seasonal):
     assert found.accuracy.within_5[0] > found.accuracy.within_5[2:].max()
 
 
+def test_intervals_cover_on_coarsely_rounded_tables(tmp_path):
+    published, truth = local_levels(np.random.default_rng(2), 80, 4)
+    published["value"] = [value if value == "S" else round(value / 5_000) * 5_000 for value in published.value]
+    found = audited(published, tmp_path, truth=truth, hierarchy=FLAT, iterations=600)
+    assert "rounded to the nearest 5000" in found.warnings[0]
+    assert found.accuracy.coverage[:2].between(0.93, 0.97).all()
+
+
 def test_seasonal_effects_narrow_the_intervals_of_seasonal_series(tmp_path):
     published, _ = local_levels(np.random.default_rng(1), 10, 8, seasonal=True)
     plain, seasonal = (audited(published, tmp_path, hierarchy=FLAT, seasonal=its).cells for its in (False, True))

@@ -97,8 +97,26 @@ def test_qcew_zeros_are_suppressed_and_its_areas_add_up(tmp_path):
     assert cells.area_fips.tolist() == ["01001"] * 4 + ["01003"] * 2
     assert cells[["bound_lower", "bound_upper"]][:4].to_numpy().tolist() == [[10, 10], [30, 30], [0, 33], [11, 44]]
     partly = audited(files[:2], tmp_path)
-    assert "lack some parts of 10 totals" in partly.warnings[0]
-    assert partly.cells.undetermined.all()
+    assert "lack some parts of 1 total(s), such as 01000" in partly.warnings[0]
+    assert partly.cells[["bound_lower", "bound_upper"]].to_numpy().tolist() == [[0, 30], [10, 40], [0, 33], [11, 44]]
+    files[2] = files[2][files[2].qtr == "1"]
+    assert audited(files, tmp_path).cells.exact.tolist() == [True, True, False, False]
+
+
+def test_a_county_of_one_establishment_is_missed_in_annual_files(tmp_path):
+    header = QCEW.replace("qtrly_estabs,total_qtrly", "annual_avg_estabs,total_annual")
+    rows = ["01000,5,10,0,2020,A,,3,900", "01001,5,10,0,2020,A,N,1,0", "01003,5,10,0,2020,A,,1,100"]
+    assert audited(wide(header, *rows), tmp_path).cells.loc[0, ["bound_lower", "bound_upper"]].tolist() == [0, 800]
+
+
+def test_absent_margins_give_way_to_their_parts_and_absent_rows_are_reported(tmp_path):
+    rows = ["1,a,x,S", "1,a,y,20", "1,b,x,30", "1,b,y,40", "1,total,total,100"]
+    for margins in ([], ["1,total,x,S"]):
+        found = audited(wide("year,industry,area,value", *rows, *margins), tmp_path)
+        assert (found.cells.estimate[0], found.cells.exact[0], found.warnings) == (10, True, [])
+    found = audited(wide("year,industry,area,value", *rows[:3], rows[4], "2,a,x,5", "2,total,total,5"), tmp_path)
+    assert "1 series with no row, such as «y / b»" in found.warnings[0]
+    assert "2 cell(s) with no row" in found.warnings[1]
 
 
 @needs_data
