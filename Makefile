@@ -34,6 +34,9 @@ coverage: install
 	for study in $(STUDIES); do echo "$$study"; $(BIN)/censussyn simulate $$study || exit; done
 	$(BIN)/python benchmarks/leaves.py
 	$(BIN)/python benchmarks/bias.py
+	$(BIN)/python benchmarks/planning.py
+	$(BIN)/python benchmarks/risk_utility.py
+	$(BIN)/python benchmarks/audits.py
 
 examples: install
 	$(BIN)/python benchmarks/examples.py

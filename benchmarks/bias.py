@@ -1,6 +1,7 @@
 """The default models' bias on a simulated census of 10M records, in standard errors of a 10% sample.
 
-Whole populations are compared with the census before its gaps, so no sampling error hides the bias.
+Whole populations are compared with the census before its gaps, so no sampling error hides the bias. The noise of having
+only 20 of them is shown beside it.
 """
 
 import sys
@@ -21,17 +22,21 @@ def main(where: str = ".bench") -> None:
     (folder := Path(where)).mkdir(exist_ok=True)
     census = pd.concat([frame for frame, _ in workload.row_groups(RECORDS)], ignore_index=True)
     truth, errors = estimates(census)
-    for order in (["c3", "x1"], ["x1", "c3"]):
-        spec = workload.specification(workload_file(folder, RECORDS), populations=True, fraction=FRACTION)
-        spec["synthesize"]["columns"], spec["impute"]["m1"] = order, 2
-        run_release(spec, folder / "biased", keep=True)
-        store, found = Store.open(folder / "biased/confidential/populations.zarr", "populations"), []
-        for l, i, j in np.ndindex(store.copies):
-            drawn = {name: store.read(name, range(RECORDS), (l, i, j))[0, 0, 0] for name in workload.INCOMPLETE}
-            found.append(estimates(census.assign(**drawn))[0])
-        bias = pd.Series(np.abs(np.mean(found, axis=0) - truth) / errors * np.sqrt(FRACTION))
-        summary = bias.groupby(KINDS, sort=False).agg(count="size", rms=lambda v: np.sqrt(np.mean(v**2)), worst="max")
-        print(f"Replacing {' and then '.join(order)}:\n{summary.round(2).to_string()}\n", flush=True)
+    spec = workload.specification(workload_file(folder, RECORDS), populations=True, fraction=FRACTION)
+    run_release(spec, folder / "biased", keep=True)
+    store, found = Store.open(folder / "biased/confidential/populations.zarr", "populations"), []
+    for l, i, j in np.ndindex(store.copies):
+        drawn = {name: store.read(name, range(RECORDS), (l, i, j))[0, 0, 0] for name in workload.INCOMPLETE}
+        found.append(estimates(census.assign(**drawn))[0])
+    by_l = (np.reshape(found, (store.copies[0], -1, len(truth))).mean(axis=1) - truth) / errors * np.sqrt(FRACTION)
+    table = pd.DataFrame({"bias": np.abs(by_l.mean(axis=0)), "noise": by_l.std(axis=0, ddof=1) / np.sqrt(len(by_l))})
+
+    def rms(values: pd.Series) -> float:
+        return np.sqrt(np.mean(values**2))
+
+    columns = {"count": ("bias", "size"), "rms": ("bias", rms), "worst": ("bias", "max"), "noise": ("noise", rms)}
+    print(table.groupby(KINDS, sort=False).agg(**columns).round(2).to_string())
+    print(f"{(table.bias > 0.5).sum()} of {len(table)} are over half a standard error.")
 
 
 if __name__ == "__main__":

@@ -11,9 +11,14 @@ import numpy as np
 
 from censussyn.assessment.linking import FILES, Case, Linked
 from censussyn.assessment.matching import Best, ExactKeys, NearKeys, Values
+from censussyn.assessment.revealing import add_sums
 
 PEOPLE = 30_000
+ALL_KEYS, UNCHANGED_KEYS = "identification", "identification_by_unchanged_keys"
 _MIN_GROUP, _GROUPS_SHOWN = 20, 6
+
+Scores = dict[tuple[str, bool, str], Best]
+"""By the keys used, whether the intruder knows who was sampled, and the file."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,62 +44,67 @@ class Counts:
     """Each has a row or a column for each file."""
 
     exact: np.ndarray
-    near: np.ndarray
+    near: dict[str, np.ndarray]
     extremes: dict[str, np.ndarray]
 
     def __add__(self, other: "Counts") -> "Counts":
         extremes = {name: np.maximum(own, other.extremes[name]) for name, own in self.extremes.items()}
-        return Counts(self.exact + other.exact, self.near + other.near, extremes)
+        return Counts(self.exact + other.exact, add_sums(self.near, other.near), extremes)
 
 
 class Intruder:
     def __init__(self, sampled: People, anyone: People, case: Case) -> None:
         self.sampled, self.anyone, keys = sampled, anyone, case.settings.keys
         both = (sampled + anyone).values
-        self.exact, self.near = ExactKeys(keys, both), NearKeys([case.scales[name] for name in keys], both)
+        self.exact, self.near = ExactKeys(keys, both), {ALL_KEYS: NearKeys([case.scales[name] for name in keys], both)}
+        # The release says which columns are replaced, and matching on those can only mislead.
+        if 0 < len(unchanged := case.settings.unchanged_keys) < len(keys):
+            self.near[UNCHANGED_KEYS] = NearKeys([case.scales[name] for name in unchanged], both)
         # A target that is also a key is looked for with the other keys.
         others = {target: [name for name in keys if name != target] for target in case.settings.targets}
         self.pointing = {target: ExactKeys(names, anyone.values) for target, names in others.items() if names}
         self._first = len(sampled.numbers)
 
+    def _count_near(self, files: Values) -> dict[str, np.ndarray]:
+        return {way: near.counts(near.places(files)) for way, near in self.near.items()}
+
     def count_census(self, truth: Values) -> Counts:
         rows = {name: truth[name][None] for name in self.exact.names}
-        return Counts(self.exact.counts(rows), self.near.counts(self.near.places(rows)), {})
+        return Counts(self.exact.counts(rows), self._count_near(rows), {})
 
     def count_release(self, linked: Linked, case: Case) -> Counts:
         every = {name: linked.in_files(case, name) for name in self.sampled.values}
         some = {name: values[[*case.some_copies, -2, -1]] for name, values in every.items()}
         extremes = {target: keys.extremes(some, some[target]) for target, keys in self.pointing.items()}
-        return Counts(self.exact.counts(some), self.near.counts(self.near.places(every)), extremes)
+        return Counts(self.exact.counts(some), self._count_near(every), extremes)
 
-    def score(self, linked: Linked, case: Case, released: Counts, census: Counts) -> dict[tuple[bool, str], Best]:
-        """For each file, and for whether the intruder knows who was sampled."""
-        places = self.near.places({name: linked.in_files(case, name) for name in self.exact.names})
+    def score(self, linked: Linked, case: Case, released: Counts, census: Counts) -> Scores:
+        files = {name: linked.in_files(case, name) for name in self.exact.names}
         order = np.argsort(self.sampled.numbers)
         mine = np.flatnonzero(np.isin(linked.numbers, self.sampled.numbers))
-        owners = np.full(len(linked.numbers), -1)
-        owners[mine] = self.near.of_person[
-            order[np.searchsorted(self.sampled.numbers, linked.numbers[mine], sorter=order)]
-        ]
+        people = order[np.searchsorted(self.sampled.numbers, linked.numbers[mine], sorter=order)]
         found = {}
-        for name, copies in zip(FILES, (slice(-2), slice(-2, -1), slice(-1, None)), strict=True):
-            for knows in (True, False):
-                among = np.maximum(released.near[:, copies], 1 if knows else np.maximum(census.near, 1))
-                found[knows, name] = self.near.best(places[:, copies], 1 / among, owners)
+        for way, near in self.near.items():
+            places, owners = near.places(files), np.full(len(linked.numbers), -1)
+            owners[mine] = near.of_person[people]
+            for name, copies in zip(FILES, (slice(-2), slice(-2, -1), slice(-1, None)), strict=True):
+                for knows in (True, False):
+                    among = np.maximum(released.near[way][:, copies], 1 if knows else np.maximum(census.near[way], 1))
+                    found[way, knows, name] = near.best(places[:, copies], 1 / among, owners)
         return found
 
-    def _right(self, best: Best) -> tuple[np.ndarray, np.ndarray]:
+    def _right(self, best: Best, way: str) -> tuple[np.ndarray, np.ndarray]:
         """For each sampled person: the chance of picking their record from the top ones, and whether one is on top."""
-        keys = self.near.of_person[: self._first]
+        keys = self.near[way].of_person[: self._first]
         return best.among_top(keys) / np.maximum(best.ties[keys], 1), best.ties[keys] == 1
 
-    def _identification(self, best: Best, knows: bool, case: Case) -> dict[str, float | None]:
-        chance, single = self._right(best)
+    def _identification(self, best: Best, way: str, knows: bool, case: Case) -> dict[str, float | None]:
+        chance, single = self._right(best, way)
         # The records that each person tried stands for.
         each, anyone = (max(1, total / PEOPLE) for total in (case.release.records, case.census.records))
         right, picks, people = each * (chance == 1).sum(), each * single.sum(), each * len(chance)
         if not knows:
-            picks = max(right, anyone * (best.ties[self.near.of_person[self._first :]] == 1).sum())
+            picks = max(right, anyone * (best.ties[self.near[way].of_person[self._first :]] == 1).sum())
             people = anyone * len(self.anyone.numbers)
         return {
             "expected_match_risk": each * chance.sum(),
@@ -109,12 +119,11 @@ class Intruder:
         points = scale.close(high, truth) & scale.close(-low, truth)
         return _by_file(points[:, ~np.isnan(truth)])
 
-    def findings(
-        self, released: Counts, census: Counts, best: dict[tuple[bool, str], Best], case: Case
-    ) -> dict[str, Any]:
+    def findings(self, released: Counts, census: Counts, best: Scores, case: Case) -> dict[str, Any]:
         in_census, in_files = census.exact[0, self.exact.of_person] == 1, released.exact[:, self.exact.of_person] == 1
         sampled, anyone = slice(self._first), slice(self._first, None)
         situations = {"knows_who_was_sampled": True} | ({} if case.recipe.is_survey else {"does_not_know": False})
+        found = [self._right(best[way, True, "release"], way)[0] == 1 for way in self.near]
         return {
             "people_tried": {"sampled": self._first, "census": len(self.anyone.numbers)},
             "uniqueness": {
@@ -122,13 +131,16 @@ class Intruder:
                 "sample": _share(in_files[-2, sampled]),
                 "sample_and_census": _share(in_files[-2, sampled] & in_census[sampled]),
             },
-            "identification": {
-                label: {name: self._identification(best[knows, name], knows, case) for name in FILES}
-                for label, knows in situations.items()
+            **{
+                way: {
+                    label: {name: self._identification(best[way, knows, name], way, knows, case) for name in FILES}
+                    for label, knows in situations.items()
+                }
+                for way in self.near
             },
             "rep_u": _by_file(in_files[:, anyone] & in_census[anyone]),
             "disco": {target: self._disco(target, released, case) for target in self.pointing},
-            "groups": self._riskiest(self._right(best[True, "release"])[0] == 1, case),
+            "groups": self._riskiest(max(found, key=np.sum), case),
         }
 
     def _riskiest(self, found: np.ndarray, case: Case) -> list[dict[str, Any]]:

@@ -4,6 +4,7 @@ Every measure is taken on three files: the release; the same records with nothin
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from censussyn.io.places import Place
 from censussyn.io.store import Store
 from censussyn.models import cart
 from censussyn.models.protocol import Rows, Sampler, Target
+from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import MAX_LEVELS, NOT_APPLICABLE
 from censussyn.stages.census import Census, Records
 from censussyn.stages.draws import Fitted, complete
@@ -49,6 +51,10 @@ class Case:
     def some_copies(self) -> np.ndarray:
         """Measures of one copy at a time are averaged over these."""
         return np.unique(np.linspace(0, self.copies - 1, _SOME_COPIES).round().astype(int))
+
+    def outside_universe(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Other columns say where this one applies, so that is no secret of its own."""
+        return (values == self.plan.logic.columns[name].absent) & (name in self.plan.logic.universes)
 
     def released(self, name: str, rows: range) -> np.ndarray:
         """Copies by records, coded as the census is."""
@@ -101,11 +107,13 @@ def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
         for other, position in features.positions.items()
         if other in plan.depths and other not in plan.spec.replaced and len(plan.columns[other].labels) <= MAX_LEVELS
     )
-    usable, guessers = work.chosen[at] & np.isfinite(work.values[:, at]), {}
+    usable, guessers = work.chosen[at] & ~np.isnan(work.values[:, at]), {}
+    may_not_apply = plan.columns[name].partial and name not in plan.logic.universes
+    method = partial(TwoPart, NOT_APPLICABLE, cart, cart) if may_not_apply else cart
     for half in (0, 1):
         rows = work.training_rows(at, usable & (halves != half))
         if len(rows := rows if len(rows) else work.training_rows(at, usable)):
-            model = cart(Target(features.columns, at, unchanged, _MIN_LEAF, replacing=True), rows)
+            model = method(Target(features.columns, at, unchanged, _MIN_LEAF, replacing=True), rows)
             guessers[name, half] = model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
     return guessers
 
@@ -123,7 +131,7 @@ def link(rows: range, sampled: Sampled, path: Place, case: Case, fitted: Fitted,
         at, scale = recipe.features.positions[name], case.scales[name]
         draws = np.tile(completed.values[:, at], (_GUESSES, 1))
         for half in (half for half in (0, 1) if (name, half) in guessers):
-            index = np.flatnonzero(observed.chosen[at] & (halves == half) & (draws[0] != scale.column.absent))
+            index = np.flatnonzero(observed.chosen[at] & (halves == half) & ~case.outside_universe(name, draws[0]))
             some, stream = Rows(observed.values, observed.numbers, index), recipe.stream.child("assess", "guess", at)
             draws[:, index] = [guessers[name, half].draw(some, stream.child(number)) for number in range(_GUESSES)]
         guessed.values[:, at], scores[name] = scale.typical(draws), scale.scores(draws)

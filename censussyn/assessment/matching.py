@@ -8,7 +8,6 @@ import numpy as np
 from numba import njit
 
 from censussyn.assessment.scales import Scale
-from censussyn.errors import InputError
 
 _EXACT_STEPS, _RADIUS, _MOST_NEIGHBOURS = 5, 2, 400
 _TIE = 1e-12
@@ -68,13 +67,16 @@ class NearKeys:
 
     Numbers are put on a grid, and a key covers the cells around it. The grid is the column's own precision if the
     tolerance is a few steps of that. Otherwise it is coarser, and the tolerance holds to within a fifth.
+    With over three such keys it is coarser still.
     """
 
     def __init__(self, scales: Sequence[Scale], people: Values) -> None:
         self._grid = {scale.column.name: _step_and_radius(scale) for scale in scales}
+        while math.prod(2 * radius + 1 for _, radius in self._grid.values()) > _MOST_NEIGHBOURS:
+            widest = max(scales, key=lambda scale: self._grid[scale.column.name][1])
+            radius = min(_RADIUS, self._grid[widest.column.name][1] - 1)
+            self._grid[widest.column.name] = widest.tolerance / (radius + 0.5), radius
         spans = [range(-radius, radius + 1) for _, radius in self._grid.values()]
-        if math.prod(map(len, spans)) > _MOST_NEIGHBOURS:
-            raise InputError("assess.keys: too many numbers match within a tolerance. Give some a tolerance of 0.")
         cells = self._cells(people)
         _, first, self.of_person = np.unique(_hashes(cells), return_index=True, return_inverse=True)
         self.count = len(first)

@@ -47,10 +47,13 @@ def measure(
     for query in queries:
         query.build(Queryable(Source.of_store(release)))
     (pilot,) = pilots(census, ChainRates(plan, recipe), recipe.stream.child("assess", "pilot"), 1)
-    (scales,) = compute("Surveying the columns", [call(_scales, pilot, plan, recipe, given)])
+    selected = pilot
+    if plan.spec.replaced:
+        (selected,) = pilots(census, SelectedRates(plan, recipe), recipe.stream.child("assess", "selected"), 1)
+    scales, chosen = compute("Surveying the columns", [call(_scales, pilot, selected, plan, recipe, given), selected])
     case = Case(census, plan, recipe, release, settings, scales)
 
-    links = _link(case, fitted, folder, compute)
+    links = _link(case, chosen, fitted, folder, compute)
     blocks, spans = [(path,) for path in links], [(span,) for span in census.spans]
     people = [fold(add, each(_sampled_people, blocks, case)), fold(add, each(_census_people, spans, case))]
     (intruder,) = compute("Choosing whom to look for", [call(Intruder, *people, case)])
@@ -82,21 +85,25 @@ def measure(
     return {"settings": described, "sizes": sizes | {"survey": recipe.is_survey}, "risk": risk, "utility": utility}
 
 
-def _scales(pilot: Records, plan: Plan, recipe: Recipe, given: AssessSpec) -> dict[str, Scale]:
-    lookup = Workspace.of(pilot, recipe).lookup()
-    return {name: Scale.of(plan.logic.columns[name], lookup(name), given.tolerances.get(name)) for name in plan.depths}
+def _scales(pilot: Records, selected: Records, plan: Plan, recipe: Recipe, given: AssessSpec) -> dict[str, Scale]:
+    lookup, work = Workspace.of(pilot, recipe).lookup(), Workspace.of(selected, recipe)
+    scales = {
+        name: Scale.of(plan.logic.columns[name], lookup(name), given.tolerances.get(name)) for name in plan.depths
+    }
+    for name in scales.keys() & plan.spec.replaced:
+        scales[name] = scales[name].among(work.lookup()(name)[work.chosen[recipe.features.positions[name]]])
+    return scales
 
 
-def _link(case: Case, fitted: Delayed, folder: Place, compute: Compute) -> list[Place]:
+def _link(case: Case, selected: Records, fitted: Delayed, folder: Place, compute: Compute) -> list[Place]:
     census, plan, recipe = case.census, case.plan, case.recipe
     blocks, lengths = sampled_blocks(census, plan, recipe.stream, compute, folder / "sampled")
     guessers = shared({})
     if plan.spec.replaced:
-        (selected,) = pilots(census, SelectedRates(plan, recipe), recipe.stream.child("assess", "selected"), 1)
         guessers = fold(or_, each(fit_guessers, [(name,) for name in plan.spec.replaced], selected, case))
     paths = [folder / "linked" / str(number) for number in range(len(blocks))]
     calls = list(zip(starmap(range, pairwise(accumulate(lengths, initial=0))), blocks, paths, strict=True))
-    compute("Linking the release to the census", lasting(link, calls, case, fitted, guessers))
+    compute("Linking to the census", lasting(link, calls, case, fitted, guessers))
     return paths
 
 

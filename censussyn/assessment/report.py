@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from censussyn.assessment.intruder import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.assessment.linking import FILES
-from censussyn.assessment.verdict import ACCEPTABLE_S_PMSE, HEADLINES, NOTABLE_GAIN, Findings
+from censussyn.assessment.verdict import ACCEPTABLE_S_PMSE, HEADLINES, NOTABLE_GAIN, Findings, best_attack
 from censussyn.io.pages import render
 
 _INTERVALS_DRAWN, _TABLES_LISTED, _HEAT_COLUMNS = 30, 10, 8
@@ -42,7 +43,7 @@ def _in_words(share: float) -> str:
 def verdict(findings: Findings) -> Iterator[str]:
     yield from broken_limits(findings)
     risk, utility = findings["risk"], findings["utility"]
-    ours, plain = (risk["identification"]["knows_who_was_sampled"][name] for name in FILES[:2])
+    ours, plain = (best_attack(findings, "knows_who_was_sampled", name) for name in FILES[:2])
     if ours["true_match_rate"] is not None:
         wrong = (
             f" Of the records they would pick, {ours['false_match_rate']:.0%} are the wrong person's."
@@ -55,13 +56,17 @@ def verdict(findings: Findings) -> Iterator[str]:
             f"With nothing replaced it would be {_in_words(plain['true_match_rate'])}.{wrong}"
         )
     gains = {
-        name: max([column["gain_over_guess"] or 0, *(row["gain"] for row in column["through_gaps"])])
+        name: [column["gain_over_guess"], *(row["gain"] for row in column["through_gaps"])]
         for name, column in risk["replaced"].items()
     }
-    if leaking := [name for name, gain in gains.items() if gain >= NOTABLE_GAIN]:
+    leaking = [name for name, its in gains.items() if max(gain or 0 for gain in its) >= NOTABLE_GAIN]
+    unknown = [name for name, its in gains.items() if None in its and name not in leaking]
+    if leaking:
         yield f"Taken together, the copies reveal more of {', '.join(leaking)} than the unchanged columns do."
-    elif gains:
-        yield f"Taken together, the copies reveal little more of {', '.join(gains)} than the unchanged columns do."
+    if quiet := [name for name in gains if name not in (*leaking, *unknown)]:
+        yield f"Taken together, the copies reveal little more of {', '.join(quiet)} than the unchanged columns do."
+    if unknown:
+        yield f"There are too few records to measure what the copies reveal of {', '.join(unknown)}."
     if scores := [table["replaced"] for table in utility["s_pmse"] if table["replaced"] is not None]:
         acceptable = sum(score < ACCEPTABLE_S_PMSE for score in scores)
         yield f"{acceptable} of {len(scores)} tables of the new values are acceptably like the true ones."
@@ -118,8 +123,15 @@ def page(findings: Findings) -> bytes:
         for row in findings["limits"]
     ]
     matches = {
-        situation: {measure: {name: files[name][measure] for name in FILES} for measure in files["release"]}
-        for situation, files in findings["risk"]["identification"].items()
+        (way == UNCHANGED_KEYS, situation): {
+            measure: {name: files[name][measure] for name in FILES} for measure in files["release"]
+        }
+        for way in (ALL_KEYS, UNCHANGED_KEYS)
+        for situation, files in findings["risk"].get(way, {}).items()
+    }
+    found = {
+        situation: {name: best_attack(findings, situation, name)["true_match_rate"] for name in FILES}
+        for situation in findings["risk"][ALL_KEYS]
     }
     return render(
         "assessment.html",
@@ -128,6 +140,7 @@ def page(findings: Findings) -> bytes:
         lead=lead(findings),
         verdict=list(verdict(findings)),
         matches=matches,
+        found=found,
         within=within,
         heat=_heat(findings),
         worst_tables=sorted(findings["utility"]["s_pmse"], key=lambda table: -(table["replaced"] or 0))[

@@ -28,7 +28,7 @@ class Assessment:
 
     @classmethod
     def stored(
-        cls, measured: dict[str, Any], manifest: dict[str, Any], limits: LimitsSpec, folder: Place
+        cls, measured: dict[str, Any], manifest: dict[str, Any], limits: LimitsSpec, folder: Place, prefix: str
     ) -> "Assessment":
         findings = {"format_version": FORMAT_VERSION} | measured | {"warnings": manifest["plan"]["warnings"]}
         findings["utility"]["traces"] = manifest.get("traces", {})
@@ -39,10 +39,10 @@ class Assessment:
         text = json.dumps(findings, indent=2, ensure_ascii=False, allow_nan=False, default=lambda number: number.item())
         findings = json.loads(text)
         for name, data in (("assessment.json", text.encode()), ("report.html", report.page(findings))):
-            places.write(path := folder / name, data)
+            places.write(path := folder / f"{prefix}{name}", data)
             if isinstance(path, Path):
                 path.chmod(0o600)
-        return cls(findings, folder / "report.html")
+        return cls(findings, folder / f"{prefix}report.html")
 
     @property
     def passed(self) -> bool:

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtrc
 
 from censussyn.assessment.linking import Case, Linked
 
-_MIN_RECORDS = 100
+_MIN_GAPS, _BY_CHANCE = 20, 0.001
 
 Sums = dict[tuple[str, ...], np.ndarray]
 
@@ -14,13 +15,13 @@ Sums = dict[tuple[str, ...], np.ndarray]
 def reveal(linked: Linked, case: Case) -> Sums:
     """For each replaced column: counts of hits, and cross-products for regressions of its true value."""
     sums: Sums = {}
-    filled = {name: gaps for name, gaps in linked.gaps.items() if case.plan.gaps.get(name)}
+    filled = {name: gaps for name, gaps in linked.gaps.items() if case.plan.gaps.get(name, case.plan.depths[name])}
     averages = {
         name: case.scales[name].scores(case.released(name, linked.rows)[:, gaps]) for name, gaps in filled.items()
     }
     for name, chosen in linked.chosen.items():
         scale, truth = case.scales[name], linked.truth(name)
-        tried = chosen & ~np.isnan(truth) & (truth != scale.column.absent)
+        tried = chosen & ~np.isnan(truth) & ~case.outside_universe(name, truth)
         truth, copies = truth[tried], case.released(name, linked.rows)[:, tried]
         guess, unusual = linked.guess[name][tried], truth != scale.commonest
         own = (copies == truth).mean(axis=0)
@@ -48,10 +49,23 @@ def _explained(products: np.ndarray, responses: int, regressors: int) -> float |
     records = products[responses, responses]
     total = np.trace(products[y, y]) - np.square(products[responses, y]).sum() / max(records, 1)
     slopes, _, rank, _ = np.linalg.lstsq(products[x, x], products[x, y], rcond=1e-10)
-    if records <= 2 * rank or total <= 1e-9 * records:
+    if records <= 2 * rank:
         return None
+    if total <= 1e-9 * records:
+        return 0.0
     left = np.trace(products[y, y]) - (slopes * products[x, y]).sum()
     return float(np.clip(1 - left / total * (records - 1) / (records - rank), 0, 1))
+
+
+def _through_gaps(products: np.ndarray, width: int) -> dict[str, Any]:
+    records, added = int(products[width, width]), len(products) - 2 * width - 1
+    without, using = (_explained(products, width, count) for count in (1 + width, len(products) - width))
+    if records < _MIN_GAPS or without is None or using is None:
+        return {"records": records, "without": None, "with": None, "gain": None}
+    left = records - len(products) + width
+    ratio = ((1 - without) * (left + added) / max(1 - using, 1e-12) - left) / added
+    beyond_chance = left > 0 and fdtrc(added, left, max(ratio, 0)) < _BY_CHANCE
+    return {"records": records, "without": without, "with": using, "gain": max(0.0, using - without) * beyond_chance}
 
 
 def findings(sums: Sums, case: Case) -> dict[str, Any]:
@@ -60,18 +74,14 @@ def findings(sums: Sums, case: Case) -> dict[str, Any]:
 
 def _column(name: str, sums: Sums, case: Case) -> dict[str, Any]:
     scale, (records, unusual, own, own_unusual, guessed, guessed_unusual, *near) = case.scales[name], sums[name, "hits"]
-    width = len(scale.order) if scale.column.categorical else 1
+    width, redrawn = scale.width, case.plan.spec.synthesize and case.plan.spec.synthesize.redraw_gaps
 
     def beside(release: float | None, guess: float | None) -> dict[str, float | None]:
         return {"release": release, "nothing_replaced": 1.0, "guess": guess}
 
-    through_gaps = []
-    for key, products in sums.items():
-        if key[:2] == (name, "gaps") and products[width, width] >= _MIN_RECORDS:
-            without, using = (_explained(products, width, count) for count in (1 + width, len(products) - width))
-            if without is not None and using is not None:
-                row = {"column": key[2], "records": int(products[width, width]), "without": without, "with": using}
-                through_gaps.append(row | {"gain": max(0.0, using - without)})
+    gaps = [{"column": key[2]} | _through_gaps(its, width) for key, its in sums.items() if key[:2] == (name, "gaps")]
+    # Gaps that are drawn again never see the true value, so too few of them to measure are no cause for doubt.
+    through_gaps = [row for row in gaps if row["records"] and (row["gain"] is not None or not redrawn)]
     guess, release = (_explained(sums[name, "copies"], width, 1 + count * width) for count in (1, 2))
     return {
         "records": int(records),

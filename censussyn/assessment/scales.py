@@ -1,6 +1,6 @@
 """How each column's values are grouped, ranked and compared, as fixed on a sample of the census."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -61,12 +61,23 @@ class Scale:
             return self.grouping[np.nan_to_num(values).astype(np.intp)]
         return np.minimum(np.searchsorted(self.grouping, values), len(self.grouping))
 
+    @property
+    def width(self) -> int:
+        """Of its scores. A number that may not apply has a second, for that."""
+        return len(self.order) if self.column.categorical else 1 + self.column.partial
+
+    def among(self, values: np.ndarray) -> "Scale":
+        """With the ranks and commonest labels of these values, which may be the census's rarest."""
+        theirs = Scale.of(self.column, values)
+        return replace(self, order=theirs.order, commonest=theirs.commonest)
+
     def scores(self, copies: np.ndarray) -> np.ndarray:
         """Means over the copies, for a regression: of the common labels' indicators, or of a number's rank."""
         if self.column.categorical:
             return np.column_stack([(copies == code).mean(axis=0) for code in self.order])
         distinct, first, counts = np.unique(self.order, return_index=True, return_counts=True)
-        return np.interp(copies, distinct, (first + counts / 2) / _KNOTS, left=0).mean(axis=0)[:, None]
+        ranks = np.interp(copies, distinct, (first + counts / 2) / _KNOTS, left=0)
+        return np.column_stack([its.mean(axis=0) for its in (ranks, np.isinf(copies))[: self.width]])
 
     def close(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -18,6 +18,7 @@ _WIDELY_KNOWN = (
 @dataclass(frozen=True)
 class Settings:
     keys: list[str]
+    unchanged_keys: list[str]
     targets: list[str]
     tabulated: list[str]
     """The columns of the tables: those that change come first."""
@@ -37,7 +38,12 @@ class Settings:
         by_change = sorted(columns, key=lambda name: (name not in plan.spec.replaced, -plan.depths[name]))
         tabulated = list(dict.fromkeys([*by_change[: _TABULATED // 2], *keys, *by_change]))[:_TABULATED]
         chosen = [name for name in ("keys", "targets") if not getattr(given, name)]
-        return cls(list(dict.fromkeys(keys)), list(dict.fromkeys(targets)), tabulated, chosen)
+        keys, changed = (
+            list(dict.fromkeys(keys)),
+            {*plan.spec.replaced, *plan.logic.dependencies.descendants(plan.spec.replaced)},
+        )
+        unchanged = [name for name in keys if name not in changed]
+        return cls(keys, unchanged, list(dict.fromkeys(targets)), tabulated, chosen)
 
 
 def _usual_keys(columns: dict[str, Column]) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from censussyn.assessment.intruder import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.spec.model import LimitsSpec
 
 Findings = dict[str, Any]
@@ -37,18 +38,32 @@ def _worst(values: Iterable[float | None], otherwise: float | None = None) -> fl
     return max((value for value in values if value is not None), default=otherwise)
 
 
+def _worst_of_all(values: Iterable[float | None], otherwise: float | None = None) -> float | None:
+    """One that can't be measured may be the worst."""
+    values = list(values)
+    return None if None in values else _worst(values, otherwise)
+
+
+def best_attack(findings: Findings, situation: str, file: str, measure: str = "true_match_rate") -> dict[str, Any]:
+    """The figures of whichever intruder does better: with all the keys, or with the unchanged ones."""
+    ways = [findings["risk"][way][situation][file] for way in (ALL_KEYS, UNCHANGED_KEYS) if way in findings["risk"]]
+    return max(ways, key=lambda figures: figures[measure] or 0)
+
+
 def headlines(findings: Findings) -> dict[str, float | None]:
     risk, utility = findings["risk"], findings["utility"]
-    matches, replaced = risk["identification"]["knows_who_was_sampled"]["release"], risk["replaced"].values()
+    replaced = risk["replaced"].values()
     overlaps = [row["overlap"] for row in utility["analyses"] if row["overlap"] is not None]
     return {
-        "true_match_rate": matches["true_match_rate"],
-        "expected_match_rate": matches["expected_match_rate"],
+        **{
+            measure: best_attack(findings, "knows_who_was_sampled", "release", measure)[measure]
+            for measure in ("true_match_rate", "expected_match_rate")
+        },
         "rep_u": risk["rep_u"]["release"],
         "disco": _worst(files["release"] for files in risk["disco"].values()),
         "own_value": _worst(column["own_value"]["release"] for column in replaced),
-        "gain_over_guess": _worst(column["gain_over_guess"] for column in replaced),
-        "gain_through_gaps": _worst((row["gain"] for column in replaced for row in column["through_gaps"]), 0.0),
+        "gain_over_guess": _worst_of_all(column["gain_over_guess"] for column in replaced),
+        "gain_through_gaps": _worst_of_all((row["gain"] for column in replaced for row in column["through_gaps"]), 0.0),
         "s_pmse": _worst((table["replaced"] for table in utility["s_pmse"]), 0.0),
         "pmse_ratio": utility["propensity"]["ratio"] if utility["propensity"] else 0.0,
         "violations": sum(row["count"] for row in utility["violations"]),
@@ -71,9 +86,9 @@ def check_limits(figures: dict[str, float | None], limits: LimitsSpec) -> list[d
 def advice(findings: Findings) -> Iterator[str]:
     settings, risk, figures = findings["settings"], findings["risk"], findings["headlines"]
     if (figures["true_match_rate"] or 0) >= NOTABLE_MATCHES:
-        keys, replaced = settings["keys"], [name for name in settings["keys"] if name in settings["replaced"]]
-        unchanged = sorted(set(keys) - set(replaced), key=lambda name: (-(settings["levels"][name] or 100), name))
-        if replaced and findings["sizes"]["selected"] < findings["sizes"]["census"]:
+        keys = settings["keys"]
+        unchanged = sorted(settings["unchanged_keys"], key=lambda name: (-(settings["levels"][name] or 100), name))
+        if len(unchanged) < len(keys) and findings["sizes"]["selected"] < findings["sizes"]["census"]:
             yield f"Select the rare records too: add “or count({', '.join(keys)}) < 5” to synthesize.where."
         if unchanged:
             coarsen = (
@@ -81,7 +96,7 @@ def advice(findings: Findings) -> Iterator[str]:
             )
             yield f"The key {unchanged[0]} goes out unchanged. Add it to synthesize.columns, or {coarsen}."
     for name, column in risk["replaced"].items():
-        leaking = [row["column"] for row in column["through_gaps"] if row["gain"] >= NOTABLE_GAIN]
+        leaking = [row["column"] for row in column["through_gaps"] if (row["gain"] or 0) >= NOTABLE_GAIN]
         for other in leaking:
             remedy = f"Leave {name} out of its predictors" if settings["redraw_gaps"] else _REDRAW
             yield f"The filled gaps of {other} give {name} away. {remedy}."

@@ -18,10 +18,11 @@ from censussyn.io.places import Place
 from censussyn.io.store import Store
 from censussyn.pipeline.executor import Executor, connect
 from censussyn.pipeline.journal import own_version
+from censussyn.pipeline.output import WAITING
 from censussyn.pipeline.reporting import Reporter
 from censussyn.randomness import Stream
 from censussyn.spec.load import validate
-from censussyn.spec.model import AssessSpec, ColumnSpec, Spec
+from censussyn.spec.model import AssessSpec, ColumnSpec, LimitsSpec, Spec
 from censussyn.stages.census import Census
 from censussyn.stages.findings import Findings
 from censussyn.stages.fit import fit_imputations
@@ -38,6 +39,7 @@ def assess_release(
     manifest: dict[str, Any],
     working: Place,
     compute: Compute,
+    prefix: str = "",
 ) -> Assessment:
     census, store = (
         Census.of_store(Store.open(work / "census.zarr", "census")),
@@ -47,7 +49,7 @@ def assess_release(
     if manifest["censussyn"] != own_version() or not places.exists(models):  # another version's may not load
         fitted = shared(compute("Fitting models for the gaps", fit_imputations(census, plan, recipe)[:1])[0])
     measured = measure(given, census, plan, recipe, store, fitted, working, compute)
-    return Assessment.stored(measured, manifest, given.limits, work)
+    return Assessment.stored(measured, manifest, given.limits, work, prefix)
 
 
 def _recorded_spec(manifest: dict[str, Any]) -> Spec:
@@ -62,12 +64,12 @@ def _recorded_spec(manifest: dict[str, Any]) -> Spec:
 
 def _find_run(out: str | os.PathLike[str]) -> tuple[Place, Place, dict[str, Any]]:
     """Its confidential folder, its release and its manifest. A release that broke a limit is still staged."""
-    root = places.place_of(out)
-    root = (
-        root.parent if root.name in ("release", "confidential") and not places.exists(root / "confidential") else root
-    )
+    root = given = places.place_of(out)
+    if given.name in ("release", "confidential", WAITING) and not places.exists(given / "confidential"):
+        root = given.parent
+    work = given if given.name == WAITING else root / "confidential"
     try:
-        manifest = json.loads(places.read((work := root / "confidential") / "manifest.json"))
+        manifest = json.loads(places.read(work / "manifest.json"))
     except (FileNotFoundError, ValueError):
         raise InputError(f"There is no run in {out}. Give the folder that holds confidential/.") from None
     if manifest.get("published"):
@@ -88,20 +90,25 @@ def assess(
 ) -> Assessment:
     """Measure a run's risk and utility, and write `assessment.json` and `report.html` in `out/confidential`.
 
-    `keys` and `targets` stand in for those of the run's `[assess]` table. A limit that is not met raises nothing
-    here: see the result's `passed`.
+    A limit that is not met raises nothing here: see the result's `passed`. Given other `keys` or `targets` than the
+    run's `[assess]` table has, its limits don't apply and its files stay. The new ones' names begin with `other-`.
     """
     work, release, manifest = _find_run(out)
     spec = _recorded_spec(manifest)
     asked = {name: names for name, names in (("keys", keys), ("targets", targets)) if names}
     given = validate(AssessSpec, (spec.assess or AssessSpec()).model_dump(exclude_none=True) | asked)
+    if other := bool(spec.assess and given != spec.assess):
+        given = given.model_copy(update={"limits": LimitsSpec()})
+    reporter = Reporter() if progress else Reporter(say=None)
+    if work.name != WAITING and places.exists(waiting := work.with_name(WAITING)):
+        reporter.warn(f"This is the published release. To assess the run that was to replace it, give {waiting}.")
     working = work / f"assessing-{uuid.uuid4().hex}"
     with connect(workers, scheduler) as client:
-        compute = Executor(client, Reporter() if progress else Reporter(say=None))
+        compute = Executor(client, reporter)
         plan = make_plan(spec, Census.of_store(Store.open(work / "census.zarr", "census")), compute, Findings())
         recipe = Recipe.of(plan, Stream.from_seed(places.read(work / "seed").decode()))
         try:
-            return assess_release(given, plan, recipe, work, release, manifest, working, compute)
+            return assess_release(given, plan, recipe, work, release, manifest, working, compute, "other-" * other)
         finally:
             with suppress(Stopped):
                 places.remove(working)

@@ -16,6 +16,7 @@ from censussyn.io.places import Place
 from censussyn.io.store import FORMAT_VERSION
 from censussyn.pipeline.locking import locked
 
+WAITING = "confidential.new"
 _MANIFEST = "manifest.json"
 _KEYSTONE = "sample.zarr/zarr.json"
 """Nothing opens a release that lacks this file."""
@@ -113,7 +114,7 @@ def claim(root: Place, fingerprint: str, overwrite: bool) -> Iterator[Output]:
 
 
 def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dict[str, Any]]:
-    release, work, waiting = root / "release", root / "confidential", root / "confidential.new"
+    release, work, waiting = root / "release", root / "confidential", root / WAITING
     if (
         isinstance(waiting, Path)
         and not work.exists()

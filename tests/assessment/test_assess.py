@@ -177,3 +177,69 @@ def test_an_output_of_an_earlier_version_is_assessed(tmp_path):
 def test_check_finds_a_bad_table(tmp_path, table, message):
     with pytest.raises(cs.InputError, match=message):
         cs.check(spec_for(tmp_path, assess=table), progress=False)
+
+
+def test_an_intruder_ignores_a_key_that_is_replaced(tmp_path):
+    frame = people(600, gaps=False)
+    both, unchanged = (
+        assessed(
+            tmp_path / str(len(keys)),
+            frame,
+            {"keys": keys, "tolerances": {"income": 0, "age": 0}},
+            synthesize={"columns": ["income"]},
+            sample={"fraction": 0.5},
+        )
+        for keys in (["region", "sex", "age", "income"], ["region", "sex", "age"])
+    )
+    assert both["risk"]["identification"]["knows_who_was_sampled"]["release"]["true_match_rate"] < 0.2
+    assert both["headlines"]["true_match_rate"] == unchanged["headlines"]["true_match_rate"] > 0.4
+
+
+def test_leaks_of_rare_labels_and_of_whether_a_number_applies(tmp_path):
+    random = np.random.default_rng(0)
+    code, receives = (
+        np.where(random.random(4_000) < 0.8, random.integers(0, 8, 4_000), random.integers(8, 16, 4_000)),
+        random.random(4_000) < 0.5,
+    )
+    frame = pd.DataFrame(
+        {
+            "x": random.normal(size=4_000),
+            "code": code,
+            "benefit": np.where(receives, random.integers(1, 500, 4_000), -9),
+        }
+    )
+    frame = frame.assign(hint=code + random.normal(0, 0.3, 4_000), sign=receives + random.normal(0, 0.3, 4_000))
+    columns = {"x": "number", "code": "category", "benefit": {"type": "integer", "not_applicable": [-9]}}
+    columns |= {name: {"type": "number", "release": False} for name in ("hint", "sign")}
+    replaced = {"columns": ["code", "benefit"], "where": "count(code) < 200", "m3": 9}
+    found = assessed(tmp_path, frame, columns=columns, synthesize=replaced, sample={"fraction": 1})
+    assert min(column["gain_over_guess"] for column in found["risk"]["replaced"].values()) > 0.4
+
+
+@pytest.mark.parametrize(("gaps", "derived"), [(60, False), (300, True), (10, False)])
+def test_a_leak_through_few_or_derived_gaps_never_passes(tmp_path, gaps, derived):
+    secret, noise, other = np.random.default_rng(0).normal(size=(3, 1_000))
+    frame = pd.DataFrame(
+        {"secret": secret, "echo": np.where(np.arange(1_000) < gaps, np.nan, secret + 0.2 * noise), "other": other}
+    )
+    columns = {"secret": "number", "other": "number", "echo": {"type": "number", "release": not derived}}
+    columns |= {"twice": {"type": "number", "derive": "echo * 2"}} if derived else {}
+    tables = {"synthesize": {"columns": ["secret"], "redraw_gaps": False}, "sample": {"fraction": 1}}
+    with pytest.raises(cs.LimitExceeded, match="max_gain_through_gaps"):
+        assessed(tmp_path, frame, {"limits": {"max_gain_through_gaps": 0.05}}, columns=columns, **tables)
+
+
+def test_a_refused_overwrite_keeps_the_old_release_and_its_own_report(out, tmp_path):
+    shutil.copytree(out, copy := tmp_path / "out")
+    keys = ["age", "hours", "income", "region"]
+    spec = spec_for(
+        tmp_path, assess={"keys": keys, "tolerances": {"age": 5, "hours": 0.5}, "limits": {"max_own_value": 0.001}}
+    )
+    with pytest.raises(cs.LimitExceeded):
+        release_of(spec, copy, overwrite=True)
+    assert (copy / "release/SHA256SUMS").read_bytes() == (out / "release/SHA256SUMS").read_bytes()
+    with pytest.warns(UserWarning, match="confidential.new"):
+        assert cs.assess(copy, progress=False).passed
+    other = cs.assess(copy / "confidential.new", keys=["sex"], progress=False)
+    assert (other.report.name, other.findings["limits"]) == ("other-report.html", [])
+    assert "Not fit to publish" in (copy / "confidential.new/report.html").read_text()

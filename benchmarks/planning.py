@@ -1,0 +1,45 @@
+"""The widths that `censussyn plan` predicts, beside the mean widths of real releases of the demo's census."""
+
+import tempfile
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+
+import censussyn as cs
+from censussyn.pipeline.in_memory import census_of, release_in_memory
+from censussyn.query.requests import estimands_of
+from censussyn.spec.model import Spec
+from censussyn.studies import demo
+from censussyn.studies.asking import ask
+
+RECORDS, BUDGET, RELEASES = 8_000, 24, 40
+ESTIMANDS = [
+    {"estimator": "mean", "target": "income", "by": "region"},
+    {"estimator": "proportion", "target": "education"},
+    {"estimator": "ols", "target": "income ~ age + employed"},
+]
+
+
+def main() -> None:
+    collected, spec = demo.simulate(RECORDS)[1], tomllib.loads(demo.SPECIFICATION) | {"estimands": ESTIMANDS}
+    with tempfile.TemporaryDirectory() as folder:
+        collected.to_csv(path := Path(folder, "census.csv"), index=False)
+        table = cs.plan(spec | {"input": {"path": str(path)}, "seed": "1"}, budget=BUDGET, progress=False)
+    choices = [rows for _, rows in table[table.copies <= BUDGET].groupby(["m1", "m2", "m3"], sort=False)]
+    for rows in (choices[0], choices[len(choices) // 2], choices[-1]):
+        m1, m2, m3 = (int(rows[name].iloc[0]) for name in ("m1", "m2", "m3"))
+        sizes = {"impute": {"m1": m1, "m2": m2}, "synthesize": spec["synthesize"] | {"m3": m3}}
+        real = Spec.model_validate(spec | sizes)
+        census, queries = census_of(collected, real), estimands_of(real, {})
+        found = pd.concat(ask(release_in_memory(real, census, seed), queries)[0] for seed in range(RELEASES))
+        widths = (found.upper - found.lower).groupby(found.estimand, sort=False).mean()
+        ratios, least = rows.width / widths.to_numpy(), rows.width / rows.over_least
+        print(
+            f"m = {m1, m2, m3}: over the least width, predicted {rows.over_least.mean():.2f} and real "
+            f"{(widths.to_numpy() / least).mean():.2f}; predicted over real {ratios.min():.2f} to {ratios.max():.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
