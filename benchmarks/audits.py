@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import plain_sampler
 from measuring import timed_command
-from peers import plain_sampler
 
 import censussyn as cs
 from censussyn.graphs import compute_here
@@ -39,7 +39,7 @@ def simulated(out: Path, tables: int = 400) -> None:
     for years, seasonal in ((6, False), (2, False), (6, True)):
         published, truth = local_levels(np.random.default_rng(years), tables, years, seasonal=seasonal)
         options = {"truth": truth, "hierarchy": _flat(truth), "iterations": 2_000, "overwrite": True, "progress": False}
-        cells = cs.audit(published, out, seasonal=seasonal, **options).cells  # type: ignore[arg-type]
+        cells = cs.audit(published, out, seasonal=seasonal, **options).cells
         for kind in ("", "constrained_"):
             covered = cells.truth.between(cells[f"{kind}lower"], cells[f"{kind}upper"])[~cells.exact]
             error = covered.groupby(cells.group).mean().sem()

@@ -22,7 +22,8 @@ ESTIMANDS = [
 
 
 def main() -> None:
-    collected, spec = demo.simulate(RECORDS)[1], tomllib.loads(demo.SPECIFICATION) | {"estimands": ESTIMANDS}
+    collected, spec = demo.simulate(RECORDS)[1], tomllib.loads(demo.SPECIFICATION)
+    spec["estimands"] = ESTIMANDS
     with tempfile.TemporaryDirectory() as folder:
         collected.to_csv(path := Path(folder, "census.csv"), index=False)
         table = cs.plan(spec | {"input": {"path": str(path)}, "seed": "1"}, budget=BUDGET, progress=False)

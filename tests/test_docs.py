@@ -4,6 +4,7 @@ import shlex
 import pytest
 from helpers import ROOT, command, people
 
+import censussyn as cs
 from censussyn.spec.model import Table
 
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -44,3 +45,12 @@ def test_every_key_of_the_specification_is_in_the_manual():
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_audits_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    found = {"cs": cs}
+    exec("\n".join(blocks("docs/audit.md", "python")), found)
+    assert len(found["found"].cells) == 14
+    assert found["quarters"].sizes == {"l": 100, "period": 24}

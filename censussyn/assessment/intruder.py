@@ -153,7 +153,7 @@ class Intruder:
             for (name, label), members in groups.items()
             if members.sum() >= _MIN_GROUP and found[members].any()
         ]
-        return sorted(rows, key=lambda row: -row["true_match_rate"])[:_GROUPS_SHOWN]  # type: ignore[operator]
+        return sorted(rows, key=lambda row: -row["true_match_rate"])[:_GROUPS_SHOWN]
 
 
 def _ratio(part: float, whole: float) -> float | None:

@@ -30,7 +30,9 @@ class Assessment:
     def stored(
         cls, measured: dict[str, Any], manifest: dict[str, Any], limits: LimitsSpec, folder: Place, prefix: str
     ) -> "Assessment":
-        findings = {"format_version": FORMAT_VERSION} | measured | {"warnings": manifest["plan"]["warnings"]}
+        findings: dict[str, Any] = (
+            {"format_version": FORMAT_VERSION} | measured | {"warnings": manifest["plan"]["warnings"]}
+        )
         findings["utility"]["traces"] = manifest.get("traces", {})
         findings["headlines"] = verdict.headlines(findings)
         findings["limits"] = verdict.check_limits(findings["headlines"], limits)

@@ -26,7 +26,10 @@ def reveal(linked: Linked, case: Case) -> Sums:
         guess, unusual = linked.guess[name][tried], truth != scale.commonest
         own = (copies == truth).mean(axis=0)
         hits = (own, own * unusual, guess == truth, (guess == truth) & unusual)
-        near = (scale.close(its, truth) for its in (scale.typical(copies), guess, np.array(scale.commonest)))
+        near = (
+            scale.close(its, truth)
+            for its in (scale.typical(copies), guess, np.array(scale.commonest), scale.typical(copies, 0))
+        )
         sums[name, "hits"] = np.array([len(truth), unusual.sum(), *(its.sum() for its in (*hits, *near))], dtype=float)
 
         known = np.column_stack([scale.scores(truth[None]), np.ones(len(truth)), linked.guess_scores[name][tried]])
@@ -89,7 +92,8 @@ def _column(name: str, sums: Sums, case: Case) -> dict[str, Any]:
         "own_unusual_value": beside(own_unusual / unusual, guessed_unusual / unusual)
         if unusual
         else beside(None, None),
-        "across_copies": beside(near[0] / records, near[1] / records),
+        # An intruder takes whichever way is right more often, and can always guess blindly.
+        "across_copies": beside(max(near[0], *near[2:]) / records, max(near[1:3]) / records),
         "blind_guess": near[2] / records,
         "explained": beside(release, guess),
         "gain_over_guess": None if release is None or guess is None else max(0.0, release - guess),

@@ -47,7 +47,8 @@ class Scale:
         ends = np.quantile(rest, np.arange(1, _BINS) / _BINS, method="inverted_cdf")
         ends = np.union1d(ends, distinct[max(0, counts.argmax() - 1) : counts.argmax() + 1] if spiked else [])
         ends = ends[ends < distinct[-1]]
-        names = [f"up to {end:,.6g}" for end in ends] + [f"over {ends[-1]:,.6g}" if len(ends) else "any"]
+        shown = [f"{end:,.0f}" if abs(end) >= 1_000 else f"{end:.4g}" for end in ends]
+        names = [f"up to {end}" for end in shown] + [f"over {shown[-1]}" if shown else "any"]
         if tolerance is None:
             low, high = np.quantile(rest, [0.16, 0.84])
             tolerance = float(f"{_TOLERANCE_IN_DEVIATIONS * (high - low) / 2:.1g}")
@@ -83,11 +84,15 @@ class Scale:
         with np.errstate(invalid="ignore"):
             return (first == second) | (np.abs(first - second) <= self.tolerance * (1 + 1e-9))
 
-    def typical(self, copies: np.ndarray) -> np.ndarray:
-        """Each record's mode over the copies or, for a number that seldom repeats, its median."""
+    def typical(self, copies: np.ndarray, share: float = 1 / 3) -> np.ndarray:
+        """Each record's mode over the copies or, for a number whose mode has no more than this share, its median."""
         ordered = np.sort(copies, axis=0)
         mode, most, run = ordered[0].copy(), np.ones(copies.shape[1]), np.ones(copies.shape[1])
         for previous, row in pairwise(ordered):
             run = np.where(row == previous, run + 1, 1)
             mode, most = np.where(run > most, row, mode), np.maximum(most, run)
-        return mode if self.column.categorical else np.where(3 * most > len(copies), mode, ordered[len(copies) // 2])
+        return (
+            mode
+            if self.column.categorical
+            else np.where(most > max(1, share * len(copies)), mode, ordered[len(copies) // 2])
+        )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
@@ -20,7 +20,7 @@ from censussyn.suppression.result import Audit, check_folder, store
 from censussyn.suppression.sheets import TableSource
 from censussyn.suppression.table import Table
 
-Tables = TableSource | Sequence[TableSource]
+Tables: TypeAlias = TableSource | Sequence[TableSource]
 
 
 class Options(BaseModel):

@@ -130,9 +130,9 @@ class Run:
 
     def _assess(self) -> None:
         if given := self._spec.assess:
-            output = self.output
+            output, (plan, recipe) = self.output, self._recipe()
             where = output.work, output.staged, output.manifest, self._working
-            assess_release(given, *self._recipe(), *where, self._compute).enforce()
+            assess_release(given, plan, recipe, *where, self._compute).enforce()
 
     def _publish(self) -> None:
         self.output.publish(self._compute)

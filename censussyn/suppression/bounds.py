@@ -119,9 +119,9 @@ def _solve_each(problems: list[Problem]) -> list["Bounds | np.ndarray"]:
 def _solver(matrix: sparse.csr_array, totals: np.ndarray, low: np.ndarray, high: np.ndarray) -> highspy.Highs:
     solver = highspy.Highs()
     solver.silent()
-    # Primal simplex, since only the objective changes from one solution to the next.
-    for option, value in {"presolve": "off", "simplex_strategy": 4, "primal_feasibility_tolerance": 1e-6}.items():
-        solver.setOptionValue(option, value)  # type: ignore[call-overload]
+    solver.setOptionValue("presolve", "off")
+    solver.setOptionValue("simplex_strategy", 4)  # primal, since only the objective changes between solutions
+    solver.setOptionValue("primal_feasibility_tolerance", 1e-6)
     solver.addVars(len(low), low, high)
     solver.addRows(len(totals), totals, totals, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     return solver

@@ -100,7 +100,8 @@ def run_chain(
     precision, pull, noise_precision = np.empty(sizes.sum()), np.empty(len(series)), np.empty(count)
     variances, gains, levels, values, present = np.empty((5, length))
     effects, effect_ratio, sums = np.zeros((count, seasons)), np.ones(count), np.empty((2, seasons))
-    xi, draws, kept = XI_SCALE / random.standard_gamma(XI_SHAPE, count), np.empty((len(kept_at), len(free))), 0
+    xi: np.ndarray = XI_SCALE / random.standard_gamma(XI_SHAPE, (count,))
+    draws, kept = np.empty((len(kept_at), len(free))), 0
 
     for iteration in range(kept_at[-1] + 1):
         for j in range(count):

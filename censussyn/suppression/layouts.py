@@ -116,7 +116,7 @@ def _groups(hierarchy: Hierarchy, grid: Grid, warn: Callable[[str], None]) -> li
             return [places[keys]], []
         return min(splits(keys), key=lambda split: len(split[1]), default=([], [keys]))
 
-    groups, absent = {}, {}
+    groups, absent = {}, dict[Keys, None]()
     for keys, total in places.items():
         for parts, lacking in (split for split in splits(keys) if split[0]):
             groups[total, *sorted(parts)] = total, parts

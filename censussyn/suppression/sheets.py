@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from censussyn.io.source import RaggedRow, Source
 from censussyn.spec.load import validate
 from censussyn.spec.model import InputSpec
 
-TableSource = str | os.PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 PERIODS = ("year", "quarter", "month")
 _KNOWN = (*PERIODS, "qtr", "total", "value", "area_fips", "disclosure_code")
 _MARKS = ("S", "D", "C", "X", "*")

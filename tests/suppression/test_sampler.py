@@ -35,7 +35,7 @@ def test_the_papers_tables_3_and_4(tmp_path, number):
 
 
 def test_the_posterior_is_that_of_the_papers_own_steps(tmp_path):
-    found = importlib.util.spec_from_file_location("plain", ROOT / "benchmarks/peers/plain_sampler.py")
+    found = importlib.util.spec_from_file_location("plain", ROOT / "benchmarks/plain_sampler.py")
     found.loader.exec_module(plain := importlib.util.module_from_spec(found))
     draws = plain.sample(pd.read_csv(TABLE_1), 6_000, 0)
     cells, limits = audited(TABLE_1, tmp_path, iterations=6_000).cells, np.quantile(draws, [0.025, 0.975], axis=0)
