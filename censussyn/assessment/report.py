@@ -53,8 +53,8 @@ def verdict(findings: Findings) -> Iterator[str]:
         otherwise = f"With nothing replaced it would be {_in_words(plain['true_match_rate'])}."
         if findings["settings"]["unchanged_keys"] == findings["settings"]["keys"]:
             otherwise = "No key is replaced, so replacing doesn't make anyone harder to find."
-        found = _in_words(ours["true_match_rate"])
-        yield f"Of the people in the release, someone who knows they are in it could pick out {found}. {otherwise}{wrong}"
+        found = f"someone who knows they are in it could pick out {_in_words(ours['true_match_rate'])}"
+        yield f"Of the people in the release, {found}. {otherwise}{wrong}"
     gains = {
         name: [column["gain_over_guess"], *(row["gain"] for row in column["through_gaps"])]
         for name, column in risk["replaced"].items()

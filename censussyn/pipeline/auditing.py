@@ -42,7 +42,7 @@ class Options(BaseModel):
 
 def read(tables: Tables, hierarchy: HierarchySource | None, options: Options, warn: Callable[[str], None]) -> Table:
     given = [tables] if isinstance(tables, str | os.PathLike | pd.DataFrame) else tables
-    if not (sources := sheets.open_files(given, options.encoding, options.decimal)):
+    if not (sources := sheets.open_files(given, options.encoding, options.decimal, qcew.COLUMNS)):
         raise InputError("Give at least one table.")
     if not any(map(qcew.is_qcew, sources)):
         if options.measure:

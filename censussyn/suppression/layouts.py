@@ -42,6 +42,8 @@ def read_hierarchy(source: HierarchySource) -> Hierarchy:
             graphlib.TopologicalSorter(hierarchy[key]).prepare()
         except graphlib.CycleError as cycle:
             raise InputError(f"The hierarchy's {key!r} makes {cycle.args[1][0]!r} a part of itself.") from None
+    if not hierarchy:
+        raise InputError(f"The hierarchy is empty. List each total's parts, {_EXAMPLE}.")
     return hierarchy
 
 

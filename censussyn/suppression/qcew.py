@@ -1,6 +1,7 @@
 """The Quarterly Census of Employment and Wages, as the Bureau of Labor Statistics publishes it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ MEASURES = {
 }
 """The columns of a quarterly file, and of an annual one."""
 
+COLUMNS = (*KEYS, "size_code", "disclosure_code", *_ESTABLISHMENTS, *chain(*chain(*MEASURES.values())))
+
 
 def is_qcew(source: Source) -> bool:
     return {"area_fips", "disclosure_code"} <= set(source.names)
@@ -34,17 +37,27 @@ def _sheet(source: Source, measure: str) -> tuple[Sheet, list[str], str]:
     return read_sheet(source, names), figures, counted
 
 
+def _codes(sheet: Sheet, name: str) -> np.ndarray:
+    codes = pd.Series(sheet.keys(name)).str.removesuffix(".0")
+    if (odd := ~codes.str.fullmatch("[0-9A-Z-]+").to_numpy()).any():
+        sheet.refuse(name, odd, f"{private(codes[odd].iloc[0])} is not a code. A spreadsheet may have changed it.")
+    return codes.to_numpy(object)
+
+
 def _columns(source: Source, measure: str, warn: Callable[[str], None]) -> Iterator[tuple[Listed, np.ndarray]]:
     """With each cell's establishments, which are never suppressed."""
     sheet, figures, counted = _sheet(source, measure)
-    codes, kept = np.array([code.upper() for code in sheet.labels("disclosure_code")]), sheet.keys("size_code") == "0"
+    codes, kept = (
+        np.array([code.upper() for code in sheet.labels("disclosure_code")]),
+        _codes(sheet, "size_code") == "0",
+    )
     if (unknown := ~np.isin(codes, ["", "N", "-"])).any():
         sheet.refuse("disclosure_code", unknown, f"{private(codes[unknown][0])} is none of N, - and nothing.")
     if not kept.any():
         raise InputError(f"{source.name} has only size classes, which the audit doesn't read.")
     if not kept.all():
         warn(f"{source.name}: {np.count_nonzero(~kept):,} rows for size classes are left out.")
-    keys = pd.DataFrame({name: sheet.keys(name) for name in KEYS})[kept]
+    keys = pd.DataFrame({name: _codes(sheet, name) for name in KEYS})[kept]
     keys["area_fips"] = keys.area_fips.str.zfill(5)  # a spreadsheet drops the leading zero
     periods, counts = sheet.periods(), sheet.figures(counted)
     for month, name in enumerate(figures, -2):

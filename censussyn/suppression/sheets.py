@@ -20,7 +20,7 @@ from censussyn.spec.model import InputSpec
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 PERIODS = ("year", "quarter", "month")
-_KNOWN = (*PERIODS, "qtr", "total", "value", "area_fips", "disclosure_code")
+_KNOWN = (*PERIODS, "qtr", "total", "value")
 _MARKS = ("S", "D", "C", "X", "*")
 _WHOLE = ("", "a", "annual", "year", "total", "all")
 
@@ -55,8 +55,8 @@ class Sheet:
         marked = np.isin([label.casefold() for label in labels], [mark.casefold() for mark in marks])
         values = parse_numbers(self.cells[name], (), self.source.encoding, self.source.decimal).values
         if (unread := ~marked & ~np.isfinite(values)).any():
-            found = private(labels[unread][0]) if labels[unread][0] else "an empty cell"
-            remedy = " Write S for a suppressed cell, or name your own mark with --suppressed." * bool(marks)
+            found = _shown(labels[unread][0])
+            remedy = " Write S for a suppressed cell, or name your own mark with --suppressed." * any(marks)
             self.refuse(name, unread, f"{found} is not a number.{remedy}")
         if (negative := ~marked & (values < 0)).any():
             self.refuse(name, negative, "a negative figure. The audit's bounds hold for figures of 0 or more.")
@@ -80,26 +80,33 @@ class Sheet:
             match = re.fullmatch(pattern + r"(?:[.,]0+)?", label.casefold())
             if not (match and 1 <= int(match[1]) <= most) and label.casefold() not in whole:
                 remedy = f" Write 1 to {most}, or A for the total." * bool(whole)
-                self.refuse(name, labels == label, f"{private(label)} is not a {name}.{remedy}")
+                self.refuse(name, labels == label, f"{_shown(label)} is not a {name}.{remedy}")
             numbers[label] = int(match[1]) if match else 0
         return np.array([numbers[label] for label in labels])
+
+
+def _shown(label: str) -> str:
+    return private(label) if label else "an empty cell"
 
 
 def usual_marks() -> list[str]:
     return [*_MARKS, *(f"({mark})" for mark in _MARKS)]
 
 
-def open_files(tables: Sequence[TableSource], encoding: str | None, decimal: str | None) -> list[Source]:
-    sources = []
+def open_files(
+    tables: Sequence[TableSource], encoding: str | None, decimal: str | None, also: Collection[str] = ()
+) -> list[Source]:
+    """The usual columns, and those in `also`, are found in any case of letters."""
+    sources, known = [], [*_KNOWN, *also]
     with naming_options():
         for table in tables:
             data = table if isinstance(table, pd.DataFrame) else None
             path = None if isinstance(table, pd.DataFrame) else os.fspath(table)
             settings = validate(InputSpec, {"path": path, "encoding": encoding, "decimal": decimal})
             # The figures show the decimal mark, and only the header shows which columns hold them.
-            names = {name for source in open_sources(settings, Path.cwd(), _KNOWN, (), data) for name in source.names}
-            figures = ["value"] if "value" in names else () if "area_fips" in names else names
-            sources += open_sources(settings, Path.cwd(), _KNOWN, figures, data)
+            names = {name for source in open_sources(settings, Path.cwd(), known, (), data) for name in source.names}
+            figures = ["value"] if "value" in names else names & set(also) if "area_fips" in names else names
+            sources += open_sources(settings, Path.cwd(), known, figures, data)
     return sources
 
 
