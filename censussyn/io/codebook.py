@@ -62,6 +62,9 @@ with-replacement variance, and `w1_h` and `w2_h` are its mean squares.
     df_copies = max(m1 - 1, T^2 / (((1 + 1/m1) b)^2/(m1 - 1) + c1^2/(m1 (m2 - 1)) + c2^2/(m1 m2 (m3 - 1))))
     1/df = 1/df_copies + 1/df_design        df_design: the domain's sampled units less its strata, at least 1
 
+Where the weights differ, and sum(w^2)^2 / sum(w^4) - 1 over the domain is under both df_design and 30, it stands in for
+df_design.
+
 Where m1 = m2 = 1:
 
     T = max(0, sum_h (1 - f_h)(u_h - w2_h)) + sum_h f_h w2_h + w2/m3

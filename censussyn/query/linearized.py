@@ -21,6 +21,7 @@ UNDEFINED = "records for which a transform has no value, such as log(0), were le
 
 # Below this share of the sum of squares, a variance is the rounding error of its own subtraction.
 _ROUNDING = 1e-12
+_MANY_UNITS = 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +68,15 @@ class Linearized:
     def design_df(self) -> np.ndarray:
         strata = self.per_row((self.moments.units > 0).sum(axis=0))
         return np.maximum(1, (self.units - strata).mean(axis=0) - self.df_spent)
+
+    @cached_property
+    def effective_df(self) -> np.ndarray:
+        """Fewer, where a small domain's variance rests on its few units in the strata of most weight."""
+        if self.domains.copies == 1 or not self.design.fractions.all():
+            return self.design_df
+        squares, fourths = (self.per_row(self.design.fractions**-p @ self.moments.units).mean(axis=0) for p in (2, 4))
+        effective = np.maximum(1, squares**2 / np.maximum(fourths, 1) - 1 - self.df_spent)
+        return np.where(effective < _MANY_UNITS, np.minimum(effective, self.design_df), self.design_df)
 
     @cached_property
     def unsampled(self) -> np.ndarray:
@@ -135,7 +145,7 @@ class Linearized:
             MeanSquares(*(np.bincount(row, square * fractions[stratum], rows) for square in squares)),
             self._variances(jacobian, squared_shares, self.moments.squares, np.ones_like(fractions)),
             self._variances(jacobian, squared_shares, self.moments.squares_corrected, 1 - fractions),
-            self.design_df,
+            self.effective_df,
         )
 
     def varying_jacobian(self) -> sparse.csr_array:

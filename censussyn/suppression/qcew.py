@@ -25,7 +25,7 @@ COLUMNS = (*KEYS, "size_code", "disclosure_code", *_ESTABLISHMENTS, *chain(*chai
 
 
 def is_qcew(source: Source) -> bool:
-    return {"area_fips", "disclosure_code"} <= set(source.names)
+    return {"area_fips", "disclosure_code"} <= set(map(str.casefold, source.names))
 
 
 def _sheet(source: Source, measure: str) -> tuple[Sheet, list[str], str]:

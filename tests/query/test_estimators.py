@@ -199,3 +199,15 @@ def test_the_compiled_sums_pass_over_a_block_with_no_sampled_record(out, monkeyp
     plain = query.mean("income").compute()
     monkeypatch.setattr("censussyn.query.ratios.COMPILED_FROM", 0)
     pd.testing.assert_frame_equal(query.mean("income").compute(), plain, rtol=1e-9)
+
+
+def test_a_small_domain_with_unequal_weights_has_fewer_degrees_of_freedom(tmp_path):
+    frame = people(gaps=False).assign(age=lambda frame: np.where(frame.age < 22, 20, 50))
+    sample = {"strata": ["region"], "size": {"east": 400, "north": 60, "south": 500}}
+    release = release_of(spec_for(tmp_path, frame, sample=sample), tmp_path / "out")
+    # No young person's income is replaced, so all the df is the design's.
+    weights = release.frame().compute().query("age == 20")._weight
+    expected = (weights**2).sum() ** 2 / (weights**4).sum() - 1
+    assert expected < 10 < 60 < len(weights)
+    assert release.mean("income", where="age == 20").compute().df[0] == pytest.approx(expected)
+    assert release.mean("hours", where="age == 20").compute().df[0] == len(weights) - 3

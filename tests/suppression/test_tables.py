@@ -93,7 +93,8 @@ def test_qcew_zeros_are_suppressed_and_its_areas_add_up(tmp_path):
         qcew_rows("01003", [(20, 40, "  "), (22, 44, "NN")]),
     )
     files = [wide(QCEW, *rows) for rows in (state, first, second)]
-    files[0] = files[0].assign(size_code="0.0").rename(columns=str.upper)
+    files[0].assign(size_code="0.0").rename(columns=str.upper).to_csv(tmp_path / "state.csv", index=False)
+    files[0] = tmp_path / "state.csv"
     cells = audited(files, tmp_path).cells
     assert cells.area_fips.tolist() == ["01001"] * 4 + ["01003"] * 2
     assert cells[["bound_lower", "bound_upper"]][:4].to_numpy().tolist() == [[10, 10], [30, 30], [0, 33], [11, 44]]
