@@ -20,7 +20,7 @@ COLUMNS = (
     *_LIMITS, *(f"constrained_{name}" for name in _LIMITS), "bound_lower", "bound_upper",
     "exact", "undetermined", "pinned", "margin", "r_hat", "ess", "mixed", "truth",
 )  # fmt: skip
-_RESERVED = (*COLUMNS, "l", "period", "non_negative", "suppressed", "label")
+_RESERVED = (*COLUMNS, "l", "period", "non_negative", "suppressed")
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +48,7 @@ def _bounded(table: Table, unit: float | None, compute: Compute, warn: Callable[
         bounds = find_bounds(rounded, compute)
         warn(
             f"{exactly.sums:,} sum(s) hold only if the figures are rounded to the nearest {unit:g}, so they are taken "
-            f"to be, and no cell counts as exact. As published: {exactly.problems[0].removesuffix(ADVICE)}"
+            f"to be, which widens the bounds. As published: {exactly.problems[0].removesuffix(ADVICE)}"
         )
         return rounded, bounds
 

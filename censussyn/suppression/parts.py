@@ -83,7 +83,7 @@ def split(table: Table, bounds: Bounds) -> list[np.ndarray]:
     modelled = np.flatnonzero(_is_modelled(table, cells))
     places = cells[modelled] // len(table.calendar), modelled
     same_series = sparse.csr_array((np.ones(len(modelled)), places), (len(table.series), len(cells)))
-    parts = [cells[own] for _, own in components(sparse.vstack([table.sums[:, cells], same_series], format="csr"))]
+    parts = [cells[own] for _, own in components(sparse.vstack([table.sums_of(cells), same_series], format="csr"))]
     return [part for part in parts if (table.status.flat[part] == SUPPRESSED).any()]
 
 
@@ -114,14 +114,15 @@ def prepare(cells: np.ndarray, table: Table, bounds: Bounds) -> Part:
     own = own[np.lexsort((own, rank[own // width]))]
     followed = np.append(own, cells[~modelled & rounded])
     cells = np.append(followed, cells[~modelled & ~rounded])
-    rounded, sums = ~np.isnan(table.values.flat[cells]), table.sums[:, cells]
+    rounded = ~np.isnan(table.values.flat[cells])
     # Hidden totals follow from the rest. A rounded cell has little room, so it takes up no hidden cell's changes.
     order = np.lexsort((np.arange(len(cells)) < len(own), rounded))
-    by_column, free = null_space(sums[np.diff(sums.indptr) > 0], order)
+    by_column, free = null_space(table.sums_of(cells), order)
 
     basis, series = by_column.tocsr(), rank[own // width]
     owners = np.where(rounded[: len(followed)], -1, np.pad(series, (0, len(followed) - len(own))))
-    start = np.where(table.status == EMPTY, np.nan, bounds.inside.reshape(table.values.shape))[members][:, shortest]
+    grid = np.array(members, dtype=np.intp)[:, None] * width + shortest
+    start = np.where(table.status.flat[grid] == EMPTY, np.nan, bounds.inside[grid])
     adrift = np.bincount(owners + 1, minlength=len(members) + 1)[1:] == (~np.isnan(start)).sum(axis=1)
     return Part(
         cells,

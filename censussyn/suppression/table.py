@@ -106,6 +106,16 @@ class Table:
         parts = [sparse.kron(across, periods, format="csr"), sparse.kron(series, over_time, format="csr")]
         return sparse.vstack(parts, format="csr")
 
+    @cached_property
+    def _sums_by_cell(self) -> sparse.csc_array:
+        return self.sums.tocsc()
+
+    def sums_of(self, cells: np.ndarray) -> sparse.csr_array:
+        """Those that any of these cells is in, with a column for each."""
+        own = self._sums_by_cell[:, cells].tocoo()
+        distinct, rows = np.unique(own.coords[0], return_inverse=True)
+        return sparse.csr_array((own.data, (rows, own.coords[1])), shape=(len(distinct), len(cells)))
+
     def name(self, cell: int) -> str:
         series, period = divmod(cell, len(self.calendar))
         return f"{self.labels[series]} in {self.calendar.labels[period]}"

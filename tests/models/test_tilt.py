@@ -5,6 +5,7 @@ import pytest
 from modelling import NUMBER, STREAM, category, fit, problem
 from scipy.special import softmax
 
+from censussyn.errors import InputError
 from censussyn.models import METHODS, donors, tree
 from censussyn.spec.columns import Column
 
@@ -101,3 +102,10 @@ def test_smoothing_keeps_the_sign_where_zero_means_none():
     target, rows = problem([Column("income", "integer", decimals=0)], y, smooth=True)
     negative = mean_of_draws(fit("cart", target, rows), rows, lambda drawn: (drawn < 0).sum(), 200)
     assert negative == pytest.approx(5, abs=0.5)
+
+
+def test_an_empty_reservoir_is_refused():
+    target, rows = problem([NUMBER], np.arange(50.0))
+    model = METHODS["cart"](target, rows)
+    with pytest.raises(InputError, match="Too few records"):
+        model.finish(model.summarize(rows, np.zeros(50, dtype=bool)), None)

@@ -241,3 +241,13 @@ def test_no_task_outlives_a_failure(cluster, tmp_path):
         written = set(tmp_path.iterdir())
         time.sleep(1)
     assert set(tmp_path.iterdir()) == written
+
+
+def test_a_lost_working_file_is_not_said_to_be_resumable(tmp_path, monkeypatch):
+    def lose_the_plan(job):
+        (job.output.scratch / "plan").unlink()
+        job._recipe()
+
+    monkeypatch.setitem(run.STAGES, "sample", lose_the_plan)
+    with pytest.raises(OSError, match=r"plan is missing.*start again.$"):
+        release_of(spec_for(tmp_path), tmp_path / "out")
