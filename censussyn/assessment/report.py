@@ -21,6 +21,8 @@ def lead(findings: Findings) -> str:
     broken, limits = [row for row in findings["limits"] if not row["met"]], findings["limits"]
     if broken:
         return f"Not fit to publish: it breaks {len(broken)} of the {len(limits)} limit(s) that were set."
+    if findings["settings"]["other_intruder"]:
+        return "The run's limits are for other keys or targets, so this report passes no judgement."
     return "Every limit that was set is met." if limits else "No limits were set, so this report passes no judgement."
 
 
@@ -70,8 +72,17 @@ def verdict(findings: Findings) -> Iterator[str]:
     if scores := [table["replaced"] for table in utility["s_pmse"] if table["replaced"] is not None]:
         acceptable = sum(score < ACCEPTABLE_S_PMSE for score in scores)
         yield f"{acceptable} of {len(scores)} tables of the new values are acceptably like the true ones."
-    if covered := [row["covered"] for row in utility["analyses"] if row["covered"] is not None]:
-        yield f"{sum(covered)} of its {len(covered)} intervals contain the true value. About 19 in 20 should."
+    if rows := [row for row in utility["analyses"] if row["covered"] is not None]:
+        yield _coverage_in_words(rows)
+
+
+def _coverage_in_words(rows: list[dict[str, Any]]) -> str:
+    """An unlucky sample misses with nothing replaced too, and a board should not blame the synthesis for that."""
+    text = f"{sum(row['covered'] for row in rows)} of {len(rows)} intervals contain the true value"
+    plain = [(row["original_lower"], row["census"], row["original_upper"]) for row in rows]
+    if all(None not in its and its[0] < its[2] for its in plain):
+        text += f"; with nothing replaced, {sum(lower <= truth <= upper for lower, truth, upper in plain)} would"
+    return f"{text}. About 19 in 20 should."
 
 
 def _heat(findings: Findings) -> dict[str, Any] | None:

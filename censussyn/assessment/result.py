@@ -28,11 +28,12 @@ class Assessment:
 
     @classmethod
     def stored(
-        cls, measured: dict[str, Any], manifest: dict[str, Any], limits: LimitsSpec, folder: Place, prefix: str
+        cls, measured: dict[str, Any], manifest: dict[str, Any], limits: LimitsSpec, folder: Place, other_intruder: bool
     ) -> "Assessment":
         findings: dict[str, Any] = (
             {"format_version": FORMAT_VERSION} | measured | {"warnings": manifest["plan"]["warnings"]}
         )
+        findings["settings"]["other_intruder"], prefix = other_intruder, "other-" * other_intruder
         findings["utility"]["traces"] = manifest.get("traces", {})
         findings["headlines"] = verdict.headlines(findings)
         findings["limits"] = verdict.check_limits(findings["headlines"], limits)
@@ -73,6 +74,7 @@ class Assessment:
         table = pd.DataFrame([one.findings["headlines"] for one in every], dtype=float)
         table.insert(0, "output", [name[start:] for name in names])
         alike = len({repr([one.findings["settings"][key] for key in ("keys", "targets")]) for one in every}) == 1
+        table["passed"] = [one.passed for one in every]
         table["note"] = "" if alike else "the outputs were assessed with different keys or targets"
         if plot is not None:
             _plot(table, plot)

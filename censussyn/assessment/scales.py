@@ -48,7 +48,8 @@ class Scale:
         ends = np.union1d(ends, distinct[max(0, counts.argmax() - 1) : counts.argmax() + 1] if spiked else [])
         ends = ends[ends < distinct[-1]]
         shown = [f"{end:,.0f}" if abs(end) >= 1_000 else f"{end:.4g}" for end in ends]
-        names = [f"up to {end}" for end in shown] + [f"over {shown[-1]}" if shown else "any"]
+        middle = (f"over {start}, to {end}" for start, end in pairwise(shown))
+        names = [f"up to {shown[0]}", *middle, f"over {shown[-1]}"] if shown else ["any"]
         if tolerance is None:
             low, high = np.quantile(rest, [0.16, 0.84])
             tolerance = float(f"{_TOLERANCE_IN_DEVIATIONS * (high - low) / 2:.1g}")

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from censussyn.assessment import report
 from censussyn.cli.main import INPUT_OPTIONS
 from censussyn.drafting import draft
 from censussyn.io.tables import FORMATS
@@ -34,21 +35,21 @@ def check(options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    reporter = Reporter(say=None, warn=warn_on_terminal) if options.quiet else Reporter(warn=warn_on_terminal)
     release = run_spec(
         *valid_spec(options.spec),
         options.out,
         workers=options.workers,
         scheduler=options.scheduler,
         overwrite=options.overwrite,
-        reporter=reporter,
+        reporter=Reporter.for_command(options.quiet),
     )
     print(f"Hand out:     {release}\nKeep private: {release.with_name('confidential')}")
 
 
 def assess(options: Namespace) -> None:
-    with connect(options.workers, options.scheduler):
-        every = [assessing.assess(out, keys=options.keys, targets=options.targets) for out in options.outputs]
+    reporter = Reporter.for_command(options.quiet)
+    with connect(options.workers, options.scheduler) as client:
+        every = [assessing.assess_run(out, options.keys, options.targets, client, reporter) for out in options.outputs]
     plot = options.plot
     if not plot and len(every) > 1:
         beside = every[0].report.with_name("comparison.png")
@@ -59,8 +60,10 @@ def assess(options: Namespace) -> None:
     elif len(every) == 1:
         print("\n".join(map(printable, str(every[0]).splitlines())))
     else:
-        by_measure = table.drop(columns="note").set_index("output").T.rename_axis("measure").reset_index()
-        print(FORMATS["table"](by_measure.assign(note=[table.note[0], *[""] * (len(by_measure) - 1)])), end="")
+        by_measure = table.drop(columns=["passed", "note"]).set_index("output").T.rename_axis("measure").reset_index()
+        print(FORMATS["table"](by_measure.assign(note=[table.note[0], *[""] * (len(by_measure) - 1)])))
+        for name, one in zip(table.output, every, strict=True):
+            print(f"{printable(name)}: {report.lead(one.findings)}")
     if plot:
         print(f"The plot of risk against utility is {plot}", file=sys.stderr)
     for one in every:

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from censussyn.io.tables import FORMATS
 from censussyn.pipeline.auditing import Options, run_audit
-from censussyn.pipeline.reporting import Reporter, warn_on_terminal
+from censussyn.pipeline.reporting import Reporter
 from censussyn.spec.load import validate
 from censussyn.text import printable
 
@@ -20,7 +20,7 @@ def audit(options: Namespace) -> None:
         workers=options.workers,
         scheduler=options.scheduler,
         overwrite=options.overwrite,
-        reporter=Reporter(say=None, warn=warn_on_terminal) if options.quiet else Reporter(warn=warn_on_terminal),
+        reporter=Reporter.for_command(options.quiet),
     )
     print(printable(found), file=sys.stdout if options.format == "table" else sys.stderr)
     if options.format != "table":

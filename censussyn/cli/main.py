@@ -36,6 +36,10 @@ def _add_format(command: argparse.ArgumentParser) -> None:
     command.add_argument("--format", choices=("table", "csv", "json"), default="table")
 
 
+def _add_quiet(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
 def _add_domain(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--by", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns or conditions to group by"
@@ -67,8 +71,7 @@ def _add_audit(audit: argparse.ArgumentParser) -> None:
     add("--imputations", type=int, default=100, metavar="N", help="the completed tables to store (default: 100)")
     add("--seed", type=int, default=1)
     add("--overwrite", action="store_true", help="replace an earlier audit in DIR")
-    add("-q", "--quiet", action="store_true", help="show no progress")
-    for shared in (_add_dialect, _add_format, _add_cluster):
+    for shared in (_add_quiet, _add_dialect, _add_format, _add_cluster):
         shared(audit)
 
 
@@ -105,7 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     for key in INPUT_OPTIONS:
         init.add_argument(f"--{key}", help=f"as input.{key} in a specification")
 
-    check = command("check", "agency", "report every problem with a specification, then the plan")
+    check = command("check", "agency", "list the problems in a specification and its data, or else the plan")
     check.add_argument("spec", metavar="SPEC")
     check.add_argument("--format", choices=("table", "json"), default="table")
 
@@ -113,7 +116,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("spec", metavar="SPEC")
     run.add_argument("-o", "--out", required=True, help="the folder or S3 URL for release/ and confidential/")
     run.add_argument("--overwrite", action="store_true", help="replace an earlier output, once the new one is whole")
-    run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    _add_quiet(run)
     _add_cluster(run)
 
     assess = command("assess", "agency", "measure a release's disclosure risk and utility, and write a report")
@@ -121,16 +124,16 @@ def build_parser() -> argparse.ArgumentParser:
     for name, words in (("keys", "what an intruder knows"), ("targets", "what they want")):
         assess.add_argument(f"--{name}", action="extend", nargs="+", metavar="COLUMN", help=words)
     assess.add_argument("--plot", metavar="FILE", help="risk against utility (default: beside the first report)")
-    _add_format(assess)
-    _add_cluster(assess)
+    for add in (_add_quiet, _add_format, _add_cluster):
+        add(assess)
 
     _add_audit(command("audit", "audit", "find how closely a table's suppressed cells can be told"))
 
     plan = command("plan", "studies", "recommend m1, m2 and m3 from a pilot run")
     plan.add_argument("spec", metavar="SPEC")
     plan.add_argument("--budget", type=int, metavar="COPIES", help="the most copies (default: the specification's)")
-    _add_format(plan)
-    _add_cluster(plan)
+    for add in (_add_quiet, _add_format, _add_cluster):
+        add(plan)
 
     simulate = command("simulate", "studies", "repeat a release, and report how its intervals cover")
     simulate.add_argument("study", metavar="STUDY", help=f"a specification, or one of: {', '.join(STUDIES)}")
@@ -139,6 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--data", metavar="DIR", help="the public data sets (default: ../shared/data)")
     simulate.add_argument("--seed", type=int, default=1)
     simulate.add_argument("--plot", metavar="FILE", help="also draw the figures, as .png, .svg or .pdf")
+    _add_quiet(simulate)
     _add_format(simulate)
     _add_cluster(simulate, "a process for each core")
 

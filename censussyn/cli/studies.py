@@ -19,14 +19,15 @@ def simulate(options: Namespace) -> None:
     }
     if options.plot and Path(options.plot).suffix not in (".png", ".svg", ".pdf"):
         raise InputError("The name of the plot must end in .png, .svg or .pdf.")
-    table = simulation.simulate(options.study, **settings)
+    table = simulation.simulate(options.study, progress=not options.quiet, **settings)
     print(showing.to_text(table) if options.format == "table" else FORMATS[options.format](table), end="")
     if options.plot:
         showing.plot_study(table, options.plot)
 
 
 def plan(options: Namespace) -> None:
-    table = planning.plan(options.spec, budget=options.budget, workers=options.workers, scheduler=options.scheduler)
+    settings = {name: getattr(options, name) for name in ("budget", "workers", "scheduler")}
+    table = planning.plan(options.spec, progress=not options.quiet, **settings)
     print(_plan_as_text(table) if options.format == "table" else FORMATS[options.format](table), end="")
 
 

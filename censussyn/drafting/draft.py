@@ -37,6 +37,11 @@ m2 = 3
 [sample]                                    # or [survey], if the input is itself a sample
 fraction = 0.1
 # strata = []
+
+# Measure risk and utility, and publish nothing that breaks a limit.
+# [assess]
+# keys = ["age", "sex", "region"]           # what an intruder knows
+# limits = { max_true_match_rate = 0.01, max_gain_over_guess = 0.05 }
 """
 
 

@@ -39,7 +39,7 @@ def assess_release(
     manifest: dict[str, Any],
     working: Place,
     compute: Compute,
-    prefix: str = "",
+    other_intruder: bool = False,
 ) -> Assessment:
     census, store = (
         Census.of_store(Store.open(work / "census.zarr", "census")),
@@ -49,7 +49,7 @@ def assess_release(
     if manifest["censussyn"] != own_version() or not places.exists(models):  # another version's may not load
         fitted = shared(compute("Fitting models for the gaps", fit_imputations(census, plan, recipe)[:1])[0])
     measured = measure(given, census, plan, recipe, store, fitted, working, compute)
-    return Assessment.stored(measured, manifest, given.limits, work, prefix)
+    return Assessment.stored(measured, manifest, given.limits, work, other_intruder)
 
 
 def _recorded_spec(manifest: dict[str, Any]) -> Spec:
@@ -93,22 +93,30 @@ def assess(
     A limit that is not met raises nothing here: see the result's `passed`. Given other `keys` or `targets` than the
     run's `[assess]` table has, its limits don't apply and its files stay. The new ones' names begin with `other-`.
     """
+    with connect(workers, scheduler) as client:
+        return assess_run(out, keys, targets, client, Reporter() if progress else Reporter(say=None))
+
+
+def assess_run(
+    out: str | os.PathLike[str],
+    keys: Sequence[str] | None,
+    targets: Sequence[str] | None,
+    client: Any,
+    reporter: Reporter,
+) -> Assessment:
     work, release, manifest = _find_run(out)
     spec = _recorded_spec(manifest)
     asked = {name: names for name, names in (("keys", keys), ("targets", targets)) if names}
     given = validate(AssessSpec, (spec.assess or AssessSpec()).model_dump(exclude_none=True) | asked)
     if other := bool(spec.assess and given != spec.assess):
         given = given.model_copy(update={"limits": LimitsSpec()})
-    reporter = Reporter() if progress else Reporter(say=None)
     if work.name != WAITING and places.exists(waiting := work.with_name(WAITING)):
         reporter.warn(f"This is the published release. To assess the run that was to replace it, give {waiting}.")
-    working = work / f"assessing-{uuid.uuid4().hex}"
-    with connect(workers, scheduler) as client:
-        compute = Executor(client, reporter)
-        plan = make_plan(spec, Census.of_store(Store.open(work / "census.zarr", "census")), compute, Findings())
-        recipe = Recipe.of(plan, Stream.from_seed(places.read(work / "seed").decode()))
-        try:
-            return assess_release(given, plan, recipe, work, release, manifest, working, compute, "other-" * other)
-        finally:
-            with suppress(Stopped):
-                places.remove(working)
+    working, compute = work / f"assessing-{uuid.uuid4().hex}", Executor(client, reporter)
+    plan = make_plan(spec, Census.of_store(Store.open(work / "census.zarr", "census")), compute, Findings())
+    recipe = Recipe.of(plan, Stream.from_seed(places.read(work / "seed").decode()))
+    try:
+        return assess_release(given, plan, recipe, work, release, manifest, working, compute, other)
+    finally:
+        with suppress(Stopped):
+            places.remove(working)

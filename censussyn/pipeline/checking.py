@@ -83,7 +83,7 @@ class Summary:
 
 
 def check(spec: SpecSource, *, data: Any = None, progress: bool = True) -> Summary:
-    """Read a specification and all its data, and return the plan. Raises `InputError` with every problem.
+    """Read a specification and all its data, and return the plan. Raises `InputError` with the problems.
 
     The census passes through an owner-only folder under `TMPDIR`, which is removed afterwards.
     """

@@ -138,7 +138,7 @@ def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dic
         return work, earlier
     if earlier and not overwrite:
         raise InputError(
-            f"{root} holds an unfinished run with another specification, input or version of censussyn. "
+            f"{root} holds a refused or unfinished run with another specification, input or version of censussyn. "
             "Choose another folder, or pass --overwrite to start again."
         )
     if "publishing" in earlier and work != waiting:

@@ -30,6 +30,10 @@ class Reporter:
     say: Callable[[str], None] | None = _to_stderr
     warn: Callable[[str], None] = _as_python_warning
 
+    @classmethod
+    def for_command(cls, quiet: bool = False) -> "Reporter":
+        return cls(None if quiet else _to_stderr, warn_on_terminal)
+
     @contextmanager
     def task(self, label: str) -> Iterator[Callable[[float], None]]:
         """Yields a function to call with the share done: a bar on a terminal, else a line now and then."""

@@ -71,6 +71,8 @@ class Queryable:
         """The mean of a column or an expression, among the records to which it applies."""
         if is_condition(tree_of(column, self._source.columns)):
             return self.proportion(column, **options)
+        if column in self._source.columns and self._source.columns[column].categorical:
+            raise InputError(f"Column {column!r} holds labels, not numbers. Ask for its proportion.")
         return self._ratio(f"mean of {column}", column, column, None, options)
 
     def total(self, column: str, **options: Unpack[Keywords]) -> Estimates:

@@ -71,5 +71,8 @@ def open_release(path: "str | os.PathLike[str] | Place") -> Release:
     """Open the folder `OUT/release`, or its URL. Only its description is read."""
     found = find_store(path, "release", "sample.zarr")
     if found is None:
+        place = places.place_of(path)
+        if places.exists((place.parent if place.name == "release" else place) / "confidential"):
+            raise InputError(f"There is no release at {path}. Its run is unfinished, or was refused by a limit.")
         raise InputError(f"There is no release at {path}. Give the folder that holds sample.zarr.")
     return Release(Store.open(found, "release"))

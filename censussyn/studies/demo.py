@@ -1,8 +1,14 @@
 """A simulated census and its specification, for trying the product."""
 
+from collections.abc import Iterator
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+
+from censussyn.errors import InputError
+from censussyn.query.release import Release
 
 SPECIFICATION = """\
 # The censussyn demo. Its census is simulated, and describes nobody.
@@ -69,3 +75,41 @@ def simulate(records: int = 60_000, seed: int = 2010) -> tuple[pd.DataFrame, pd.
         education=truth.education.mask(random.random(records) < 0.02 + 0.001 * age),
     )
     return truth, collected
+
+
+def write_files(folder: Path, overwrite: bool) -> tuple[pd.DataFrame, Path, Path]:
+    """Returns the true census, and the files of the collected one and of its specification."""
+    census, spec = folder / "census.csv", folder / "release.toml"
+    taken = [path for path in (spec, census, folder / "release", folder / "confidential") if path.exists()]
+    is_demo = spec.is_file() and spec.read_bytes().startswith(SPECIFICATION.splitlines()[0].encode())
+    if taken and not is_demo:
+        raise InputError(f"{taken[0]} exists and is not the demo's. Choose another folder.")
+    if taken and not overwrite:
+        raise InputError(f"{folder} already holds a demo. Choose another folder, or pass --overwrite.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
+    truth, collected = simulate()
+    spec.write_text(SPECIFICATION, encoding="utf-8")
+    collected.to_csv(census, index=False)
+    return truth, census, spec
+
+
+def examples(release: Release, truth: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The arguments of some queries, and their answers beside the true values."""
+    regressors = np.column_stack([np.ones(len(truth)), truth.age, truth.employed == "yes"])
+    for arguments, query, true_values in (
+        ("mean income --by region", release.mean("income", by="region"), truth.groupby("region").income.mean()),
+        (
+            'proportion education --where "age >= 60"',
+            release.proportion("education", where="age >= 60"),
+            truth.education[truth.age >= 60].value_counts(normalize=True).sort_index(),
+        ),
+        (
+            'ols "income ~ age + employed"',
+            release.ols("income ~ age + employed"),
+            np.linalg.lstsq(regressors, truth.income)[0],
+        ),
+    ):
+        yield arguments, query.compute().assign(truth=np.asarray(true_values))

@@ -94,9 +94,7 @@ def study(source: SpecSource, compute: Compute, records: int | None, seed: int) 
     queries = estimands_of(spec, census.gaps)
     truth = _truth(spec, completed, queries)
     trial = _Own(spec, completed, *_nonresponse(collected), queries, truth)
-    remark = (
-        f"The study uses {collected.records:,} of {census.records:,} records. A model's bias counts for more in all."
-    )
+    remark = f"The study uses {collected.records:,} of {census.records:,} records. With more, any bias counts for more."
     return Study(trial, 200, remark=remark if share < 1 else "")
 
 

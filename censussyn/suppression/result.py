@@ -39,7 +39,10 @@ class Audit:
         return xr.open_zarr(self.report.with_name(_STORE), consolidated=False)
 
     def __repr__(self) -> str:
-        scores = [] if self.accuracy is None else ["", to_aligned(self.accuracy.assign(note=""))]
+        scores = []
+        if self.accuracy is not None:
+            shares = self.accuracy.select_dtypes(float).map("{:.1%}".format, na_action="ignore").fillna("-")
+            scores = ["", to_aligned(self.accuracy.assign(**shares.to_dict("series"), note=""))]
         return "\n".join(
             [*self._verdict, *scores, f"Cells:  {self.report.with_name('cells.csv')}\nReport: {self.report}"]
         )

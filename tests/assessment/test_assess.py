@@ -127,6 +127,7 @@ def test_a_limit_is_a_gate(tmp_path):
         status, _, message = command(*arguments)
         assert (status, "not met: max_own_value. See" in message) == (3, True)
         assert not (tmp_path / "out/release").exists()
+    assert "refused by a limit" in command("query", tmp_path / "out/release", "mean", "age")[2]
     assert "against a limit of 0.1% (max_own_value)" in (tmp_path / "out/confidential/report.html").read_text()
     write_toml(spec, spec_for(tmp_path, assess={"limits": limits | {"max_own_value": 0.5}}))
     assert command("run", spec, "-o", tmp_path / "out", "--overwrite")[0] == 0
@@ -143,7 +144,7 @@ def test_without_the_table_the_command_chooses_and_says_so(out, tmp_path):
         p.name for p in (out / "confidential").iterdir()
     } == {"assessment.json", "report.html"}
     rows = json.loads(command("assess", first, second, "--format", "json", "--workers", 1)[1])
-    assert [row.pop("output") for row in rows] == ["first", "second"]
+    assert [(row.pop("output"), row.pop("passed")) for row in rows] == [("first", True), ("second", True)]
     assert rows[0] == rows[1] == json.loads((first / "confidential/assessment.json").read_text())["headlines"]
     assert (first / "confidential/comparison.png").exists()
     assert "Did you mean 'region'" in command("assess", first, "--keys", "regoin")[2]
@@ -242,4 +243,8 @@ def test_a_refused_overwrite_keeps_the_old_release_and_its_own_report(out, tmp_p
         assert cs.assess(copy, progress=False).passed
     other = cs.assess(copy / "confidential.new", keys=["sex"], progress=False)
     assert (other.report.name, other.findings["limits"]) == ("other-report.html", [])
+    assert "limits are for other keys" in str(other)
+    status, printed, progress = command("assess", copy, copy / "confidential.new", "--quiet")
+    assert (status, "Not fit to publish" in printed, "done in" in progress) == (3, True, False)
+    assert progress.startswith("warning: This is the published release.")
     assert "Not fit to publish" in (copy / "confidential.new/report.html").read_text()

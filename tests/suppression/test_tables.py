@@ -153,6 +153,7 @@ def test_the_bureaus_files_run(tmp_path, files, measure):
         (["year,total,a,b", "2020,5,S,S"], ["--seasonal"], "at least two years"),
         (["year,total,a,b", "2020,5,S,S"], ["--protection", 10], "protection: should be less than 1"),
         (["year,total,a,b", "2020,5,S,S"], ["--hierarchy", "absent.toml"], "absent.toml"),
+        (["year,trade,wages", "2020,total,5", "2020,a,S"], [], "call its figures 'value'"),
         (["year,lower,value", "2020,total,5", "2020,a,S"], [], "name of one of the results"),
     ],
 )
