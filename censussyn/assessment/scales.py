@@ -11,6 +11,14 @@ _BINS, _LABELS, _SCORED_LABELS, _KNOTS = 10, 30, 8, 257
 _TOLERANCE_IN_DEVIATIONS = 0.1
 
 
+def _range_names(ends: np.ndarray, *, whole: bool) -> list[str]:
+    def shown(number: float) -> str:
+        return f"{number:,.0f}" if abs(number) >= 1_000 else f"{number:.4g}"
+
+    middle = (" to ".join(dict.fromkeys([shown(start + whole), shown(end)])) for start, end in pairwise(ends))
+    return [f"up to {shown(ends[0])}", *middle, f"over {shown(ends[-1])}"] if len(ends) else ["any"]
+
+
 @dataclass(frozen=True, repr=False)
 class Scale:
     column: Column
@@ -47,9 +55,7 @@ class Scale:
         ends = np.quantile(rest, np.arange(1, _BINS) / _BINS, method="inverted_cdf")
         ends = np.union1d(ends, distinct[max(0, counts.argmax() - 1) : counts.argmax() + 1] if spiked else [])
         ends = ends[ends < distinct[-1]]
-        shown = [f"{end:,.0f}" if abs(end) >= 1_000 else f"{end:.4g}" for end in ends]
-        middle = (f"over {start}, to {end}" for start, end in pairwise(shown))
-        names = [f"up to {shown[0]}", *middle, f"over {shown[-1]}"] if shown else ["any"]
+        names = _range_names(ends, whole=column.decimals == 0)
         if tolerance is None:
             low, high = np.quantile(rest, [0.16, 0.84])
             tolerance = float(f"{_TOLERANCE_IN_DEVIATIONS * (high - low) / 2:.1g}")

@@ -57,8 +57,8 @@ def _columns(sheet: Sheet, marks: Collection[str]) -> Iterator[Listed]:
         return
     if not others:
         raise InputError(f"{sheet.source.name} has no column of figures.")
-    if len(others) > 1 and pd.DataFrame(periods).duplicated().any() and "total" not in others:
-        raise InputError(f"{sheet.source.name} repeats its periods. If it is a long table, call its figures 'value'.")
+    if "total" not in others and (again := pd.DataFrame(periods).duplicated().to_numpy()).any():
+        sheet.refuse("year", again, "this period is listed twice. If the table is long, call its figures 'value'.")
     for name in others:
         keys = pd.DataFrame({_SERIES: [name] * len(periods)})
         yield Listed(sheet, keys, periods, sheet.figures(name, marks), sheet.rows)

@@ -60,3 +60,9 @@ def test_exact_keys_tell_columns_apart_and_find_their_extremes():
 def test_the_typical_value_is_the_mode_or_else_the_median():
     copies = pd.DataFrame({"mode": [9, 9, 9, 1, 2, 3, 4], "median": [1, 2, 3, 4, 5, 9, 9]}).to_numpy(float)
     assert AGE.typical(copies).tolist() == [9, 4]
+
+
+def test_groups_of_a_number_are_named_for_their_own_values():
+    scale = Scale.of(Column("age", "integer", decimals=0), np.arange(1.0, 101))
+    named = [scale.names[group] for group in scale.groups(np.array([10.0, 11, 20, 91]))]
+    assert named == ["up to 10", "11 to 20", "11 to 20", "over 90"]

@@ -165,7 +165,7 @@ def test_large_values_keep_their_precision(tmp_path):
     ("ask", "message"),
     [
         (lambda release: release.mean("incme"), "Did you mean 'income'"),
-        (lambda release: release.mean("sex"), "labels, not numbers"),
+        (lambda release: release.mean("sex"), "labels, not numbers. Ask for its proportion"),
         (lambda release: release.mean("age", by="income"), "too many values to group by"),
         (lambda release: release.mean("age", where="job == 'nurze'"), "no label"),
         (lambda release: release.mean("age", rule="missing"), "would give wrong intervals"),
