@@ -80,6 +80,29 @@ def _smooth(values: np.ndarray, variances: np.ndarray, gains: np.ndarray, levels
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
+def _draw_effects(
+    random: Generator, y: np.ndarray, centre: float, present: np.ndarray, levels: np.ndarray, season_of: np.ndarray,
+    sigma2: float, ratio: float, effects: np.ndarray, sums: np.ndarray,
+) -> float:  # fmt: skip
+    """Draws the seasons' effects in place, and returns a new ratio of their variance to sigma²."""
+    seasons, mean, squares = len(effects), 0.0, 0.0
+    for season in range(seasons):
+        sums[0, season] = sums[1, season] = 0.0
+    for t in range(len(y)):
+        sums[0, season_of[t]] += present[t]
+        sums[1, season_of[t]] += present[t] * (y[t] - centre - levels[t])
+    for season in range(seasons):
+        weight = 1 / (sums[0, season] + 1 / ratio)
+        effects[season] = weight * sums[1, season] + math.sqrt(sigma2 * weight) * random.standard_normal()
+        mean += effects[season] / seasons
+    # The level's flat prior takes up their mean, which is so left with its own prior.
+    shift = math.sqrt(sigma2 * ratio / seasons) * random.standard_normal() - mean
+    for season in range(seasons):
+        effects[season] += shift
+        squares += effects[season] ** 2
+    return (1 + squares / sigma2) / (2 * random.standard_gamma((1 + seasons) / 2))
+
+
 def run_chain(
     random: Generator, start: np.ndarray, spreads: np.ndarray, gaps: np.ndarray, season_of: np.ndarray, seasons: int,
     series: np.ndarray, times: np.ndarray, starts: np.ndarray, moved: np.ndarray, weights: np.ndarray,
@@ -90,17 +113,32 @@ def run_chain(
     `starts`, `moved` and `weights` hold the moves as sparse columns over `cells`. The first of those are modelled,
     with their `series` and `times`, and the rest only have limits.
     """
-    count, length = start.shape
-    seen = np.where(np.isnan(start), 0.0, 1.0)
-    y, observations = np.where(np.isnan(start), 0.0, start), seen.sum(axis=1)
+    # Array expressions stay out of the compiled loop, where they would take most of the time to compile.
+    count, seen = len(start), 1.0 - np.isnan(start)
     firsts = np.searchsorted(series, np.arange(count + 1))
-    # Among a series' hidden cells, the precision matrix, and its product with the series.
-    sizes = firsts[series + 1] - firsts[series]
+    sizes = np.diff(firsts)[series]
     rows = np.cumsum(sizes) - sizes - firsts[series]
-    precision, pull, noise_precision = np.empty(sizes.sum()), np.empty(len(series)), np.empty(count)
-    variances, gains, levels, values, present = np.empty((5, length))
-    effects, effect_ratio, sums = np.zeros((count, seasons)), np.ones(count), np.empty((2, seasons))
-    xi: np.ndarray = XI_SCALE / random.standard_gamma(XI_SHAPE, (count,))
+    xi = XI_SCALE / random.standard_gamma(XI_SHAPE, count)
+    return _iterate(
+        random, np.nan_to_num(start), seen, seen.sum(axis=1), xi, spreads, gaps, season_of, np.zeros((count, seasons)),
+        np.ones(count), series, times, firsts, rows, np.empty(sizes.sum()), starts, moved, weights, cells, lowest,
+        highest, kept_at, free,
+    )  # fmt: skip
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _iterate(
+    random: Generator, y: np.ndarray, seen: np.ndarray, observations: np.ndarray, xi: np.ndarray, spreads: np.ndarray,
+    gaps: np.ndarray, season_of: np.ndarray, effects: np.ndarray, effect_ratio: np.ndarray, series: np.ndarray,
+    times: np.ndarray, firsts: np.ndarray, rows: np.ndarray, precision: np.ndarray, starts: np.ndarray,
+    moved: np.ndarray, weights: np.ndarray, cells: np.ndarray, lowest: np.ndarray, highest: np.ndarray,
+    kept_at: np.ndarray, free: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """Among a series' hidden cells, `precision` is the precision matrix, and `pull` its product with the series."""
+    (count, length), seasons = y.shape, effects.shape[1]
+    pull, noise_precision, sums = np.empty(len(series)), np.empty(count), np.empty((2, seasons))
+    variances, gains, levels = np.empty(length), np.empty(length), np.empty(length)
+    values, present = np.empty(length), np.empty(length)
     draws, kept = np.empty((len(kept_at), len(free))), 0
 
     for iteration in range(kept_at[-1] + 1):
@@ -131,20 +169,8 @@ def run_chain(
             xi[j] = (XI_SCALE + steps / sigma2 / 2) / random.standard_gamma(XI_SHAPE + (length - 1) / 2)
 
             if seasons:
-                sums[:] = 0
-                for t in range(length):
-                    sums[0, season_of[t]] += present[t]
-                    sums[1, season_of[t]] += present[t] * (y[j, t] - centre - levels[t])
-                for season in range(seasons):
-                    weight = 1 / (sums[0, season] + 1 / effect_ratio[j])
-                    effects[j, season] = (
-                        weight * sums[1, season] + math.sqrt(sigma2 * weight) * random.standard_normal()
-                    )
-                # The level's flat prior takes up their mean, which is so left with its own prior.
-                shift = math.sqrt(sigma2 * effect_ratio[j] / seasons) * random.standard_normal() - effects[j].mean()
-                effects[j] += shift
-                effect_ratio[j] = (1 + (effects[j] ** 2).sum() / sigma2) / (
-                    2 * random.standard_gamma((1 + seasons) / 2)
+                effect_ratio[j] = _draw_effects(
+                    random, y[j], centre, present, levels, season_of, sigma2, effect_ratio[j], effects[j], sums
                 )
                 for t in range(length):
                     values[t] = present[t] * (y[j, t] - centre - effects[j, season_of[t]])
@@ -154,7 +180,8 @@ def run_chain(
             _smooth(values, variances, gains, levels)
             for a in range(firsts[j], firsts[j + 1]):
                 pull[a] = (values[times[a]] - levels[times[a]]) / sigma2
-            values[:] = 0
+            for t in range(length):
+                values[t] = 0.0
             for a in range(firsts[j], firsts[j + 1]):
                 values[times[a]] = 1
                 _smooth(values, variances, gains, levels)
