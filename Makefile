@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 STUDIES ?= $(shell $(BIN)/python -c 'from censussyn.cli.main import STUDIES; print(*STUDIES)')
 
-.PHONY: install demo test lint up down coverage examples bench package
+.PHONY: install demo test test-slow lint up down coverage examples bench package
 
 install: .venv/installed
 
@@ -16,7 +17,10 @@ demo: install
 	$(BIN)/censussyn demo demo --overwrite
 
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .
@@ -29,7 +33,7 @@ up: install
 down:
 	@if [ -x $(BIN)/python ]; then $(BIN)/python deploy/stack.py down; fi
 
-# The long studies, which are not part of `make test`.
+# The long studies, which are not part of the tests.
 coverage: install
 	for study in $(STUDIES); do echo "$$study"; $(BIN)/censussyn simulate $$study || exit; done
 	$(BIN)/python benchmarks/leaves.py

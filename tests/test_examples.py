@@ -43,6 +43,7 @@ def test_acs_excerpt(tmp_path, monkeypatch):
         assert (c.AGEP < 15).mean() == pytest.approx((source.AGEP.astype(int) < 15).mean(), abs=0.005)
 
 
+@pytest.mark.slow
 def test_census_income(tmp_path, monkeypatch):
     for c in copies_of("census-income", tmp_path, monkeypatch):
         child = c.age < 15

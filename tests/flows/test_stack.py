@@ -15,6 +15,8 @@ from auditing import TABLE_1
 from helpers import ROOT, command, people, spec_for, stored, write_toml
 from planted import SECRETS, planted_spec
 
+pytestmark = pytest.mark.slow
+
 
 def free_port():
     with socket.socket() as probe:

@@ -58,6 +58,7 @@ def identity(path):
     return path.stat().st_ino, path.stat().st_mtime_ns
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_in_each_stage_and_others_join(out, tmp_path):
     kinds = ["parse-partition", "store-span", "tally", "run-chain", "shape-replacements", "write-span", "draft"]
     with Cluster(tmp_path) as cluster, cluster.client() as client:
@@ -79,6 +80,7 @@ def test_a_worker_is_killed_in_each_stage_and_others_join(out, tmp_path):
 
 
 @pytest.mark.parametrize("victim", ["driver", "scheduler"])
+@pytest.mark.slow
 def test_a_run_continues_after_its_finished_blocks(cluster, out, tmp_path, victim):
     spec, folder = write_toml(tmp_path / "release.toml", spec_for(tmp_path)), tmp_path / "out"
     cluster.client().close()

@@ -27,6 +27,7 @@ def server():
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_run_on_s3_outlasts_a_failing_store_and_is_the_local_one(server, out, tmp_path):
     spec = write_toml(tmp_path / "release.toml", spec_for(tmp_path, input={"path": "s3://census/people.csv"}))
     (tmp_path / "census.csv").unlink()

@@ -58,6 +58,7 @@ def test_3000_levels_as_target_and_as_predictor(tmp_path, usual_blocks, method):
     assert release_of(spec, tmp_path / "out").frame().compute().a.nunique() > 500
 
 
+@pytest.mark.slow
 def test_800_columns(tmp_path, usual_blocks):
     frame = pd.DataFrame(RANDOM.integers(0, 9, (300, 800))).add_prefix("c")
     frame[["c1", "c2"]] = frame[["c1", "c2"]].mask(RANDOM.random((300, 2)) < 0.1)

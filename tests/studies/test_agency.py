@@ -25,6 +25,7 @@ def test_the_command_lists_every_study():
     assert list(main.STUDIES) == list(simulation.STUDIES)
 
 
+@pytest.mark.slow
 def test_a_study_of_ones_own_census_is_the_same_on_any_workers(tmp_path):
     spec = write_toml(tmp_path / "release.toml", spec_for(tmp_path, estimands=ESTIMANDS))
     arguments = "--repetitions", 6, "--records", 1_500, "--workers", 1, "--format", "json"
@@ -50,6 +51,7 @@ def test_the_truth_is_the_census_and_new_gaps_follow_the_real_ones(tmp_path):
 
 
 @pytest.mark.parametrize("design", ["survey", "households"])
+@pytest.mark.slow
 def test_surveys_and_households_can_be_studied(tmp_path, design):
     frame = (
         people(900)

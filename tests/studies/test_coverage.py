@@ -83,12 +83,14 @@ def test_intervals_cover_where_every_term_of_the_variance_counts():
 
 
 @pytest.mark.parametrize("damage", [refit_in_step_2, fit_step_3_on_all_records, drop_the_parameters_variance])
+@pytest.mark.slow
 def test_that_study_notices_a_broken_method(monkeypatch, damage):
     damage(monkeypatch)
     with pytest.raises(AssertionError, match=r"^(variance|coverage)"):
         check_sensitive_study()
 
 
+@pytest.mark.slow
 def test_reiters_tables_are_reproduced_with_the_failure_of_all_donors():
     table = quickly(reiter.study_2003(), 60)
     assert table.off_by.notna().all()
@@ -97,28 +99,33 @@ def test_reiters_tables_are_reproduced_with_the_failure_of_all_donors():
     assert table.coverage["1: Big Y, SELECT, T_p", "mean of y"] > 0.85
 
 
+@pytest.mark.slow
 def test_reiters_two_stage_rule_covers():
     assert 0.92 <= quickly(reiter.study_2004(), 40).coverage.mean() <= 0.995
 
 
+@pytest.mark.slow
 def test_si_and_reiters_rule_covers_and_one_stage_overestimates():
     assert 0.91 <= quickly(si_reiter.simple(2_000), 25).coverage.mean() <= 0.985
     variances = quickly(si_reiter.one_stage(3_000), 15).estimated_variance.xs("y5 on y4", level=1)
     assert variances.iloc[0] > 1.3 * variances.iloc[1]
 
 
+@pytest.mark.slow
 def test_the_other_designs_of_si_and_reiter_run_at_the_papers_scale():
     table = quickly(si_reiter.stratified(1_700), 4).loc["si-reiter"]
     assert table.width["mean of y4"] == pytest.approx(table.width_printed["mean of y4"], rel=0.25)
     assert quickly(si_reiter.copies(1_000), 2).coverage.mean() > 0.8
 
 
+@pytest.mark.slow
 def test_kinney_and_reiters_test_holds_where_the_naive_one_fails():
     rates = quickly(kinney_reiter.study(), 4).rejected_10.groupby("case").mean()
     assert rates["1: naive"] > 0.2 + rates["2: Wald"] / 2
     assert rates["2: likelihood ratio"] < 0.35
 
 
+@pytest.mark.slow
 def test_the_census_rule_covers_a_whole_census_where_the_printed_one_does_not():
     table = quickly(rules.study(2_000), 10)
     assert table.coverage[table.index.get_level_values(0).str.startswith("census")].mean() > 0.92
@@ -127,17 +134,20 @@ def test_the_census_rule_covers_a_whole_census_where_the_printed_one_does_not():
     assert domain.variance_ratio["si-reiter, f = 1.0"] < 0.4
 
 
+@pytest.mark.slow
 def test_intervals_cover_in_a_two_stage_release_from_a_survey():
     table = quickly(designs.surveys(500, (("two-stage", "normal"),)), 100)
     assert 0.92 <= table.coverage.mean() <= 0.98
     assert table.variance_ratio.min() > 0.75
 
 
+@pytest.mark.slow
 def test_tests_keep_their_size_with_unequal_strata_and_have_power():
     assert quickly(designs.tests([("f = 0.1 to 0.83", 0)]), 40).rejected_5.max() <= 0.15
     assert quickly(designs.tests([("f = 0.1 to 0.83", 0.4)]), 3).rejected_5.min() == 1
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_households_are_sampled():
     table = quickly(designs.households(1_560, ("normal",)), 30)
     assert table.coverage.mean() >= 0.9
@@ -145,6 +155,7 @@ def test_intervals_cover_when_households_are_sampled():
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_default_models_cover_on_real_people(monkeypatch):
     monkeypatch.setattr(real, "FRACTIONS", (0.1,))
     monkeypatch.setattr(real, "_SAMPLES_PER_FIT", 3)

@@ -50,6 +50,7 @@ def test_the_posterior_is_that_of_the_papers_own_steps(tmp_path):
 
 
 @pytest.mark.parametrize("seasonal", [False, True])
+@pytest.mark.slow
 def test_intervals_cover_on_tables_from_the_model(tmp_path, seasonal):
     published, truth = local_levels(np.random.default_rng(0), 120, 5, seasonal=seasonal)
     found = audited(published, tmp_path, truth=truth, hierarchy=FLAT, seasonal=seasonal, iterations=600)
@@ -57,6 +58,7 @@ def test_intervals_cover_on_tables_from_the_model(tmp_path, seasonal):
     assert found.accuracy.within_5[0] > found.accuracy.within_5[2:].max()
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_coarsely_rounded_tables(tmp_path):
     published, truth = local_levels(np.random.default_rng(2), 80, 4)
     published["value"] = [value if value == "S" else round(value / 5_000) * 5_000 for value in published.value]

@@ -126,6 +126,7 @@ def test_absent_margins_give_way_to_their_parts_and_absent_rows_are_reported(tmp
     ("files", "measure"),
     [("ohio-2020/*", "wages"), ("ohio-annual/202[12]*45.csv", "employment"), ("delaware-2016/*", "wages")],
 )
+@pytest.mark.slow
 def test_the_bureaus_files_run(tmp_path, files, measure):
     rows = pd.concat(pd.read_csv(path, dtype=str) for path in DATA.glob(f"qcew/{files}"))
     found = audited(DATA / "qcew" / files, tmp_path, measure=measure, iterations=100, imputations=2, chains=2)
