@@ -21,6 +21,8 @@ class Variance:
     copies: np.ndarray
     df: np.ndarray = field(default_factory=lambda: np.array(np.inf))
     negative: np.ndarray = field(default_factory=lambda: np.array(False))
+    doubt: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    """The standard error of the copies' noise that was taken out of `sampling`."""
 
     @property
     def total(self) -> np.ndarray:
@@ -56,7 +58,9 @@ def _census(c: Components) -> Variance:
         df_copies = np.maximum(m1 - 1, _satterthwaite(total, *terms))
     df = np.where(np.isinf(df_copies), c.df_complete, 1 / (1 / df_copies + 1 / c.df_complete))
     replacements = np.minimum(unknown, c.sampled.w2)
-    return Variance(sampling, unknown - replacements + parameter, replacements, copies, df)
+    removed = (c.strata.w1 - c.sampled.w1, m1 * (m2 - 1)), (of_w2 * (c.strata.w2 - c.sampled.w2), m1 * m2 * (m3 - 1))
+    doubt = np.sqrt(2 / _satterthwaite(np.ones_like(total), *removed))
+    return Variance(sampling, unknown - replacements + parameter, replacements, copies, df, doubt=doubt)
 
 
 def _si_reiter(c: Components) -> Variance:

@@ -3,6 +3,7 @@ import pytest
 
 from censussyn.inference.components import Components, MeanSquares, mean_squares
 from censussyn.inference.rules import combine
+from censussyn.inference.table import DROWNED, interval_table
 
 # Means for each (l, i) are 2, 6, 8 and 12, and for each l 4 and 10. So b = 18, w1 = 8 and w2 = 2.
 ESTIMATES = np.array([[[1, 3], [5, 7]], [[7, 9], [11, 13]]], dtype=float)[..., None]
@@ -74,3 +75,21 @@ def test_strata():
     printed = combine("si-reiter", components)
     assert printed.total.item() == pytest.approx(88.35)
     assert printed.df.item() == pytest.approx(88.35**2 / (21**2 + 12**2 / 2 + 3**2 / 4))
+
+
+def simulated_intervals(share, fraction, count=20_000):
+    """Of a true value of 0, where `share` of each copy's variance of 1 is the replacements' noise."""
+    random = np.random.default_rng(0)
+    estimates = np.sqrt(share) * random.normal(size=(5, 3, 3, count))
+    estimates += np.sqrt((1 - fraction) * (1 - share) + fraction * share) * random.normal(size=count)
+    components = Components.of_one_stratum((5, 3, 3), mean_squares(estimates), np.ones(count), fraction, np.inf)
+    table = interval_table(estimates.mean(axis=(0, 1, 2)), combine("census", components), 0.95, {})
+    return (table.lower < 0) & (table.upper > 0), table.note == DROWNED
+
+
+def test_an_interval_that_the_copies_noise_has_narrowed_gets_a_note():
+    covered, noted = simulated_intervals(0.8, 0.001)
+    assert covered[noted].mean() < 0.8
+    assert covered[~noted].mean() > 0.95
+    assert simulated_intervals(0.3, 0.001)[1].mean() < 0.001
+    assert not simulated_intervals(0.8, 1.0)[1].any()
