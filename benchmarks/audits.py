@@ -81,7 +81,7 @@ def real(out: Path) -> None:
 
 
 def scale(out: Path) -> None:
-    for folder, measure in [*REAL, ("delaware-2016", "employment")]:
+    for folder, measure in REAL:
         files = sorted((DATA / "qcew" / folder).iterdir())
         arguments = ["audit", *files, "-o", out, "--measure", measure, "--overwrite"]
         seconds, gigabytes, _ = timed_command([sys.executable, "-m", "censussyn", *arguments])
