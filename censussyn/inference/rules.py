@@ -4,11 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import stdtrit
 
 from censussyn.errors import InputError, suggest
 from censussyn.inference.components import Components
 
 NEGATIVE = "the rule's variance was negative, so a larger one stands in"
+
+_INVERSE_DF = np.linspace(1e-12, 1, 1_001)
+_T_VALUES = stdtrit(1 / _INVERSE_DF, 0.975)
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,6 @@ class Variance:
     copies: np.ndarray
     df: np.ndarray = field(default_factory=lambda: np.array(np.inf))
     negative: np.ndarray = field(default_factory=lambda: np.array(False))
-    doubt: np.ndarray = field(default_factory=lambda: np.array(0.0))
-    """The standard error of the copies' noise that was taken out of `sampling`."""
 
     @property
     def total(self) -> np.ndarray:
@@ -36,6 +38,17 @@ def _satterthwaite(total: np.ndarray, *terms: tuple[np.ndarray, int]) -> np.ndar
         if freedom:
             inverse = inverse + np.where(term == 0, 0, (term / total) ** 2 / freedom)
     return 1 / inverse
+
+
+def _df_for_doubt(c: Components, total: np.ndarray, of_w2: float) -> np.ndarray:
+    """The df at which a 95% interval is as wide as half the standard error of the noise taken out of `u` would make it.
+
+    That noise can cancel `u` by chance, and with a small sampling fraction nothing else keeps the interval open.
+    """
+    m1, m2, m3 = c.copies
+    removed = (c.strata.w1 - c.sampled.w1, m1 * (m2 - 1)), (of_w2 * (c.strata.w2 - c.sampled.w2), m1 * m2 * (m3 - 1))
+    widening = (2 * _satterthwaite(total, *removed)) ** -0.25
+    return np.where(widening > 1, 1 / np.interp(_T_VALUES[0] * widening, _T_VALUES, _INVERSE_DF), np.inf)
 
 
 def _census(c: Components) -> Variance:
@@ -56,11 +69,10 @@ def _census(c: Components) -> Variance:
     else:
         terms = ((1 + 1 / m1) * b, m1 - 1), (c1, m1 * (m2 - 1)), (c2, m1 * m2 * (m3 - 1))
         df_copies = np.maximum(m1 - 1, _satterthwaite(total, *terms))
+    df_copies = np.minimum(df_copies, _df_for_doubt(c, total, of_w2))
     df = np.where(np.isinf(df_copies), c.df_complete, 1 / (1 / df_copies + 1 / c.df_complete))
     replacements = np.minimum(unknown, c.sampled.w2)
-    removed = (c.strata.w1 - c.sampled.w1, m1 * (m2 - 1)), (of_w2 * (c.strata.w2 - c.sampled.w2), m1 * m2 * (m3 - 1))
-    doubt = np.sqrt(2 / _satterthwaite(np.ones_like(total), *removed))
-    return Variance(sampling, unknown - replacements + parameter, replacements, copies, df, doubt=doubt)
+    return Variance(sampling, unknown - replacements + parameter, replacements, copies, df)
 
 
 def _si_reiter(c: Components) -> Variance:

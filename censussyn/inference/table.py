@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from censussyn.errors import InputError
 from censussyn.inference.rules import NEGATIVE, Variance
@@ -15,7 +15,6 @@ Notes = Mapping[str, np.ndarray]
 Limits = tuple[np.ndarray, np.ndarray]
 
 UNSTABLE = "the copies are too few to estimate this variance, so the interval is very wide"
-DROWNED = "the noise of the copies hides the sampling variance, so the interval may be too narrow"
 _FEW_DF = 0.5
 
 COLUMNS = ("term", "estimate", "std_error", "df", "lower", "upper", "note")
@@ -60,9 +59,7 @@ def interval_table(
         parts = (variance.sampling, variance.gaps, variance.replacements, variance.copies, np.sqrt(variance.copies))
         table |= {name: np.where(np.isnan(total), np.nan, part) for name, part in zip(DETAILS[1:], parts, strict=True)}
     note = np.full(len(estimate), "", dtype=object)
-    # The interval is narrower than the doubt about its sampling variance would be worth by itself.
-    drowned = t**2 * total < ndtri((1 + level) / 2) ** 2 * variance.doubt
-    for text, applies in {**notes, NEGATIVE: variance.negative, UNSTABLE: df < _FEW_DF, DROWNED: drowned}.items():
+    for text, applies in {**notes, NEGATIVE: variance.negative, UNSTABLE: df < _FEW_DF}.items():
         for row in np.flatnonzero(np.broadcast_to(applies, note.shape)):
             note[row] += f"; {text}" if note[row] else text
     return pd.DataFrame(table | {"note": pd.array(note, dtype="str")})

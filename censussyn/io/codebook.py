@@ -70,6 +70,10 @@ Where m1 = m2 = 1:
     T = max(0, sum_h (1 - f_h)(u_h - w2_h)) + sum_h f_h w2_h + w2/m3
     df_copies = (m3 - 1) max(1, T^2 / (sum_h (2 f_h - 1) w2_h + w2/m3)^2)
 
+Either way, where T is small beside the standard error s of sum_h (1 - f_h) W_h, lower df_copies until its 97.5% point t
+has t^2 T >= 1.96^2 s/2, but not below 1. A mean square x with d degrees of freedom adds 2 x^2/d to s^2: w1 has
+m1 (m2 - 1), and w2 has m1 m2 (m3 - 1).
+
 The rule adapts that of Si and Reiter, "A New Approach to Protect Confidentiality for Census Microdata with
 Missing Values".
 """,

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from censussyn.inference.components import Components, MeanSquares, mean_squares
 from censussyn.inference.rules import combine
-from censussyn.inference.table import DROWNED, interval_table
 
 # Means for each (l, i) are 2, 6, 8 and 12, and for each l 4 and 10. So b = 18, w1 = 8 and w2 = 2.
 ESTIMATES = np.array([[[1, 3], [5, 7]], [[7, 9], [11, 13]]], dtype=float)[..., None]
@@ -77,19 +77,26 @@ def test_strata():
     assert printed.df.item() == pytest.approx(88.35**2 / (21**2 + 12**2 / 2 + 3**2 / 4))
 
 
-def simulated_intervals(share, fraction, count=20_000):
-    """Of a true value of 0, where `share` of each copy's variance of 1 is the replacements' noise."""
+def test_census_lowers_its_df_where_the_copies_noise_cancels_u():
+    # With u = W = 9 and b = 0.05, T is 0.01. The standard error of W is that of a mean square of 9 with 10 df.
+    squares = MeanSquares(*np.array([[0.05], [9], [0]]))
+    variance = combine("census", Components.of_one_stratum((5, 3, 1), squares, np.array([9.0]), 0.0, np.inf))
+    assert (variance.total, variance.df) == (pytest.approx(0.01), 1)
+    squares = MeanSquares(*np.array([[2.5], [9], [0]]))
+    variance = combine("census", Components.of_one_stratum((5, 3, 1), squares, np.array([9.0]), 0.0, np.inf))
+    assert stats.t.ppf(0.975, variance.df) ** 2 * 0.5 == pytest.approx(1.96**2 * 9 * (2 / 10) ** 0.5 / 2, rel=1e-3)
+
+
+def simulated_coverage(copies, share, fraction, count=20_000):
+    """`share` of each copy's variance of 1 is the noise of its replacements."""
     random = np.random.default_rng(0)
-    estimates = np.sqrt(share) * random.normal(size=(5, 3, 3, count))
-    estimates += np.sqrt((1 - fraction) * (1 - share) + fraction * share) * random.normal(size=count)
-    components = Components.of_one_stratum((5, 3, 3), mean_squares(estimates), np.ones(count), fraction, np.inf)
-    table = interval_table(estimates.mean(axis=(0, 1, 2)), combine("census", components), 0.95, {})
-    return (table.lower < 0) & (table.upper > 0), table.note == DROWNED
+    errors = np.sqrt(share) * random.normal(size=(*copies, count))
+    errors += np.sqrt((1 - fraction) * (1 - share) + fraction * share) * random.normal(size=count)
+    components = Components.of_one_stratum(copies, mean_squares(errors), np.ones(count), fraction, np.inf)
+    variance = combine("census", components)
+    return (np.abs(errors.mean(axis=(0, 1, 2))) < stats.t.ppf(0.975, variance.df) * np.sqrt(variance.total)).mean()
 
 
-def test_an_interval_that_the_copies_noise_has_narrowed_gets_a_note():
-    covered, noted = simulated_intervals(0.8, 0.001)
-    assert covered[noted].mean() < 0.8
-    assert covered[~noted].mean() > 0.95
-    assert simulated_intervals(0.3, 0.001)[1].mean() < 0.001
-    assert not simulated_intervals(0.8, 1.0)[1].any()
+@pytest.mark.parametrize("copies", [(5, 3, 3), (10, 3, 3)])
+def test_census_covers_when_a_copys_variance_is_mostly_noise(copies):
+    assert min(simulated_coverage(copies, share, 0.001) for share in (0.5, 0.7, 0.8, 0.9)) > 0.935
