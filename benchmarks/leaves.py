@@ -19,8 +19,6 @@ from censussyn.studies.real import CENSUS_INCOME
 VARIANTS: dict[str, dict[str, object]] = {
     "plain trees": {},
     "the default": {},
-    "min_leaf = 5": {"min_leaf": 5},
-    "min_leaf = 100": {"min_leaf": 100},
     "min_leaf = 5, prune = false": {"min_leaf": 5, "prune": False},
 }
 

@@ -20,7 +20,7 @@ from bench import HERE, peer_python
 import censussyn as cs
 from censussyn.studies.real import ACS_EXCERPT
 
-SEEDS = 5
+SEEDS = 3
 SHOWN = ["true_match_rate", "rep_u", "disco", "own_value", "gain_over_guess", "s_pmse", "pmse_ratio", "k_marginal"]
 
 

@@ -68,7 +68,7 @@ class Assessment:
     def compare(self, *others: "Assessment", plot: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         """The headline figures, a row for each output. Given a file's name, it also plots risk against utility."""
         every = (self, *others)
-        names = [str(one.report.parent.parent) for one in every]
+        names = [str(one.report.parent).removesuffix("/confidential") for one in every]
         start = len(os.path.commonpath([name.rpartition("/")[0] for name in names]).rstrip("/")) + 1
         start *= all("://" not in name for name in names)
         table = pd.DataFrame([one.findings["headlines"] for one in every], dtype=float)

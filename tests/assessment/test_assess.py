@@ -246,5 +246,6 @@ def test_a_refused_overwrite_keeps_the_old_release_and_its_own_report(out, tmp_p
     assert "limits are for other keys" in str(other)
     status, printed, progress = command("assess", copy, copy / "confidential.new", "--quiet")
     assert (status, "Not fit to publish" in printed, "done in" in progress) == (3, True, False)
+    assert printed.split()[:3] == ["measure", "out", "out/confidential.new"]
     assert progress.startswith("warning: This is the published release.")
     assert "Not fit to publish" in (copy / "confidential.new/report.html").read_text()
