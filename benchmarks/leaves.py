@@ -44,6 +44,7 @@ def main(data: str = "../shared/data") -> None:
         bias = (ask(release, CENSUS_INCOME.estimands)[0].set_index("estimand").estimate - truth) / errors
         drawn = columns_of(release, ["row", *CENSUS_INCOME.replaced])
         own = dict(zip(census.columns, np.asarray(census.cells)[drawn["row"][0, 0, 0].astype(int)].T, strict=True))
+        print(f"{label}\n{bias.sort_values(key=abs, ascending=False).head(3).round(2).to_string(header=False)}\n")
         rows[label] = {
             "rms bias": np.sqrt(np.mean(bias**2)),
             "worst bias": bias.abs().max(),
