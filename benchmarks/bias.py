@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measuring import run_release, workload_file
-from quality import KINDS, estimates
+from quality import estimands, estimates
 
 from censussyn.io.store import Store
 from censussyn.studies import workload
@@ -29,14 +29,16 @@ def main(where: str = ".bench") -> None:
         drawn = {name: store.read(name, range(RECORDS), (l, i, j))[0, 0, 0] for name in workload.INCOMPLETE}
         found.append(estimates(census.assign(**drawn))[0])
     by_l = (np.reshape(found, (store.copies[0], -1, len(truth))).mean(axis=1) - truth) / errors * np.sqrt(FRACTION)
-    table = pd.DataFrame({"bias": np.abs(by_l.mean(axis=0)), "noise": by_l.std(axis=0, ddof=1) / np.sqrt(len(by_l))})
+    noise = by_l.std(axis=0, ddof=1) / np.sqrt(len(by_l))
+    table = pd.DataFrame({"bias": np.abs(by_l.mean(axis=0)), "noise": noise}, index=estimands())
 
     def rms(values: pd.Series) -> float:
         return np.sqrt(np.mean(values**2))
 
     columns = {"count": ("bias", "size"), "rms": ("bias", rms), "worst": ("bias", "max"), "noise": ("noise", rms)}
-    print(table.groupby(KINDS, sort=False).agg(**columns).round(2).to_string())
-    print(f"{(table.bias > 0.5).sum()} of {len(table)} are over half a standard error.")
+    print(table.groupby("kind", sort=False).agg(**columns).round(2).to_string())
+    print(f"{(table.bias > 0.5).sum()} of {len(table)} are over half a standard error. The worst are:")
+    print(table.nlargest(10, "bias").round(2).to_string())
 
 
 if __name__ == "__main__":

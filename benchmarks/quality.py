@@ -9,21 +9,31 @@ import pandas as pd
 from censussyn.studies.workload import INCOMPLETE, LEVELS, NUMBERS
 
 _BINS = 10
-KINDS = np.array(
-    ["means and shares"] * 7 + ["in domains"] * 77 + (["intercepts"] + ["slopes"] * 4 + ["effects of c3"] * 4) * 3
-)
-"""Of each of the `estimates`."""
+_MEANS = ["x1", "x2", *(f"c3 = {level}" for level in range(LEVELS["c3"]))]
+_DOMAINS, _RESPONSES = ("c2", "c4"), ("x1", "x2", "x3")
+
+
+def estimands() -> pd.MultiIndex:
+    """The kind and name of each of the `estimates`."""
+    rows = [("means and shares", mean) for mean in _MEANS]
+    for domain in _DOMAINS:
+        rows += [("in domains", f"{mean}, {domain} = {level}") for level in range(LEVELS[domain]) for mean in _MEANS]
+    for response in _RESPONSES:
+        rows.append(("intercepts", f"{response} ~ 1"))
+        rows += [("slopes", f"{response} ~ {name}") for name in NUMBERS if name != response]
+        rows += [("effects of c3", f"{response} ~ c3 = {level}") for level in range(1, LEVELS["c3"])]
+    return pd.MultiIndex.from_tuples(rows, names=["kind", "estimand"])
 
 
 def estimates(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Means and shares, overall and by `c2` and `c4`, and three regressions; with their standard errors."""
     values = pd.concat([frame[["x1", "x2"]], pd.get_dummies(frame.c3, dtype=float)], axis=1)
     found, errors = [values.mean().to_numpy()], [values.sem().to_numpy()]
-    for domain in ("c2", "c4"):
+    for domain in _DOMAINS:
         grouped = values.groupby(frame[domain])
         found.append(grouped.mean().to_numpy().ravel())
         errors.append(grouped.sem().to_numpy().ravel())
-    for response in ("x1", "x2", "x3"):
+    for response in _RESPONSES:
         dummies = pd.get_dummies(frame.c3, drop_first=True)
         regressors = np.column_stack([np.ones(len(frame)), frame[NUMBERS].drop(columns=response), dummies])
         inverse = np.linalg.inv(regressors.T @ regressors)
