@@ -7,7 +7,9 @@ those that reproduce the census's cross-products of target and predictors. Each 
 every draw is still a donor's value.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numba import njit
@@ -23,6 +25,8 @@ _KEPT_CELLS = 600_000
 _CORRECTIONS = 4
 # The slopes have a standard normal prior. A tenth of it holds per pilot, for directions that the pilot never saw vary.
 _PILOT_RIDGE = 0.1
+# A pilot with half the records or more has nearly the census's shares in each leaf.
+_MAX_SCALE_OF_PILOT_SHARES = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +54,8 @@ class Tilt:
             self.group_of = _label_groups(np.bincount(codes, minlength=len(target.column.labels)), regressors.width)
             self.groups = int(self.group_of.max()) + 1
             counts = np.bincount(leaves * self.groups + self.group_of[codes], minlength=leaf_count * self.groups)
-            shares = counts.reshape(leaf_count, self.groups)[:, 1:] / sizes[:, None]
+            self._pilot_shares = counts.reshape(leaf_count, self.groups) / sizes[:, None]
+            shares = self._pilot_shares[:, 1:]
             response = shares[:, :, None] * (np.eye(self.groups - 1) - shares[:, None, :])
             self._noise, self._scales = 1.0, np.ones(leaf_count)
         else:
@@ -61,7 +66,8 @@ class Tilt:
         self._information = self._within_leaves(pilot, leaves, self.summarize(pilot, leaves, values).by_leaf, response)
 
         kept = np.arange(0, len(pilot), -(-len(pilot) * pilot.values.shape[1] // _KEPT_CELLS))
-        self._kept, self._kept_leaves = pilot.values.take(pilot.index[kept], axis=0), leaves[kept]
+        every = np.arange(len(kept))
+        self._kept, self._kept_leaves = Rows(pilot.values.take(pilot.index[kept], axis=0), every, every), leaves[kept]
 
     def _within_leaves(self, pilot: Rows, leaves: np.ndarray, sums: np.ndarray, response: np.ndarray) -> np.ndarray:
         """How the cross-products change with the slopes. `response` says how each leaf's moments follow a score."""
@@ -95,25 +101,45 @@ class Tilt:
         if posterior is not None:
             slopes += np.sqrt(self._noise) * solve_triangular(root, posterior.standard_normal(len(slopes)))
         slopes = slopes.reshape(self.groups - 1, -1).T
-        centres = np.column_stack([np.zeros(len(sizes)), moments.by_leaf @ slopes / np.maximum(sizes, 1)])
         leaf_means = moments.by_leaf / np.maximum(sizes, 1)
-        return self._made_good(Tilted(self._regressors, slopes, centres, shares), root, leaf_means, sizes.sum())
+        centres = np.column_stack([np.zeros(len(sizes)), moments.by_leaf @ slopes / np.maximum(sizes, 1)])
+        linear = Tilted(self._regressors, slopes, centres, shares)
+        less = partial(self._less, root=root, leaf_means=leaf_means, records=sizes.sum())
+        if self.group_of is not None and scale > _MAX_SCALE_OF_PILOT_SHARES:
+            # The tree was grown on the pilot, so its leaves are purer there than in the census. That understates how far
+            # a slope moves the chances, and the slopes come out too steep.
+            linear = less(linear, self._shifts(linear, means) - self._shifts(linear, self._pilot_shares))
+        return self._made_good(linear, less)
 
-    def _made_good(self, linear: "Tilted", root: np.ndarray, leaf_means: np.ndarray, records: float) -> "Tilted":
+    def _shifts(self, tilted: "Tilted", shares: np.ndarray) -> np.ndarray:
+        """How far the kept records' chances would be from their leaves' shares, were those `shares`."""
+        chances = replace(tilted, shares=shares).chances(self._kept, self._kept_leaves, -np.inf)
+        return chances - shares[self._kept_leaves]
+
+    def _less(
+        self, tilted: "Tilted", excess: np.ndarray, root: np.ndarray, leaf_means: np.ndarray, records: float
+    ) -> "Tilted":
+        """With slopes that take back what an excess in the kept records' chances adds to the cross-products."""
+        effects = excess[:, 1:] * self._scales[self._kept_leaves, None]
+        moved = self._regressors.products(self._kept, effects) - leaf_means.T @ self._by_leaf(effects)
+        step = cho_solve((root, False), moved.T.ravel() * records / len(self._kept)).reshape(self.groups - 1, -1).T
+        centres = tilted.centres.copy()
+        centres[:, 1:] -= leaf_means @ step
+        return replace(tilted, slopes=tilted.slopes - step, centres=centres)
+
+    def _by_leaf(self, kept_values: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.bincount(self._kept_leaves, column, self._leaf_count) for column in kept_values.T])
+
+    def _made_good(self, tilted: "Tilted", less: Callable[["Tilted", np.ndarray], "Tilted"]) -> "Tilted":
         """A chance can't fall below zero. Cutting it there shifts leaves and flattens slopes, which this undoes."""
-        every, leaves, count = np.arange(len(self._kept)), self._kept_leaves, self._leaf_count
-        kept, tilted = Rows(self._kept, every, every), linear
-        wanted, usual = linear.chances(kept, leaves, -np.inf), linear.shares * np.bincount(leaves, None, count)[:, None]
+        kept, leaves = self._kept, self._kept_leaves
+        wanted = tilted.chances(kept, leaves, -np.inf)
+        usual = tilted.shares * np.bincount(leaves, None, self._leaf_count)[:, None]
         for _ in range(_CORRECTIONS if wanted.min() < 0 else 0):
             chances = tilted.chances(kept, leaves, 0.0)
             excess = chances / chances.sum(axis=1, keepdims=True) - wanted
-            by_leaf = np.column_stack([np.bincount(leaves, column, count) for column in excess.T])
-            centres = tilted.centres + np.divide(by_leaf, usual, out=np.zeros_like(usual), where=usual > 0).clip(-1, 1)
-            effects = excess[:, 1:] * self._scales[leaves, None]
-            moved = self._regressors.products(kept, effects) - leaf_means.T @ (by_leaf[:, 1:] * self._scales[:, None])
-            step = cho_solve((root, False), moved.T.ravel() * records / len(kept)).reshape(self.groups - 1, -1).T
-            centres[:, 1:] -= leaf_means @ step
-            tilted = replace(tilted, slopes=tilted.slopes - step, centres=centres)
+            shifts = np.divide(self._by_leaf(excess), usual, out=np.zeros_like(usual), where=usual > 0)
+            tilted = less(replace(tilted, centres=tilted.centres + shifts.clip(-1, 1)), excess)
         return tilted
 
 

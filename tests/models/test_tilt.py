@@ -47,6 +47,21 @@ def test_labels_keep_their_shares_and_means_where_chances_reach_zero(one_leaf):
     assert mean_of_draws(sampler, rows, moments) == pytest.approx(moments(y), abs=0.002)
 
 
+def test_slopes_allow_for_leaves_that_are_purer_in_the_pilot_than_in_the_census():
+    random = np.random.default_rng(7)
+    x = random.normal(size=(200_000, 6))
+    y = (x @ random.normal(0, 0.5, (6, 8)) + random.gumbel(size=(200_000, 8))).argmax(axis=1)
+    target, rows = problem([category(8), *[NUMBER] * 6], y, *x.T)
+    model = METHODS["cart"](replace(target, prune=False, min_leaf=20), rows.take(np.arange(20_000)))
+    sampler = model.finish(model.summarize(rows, np.ones(200_000, dtype=bool)), None)
+
+    def cross_products(labels):
+        return x.T @ np.eye(8)[labels.astype(int)] / len(x)
+
+    # Slopes that trust the pilot's shares are off by 0.003.
+    assert mean_of_draws(sampler, rows, cross_products) == pytest.approx(cross_products(y), abs=0.0012)
+
+
 def test_a_slope_has_the_posterior_variance_of_least_squares(one_leaf):
     random = np.random.default_rng(2)
     x, y = random.normal(size=(2, 2_000))
