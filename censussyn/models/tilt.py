@@ -106,8 +106,8 @@ class Tilt:
         linear = Tilted(self._regressors, slopes, centres, shares)
         less = partial(self._less, root=root, leaf_means=leaf_means, records=sizes.sum())
         if self.group_of is not None and scale > _MAX_SCALE_OF_PILOT_SHARES:
-            # The tree was grown on the pilot, so its leaves are purer there than in the census. That understates how far
-            # a slope moves the chances, and the slopes come out too steep.
+            # The tree was grown on the pilot, so its leaves are purer there than in the census. That understates how
+            # far a slope moves the chances, and the slopes come out too steep.
             linear = less(linear, self._shifts(linear, means) - self._shifts(linear, self._pilot_shares))
         return self._made_good(linear, less)
 
