@@ -12,7 +12,7 @@ import plain_sampler
 from measuring import timed_command
 
 import censussyn as cs
-from censussyn.graphs import compute_here
+from censussyn.compute.graphs import compute_here
 from censussyn.studies.tables import local_levels
 from censussyn.suppression import layouts, parts, posterior, qcew, sheets
 from censussyn.suppression.bounds import find_bounds

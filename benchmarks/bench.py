@@ -18,7 +18,7 @@ from measuring import Figures, run_release, timed_command, workload_file
 from quality import closeness
 
 import censussyn as cs
-from censussyn.io import places
+from censussyn.io import paths
 from censussyn.studies import workload
 
 HERE = Path(__file__).parent
@@ -152,7 +152,7 @@ def main() -> None:
     if {"queries", "mice"} & set(parts) and not shutil.which("Rscript"):
         parser.error("the parts queries and mice need R, with the packages survey, mice and nnet")
     folder.mkdir(exist_ok=True)
-    places.check_room(folder, _DISK_NEEDED if "scale" in parts else _DISK_NEEDED // 4, "The benchmark needs")
+    paths.check_room(folder, _DISK_NEEDED if "scale" in parts else _DISK_NEEDED // 4, "The benchmark needs")
     run_workload(folder, 100_000, populations=True)  # compiles the kernels
     for part in parts:
         PARTS[part](folder, Figures(folder / "figures.json"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import censussyn as cs
-from censussyn.io.tables import to_aligned
+from censussyn.io.writers.tables import to_aligned
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # For each example: a number that is not replaced, and the label of those who never married.

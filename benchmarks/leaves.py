@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from censussyn import models
-from censussyn.models.cart import Cart
-from censussyn.pipeline.in_memory import census_of, release_in_memory
+from censussyn.ingest.in_memory import census_of
+from censussyn.models.tree.cart import Cart
+from censussyn.pipeline.in_memory import release_in_memory
 from censussyn.spec.model import Spec
-from censussyn.studies.asking import ask, columns_of
+from censussyn.studies.estimands import ask, columns_of
 from censussyn.studies.real import CENSUS_INCOME
 
 VARIANTS: dict[str, dict[str, object]] = {
@@ -25,7 +26,10 @@ VARIANTS: dict[str, dict[str, object]] = {
 
 @contextmanager
 def plain_trees() -> Iterator[None]:
-    with mock.patch("censussyn.models.cart.Tilt", lambda *_: None), mock.patch.dict(models.METHODS, cart=Cart):
+    with (
+        mock.patch("censussyn.models.tree.cart.Calibration", lambda *_: None),
+        mock.patch.dict(models.METHODS, cart=Cart),
+    ):
         yield
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from censussyn.io import places
+from censussyn.io import paths
 from censussyn.studies import workload
 
 _BYTES_PER_RECORD = 45
@@ -61,7 +61,7 @@ def timed_command(arguments: Sequence[Any]) -> tuple[float, float, str]:
 def workload_file(folder: Path, records: int) -> Path:
     path = folder / f"workload-{records}.parquet"
     if not path.exists():
-        places.check_room(folder, records * _BYTES_PER_RECORD, "The simulated census needs")
+        paths.check_room(folder, records * _BYTES_PER_RECORD, "The simulated census needs")
         workload.write_census(draft := path.with_suffix(".new"), records)
         draft.rename(path)
     return path

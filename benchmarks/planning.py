@@ -7,11 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 import censussyn as cs
-from censussyn.pipeline.in_memory import census_of, release_in_memory
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import release_in_memory
 from censussyn.query.requests import estimands_of
 from censussyn.spec.model import Spec
 from censussyn.studies import demo
-from censussyn.studies.asking import ask
+from censussyn.studies.estimands import ask
 
 RECORDS, BUDGET, RELEASES = 8_000, 24, 40
 ESTIMANDS = [

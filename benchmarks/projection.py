@@ -30,12 +30,12 @@ from distributed import Client
 from measuring import Figures, workload_file
 from threadpoolctl import threadpool_limits
 
-from censussyn.graphs import Graph, merged
+from censussyn.compute.executor import Executor
+from censussyn.compute.graphs import Graph, merged
+from censussyn.compute.reporting import Reporter
+from censussyn.ingest.census import BLOCK_RECORDS
 from censussyn.pipeline import run
-from censussyn.pipeline.executor import Executor
-from censussyn.pipeline.reporting import Reporter
 from censussyn.spec.load import valid_spec
-from censussyn.stages.census import BLOCK_RECORDS
 from censussyn.studies import workload
 
 MEASURED, MEASURED_FRACTION, FRACTION = 10_000_000, 0.05, 0.01
@@ -72,8 +72,8 @@ class Timing(Executor):
 
 def journalled(executor: Executor, graphs: Sequence[Delayed]) -> tuple[Graph, list[Any]]:
     graph, keys = merged(graphs)
-    assert executor.journal
-    return cull(executor.journal.resumed(graph)[0], keys)[0], keys
+    assert executor.checkpoints
+    return cull(executor.checkpoints.resumed(graph)[0], keys)[0], keys
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def go_through_stages(spec: dict[str, Any], out: Path, executor: Executor) -> fl
     """Up to publishing. Returns the seconds that it took."""
     shutil.rmtree(out, ignore_errors=True)
     start = time.perf_counter()
-    with mock.patch.object(run, "Executor", lambda *_: executor), mock.patch("censussyn.io.places.check_room"):
+    with mock.patch.object(run, "Executor", lambda *_: executor), mock.patch("censussyn.io.paths.check_room"):
         options: dict[str, Any] = {"workers": None, "scheduler": None, "overwrite": False, "reporter": _QUIET}
         run.run_spec(
             *valid_spec(spec),

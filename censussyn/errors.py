@@ -23,7 +23,10 @@ class InputError(ValueError):
 class Damaged(InputError):
     """A store lacks a file, or one fails its checksum."""
 
-    ADVICE = " Copy it again from its source."
+    def __init__(self, *faults: str, advice: str = "") -> None:
+        super().__init__(*faults[:-1], f"{faults[-1]} {advice}".rstrip())
+        self.fault = str(InputError(*faults))
+        """What is wrong, without the advice, which depends on whose store it is."""
 
 
 class Stopped(OSError):

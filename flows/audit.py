@@ -8,10 +8,10 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
+from censussyn.compute.reporting import Reporter
 from censussyn.errors import redact
-from censussyn.io.codebook import markdown_table
-from censussyn.pipeline.auditing import Options, run_audit
-from censussyn.pipeline.reporting import Reporter
+from censussyn.io.writers.codebook import markdown_table
+from censussyn.pipeline.auditing import AuditOptions, run_audit
 from censussyn.spec.load import validate
 
 
@@ -23,7 +23,7 @@ from censussyn.spec.load import validate
     retry_delay_seconds=RETRY_DELAYS,
     retry_condition_fn=unless_bad_input,
 )
-def count_exposed(tables: list[str] | str, out: str, options: Options, **others: Any) -> dict[str, int]:
+def count_exposed(tables: list[str] | str, out: str, options: AuditOptions, **others: Any) -> dict[str, int]:
     logger = get_run_logger()
     reporter = Reporter(say=logger.info, warn=lambda text: logger.warning(redact(text)))
     cells = guarded(lambda: run_audit(tables, out, options, reporter=reporter, **others)).cells
@@ -61,7 +61,7 @@ def table_audit(
         workers: The size of that local cluster; by default, one worker for each core.
     """
     given = locals()
-    options = validate(Options, {name: given[name] for name in Options.model_fields})
+    options = validate(AuditOptions, {name: given[name] for name in AuditOptions.model_fields})
     cluster = {"scheduler": scheduler, "workers": None if scheduler else workers or CPU_COUNT}
     counts = count_exposed(tables, out, options, hierarchy=hierarchy, truth=truth, overwrite=overwrite, **cluster)
     create_markdown_artifact(markdown_table(["Cells", "Count"], list(counts.items())), key="audit-counts")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from censussyn.errors import Damaged, InputError, LimitExceeded, Stopped, redact
-from censussyn.io import places
-from censussyn.io.places import Place
+from censussyn.io import paths
+from censussyn.io.paths import AnyPath
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ class StageError(RuntimeError):
     """An unexpected failure, whose own message stays in the confidential folder."""
 
 
-def guarded(work: Callable[[], T], log: "Place | None" = None) -> T:
+def guarded(work: Callable[[], T], log: "AnyPath | None" = None) -> T:
     """Run `work`, and raise in place of its exception one that quotes no data."""
     try:
         return work()
@@ -37,9 +37,9 @@ def guarded(work: Callable[[], T], log: "Place | None" = None) -> T:
     raise safe  # outside the handlers, so that the original is not chained to it
 
 
-def _write_traceback(log: Place) -> bool:
+def _write_traceback(log: AnyPath) -> bool:
     try:
-        places.write(log, traceback.format_exc().encode())
+        paths.write(log, traceback.format_exc().encode())
     except OSError:
         return False
     return True

@@ -10,9 +10,9 @@ from prefect import flow, task
 from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 
+from censussyn.compute.executor import connect
 from censussyn.errors import InputError
-from censussyn.io.tables import check_destination, to_rows, write_table
-from censussyn.pipeline.executor import connect
+from censussyn.io.writers.tables import check_destination, to_rows, write_table
 from censussyn.query.release import open_release
 from censussyn.query.requests import Request, answer
 from censussyn.spec.queries import Estimator

@@ -6,10 +6,11 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
+from censussyn.compute.reporting import Reporter
 from censussyn.errors import redact
-from censussyn.io.codebook import markdown_table
-from censussyn.pipeline.reporting import Reporter
-from censussyn.pipeline.run import Run, run_spec
+from censussyn.io.writers.codebook import markdown_table
+from censussyn.pipeline.run import run_spec
+from censussyn.pipeline.stored_run import StoredRun
 from censussyn.spec.load import valid_spec
 
 
@@ -20,7 +21,7 @@ from censussyn.spec.load import valid_spec
     retry_delay_seconds=RETRY_DELAYS,
     retry_condition_fn=unless_bad_input,
 )
-def run_stage(job: Run, stage: str) -> None:
+def run_stage(job: StoredRun, stage: str) -> None:
     guarded(lambda: job.execute(stage), job.output.work / "error.log")
 
 
@@ -41,7 +42,7 @@ def census_release(
     reporter = Reporter(say=logger.info, warn=lambda text: logger.warning(redact(text)))
     timings: list[tuple[str, float]] = []
 
-    def execute(job: Run, stage: str) -> None:
+    def execute(job: StoredRun, stage: str) -> None:
         run_stage.with_options(name=stage)(job, stage)
         timings.append((stage, job.output.manifest["stages"][stage]["seconds"]))
 

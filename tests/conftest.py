@@ -1,7 +1,7 @@
 import pytest
 from helpers import release_of, spec_for
 
-from censussyn.stages import census
+from censussyn.ingest import census
 
 
 @pytest.fixture(scope="session", autouse=True)

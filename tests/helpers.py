@@ -13,8 +13,8 @@ import xarray as xr
 
 import censussyn as cs
 from censussyn.cli.main import main
-from censussyn.graphs import shared
-from censussyn.query.estimators import Queryable
+from censussyn.compute.graphs import broadcast
+from censussyn.query.queryable import Queryable
 from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
 
@@ -102,5 +102,5 @@ def release_from(copies, shape, rule):
     columns = {name: Column(name, "number") for name in held}
     records = len(copies[0])
     block = Block(held | {"_stratum": np.zeros(records, dtype=int), "_weight": np.ones(records)})
-    design = shared(Design.of([records], None, ["all"]))
-    return Queryable(Source(columns, dict.fromkeys(held, 3), shape, rule, records, design, [shared(block)]))
+    design = broadcast(Design.of([records], None, ["all"]))
+    return Queryable(Source(columns, dict.fromkeys(held, 3), shape, rule, records, design, [broadcast(block)]))

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from censussyn.pipeline.executor import Executor
-from censussyn.pipeline.reporting import Reporter
+from censussyn.compute.executor import Executor
+from censussyn.compute.reporting import Reporter
+from censussyn.ingest.findings import Findings
+from censussyn.ingest.ingestion import ingest
 from censussyn.spec.model import Spec
-from censussyn.stages.findings import Findings
-from censussyn.stages.ingest import ingest
 
 
 def read(folder, path, columns, **settings):

@@ -5,7 +5,7 @@ import pytest
 from helpers import ROOT, command, people
 
 import censussyn as cs
-from censussyn.spec.model import Table
+from censussyn.spec.model import SpecTable
 
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
@@ -37,7 +37,7 @@ def test_the_readmes_example_runs(tmp_path, monkeypatch, usual_blocks):
 
 def test_every_key_of_the_specification_is_in_the_manual():
     manual = (ROOT / "docs" / "specification.md").read_text()
-    keys = {key for table in Table.__subclasses__() for key in table.model_fields}
+    keys = {key for table in SpecTable.__subclasses__() for key in table.model_fields}
     assert {key for key in keys if not re.search(rf"`\[*{key}\]*`", manual)} == set()
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from censussyn.assessment.linking import Case, Linked
-from censussyn.graphs import Compute, each
+from censussyn.compute.graphs import Compute, map_tasks
 from censussyn.io import scratch
-from censussyn.io.places import Place
+from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store, as_stored
-from censussyn.io.tables import to_rows
-from censussyn.query.estimators import Queryable
+from censussyn.io.writers.tables import to_rows
+from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request, row_names
 from censussyn.query.source import Block, Source
 from censussyn.spec.columns import Column
@@ -33,17 +33,17 @@ def true_columns(case: Case) -> dict[str, Column]:
     }
 
 
-def _original_block(path: Place, columns: dict[str, Column]) -> Block:
+def _original_block(path: AnyPath, columns: dict[str, Column]) -> Block:
     linked: Linked = scratch.load(path)
     return Block({name: as_stored(linked.original[name]) for name in columns} | linked.design)
 
 
 def compare(
-    case: Case, queries: list[Request], links: list[Place], completed: Store | None, compute: Compute
+    case: Case, queries: list[Request], links: list[AnyPath], completed: Store | None, compute: Compute
 ) -> list[dict[str, Any]]:
     """`completed` is the census with its gaps filled once. A survey has none, and is its own truth."""
     released, columns = Source.of_store(case.release), true_columns(case)
-    handles = each(_original_block, [(path,) for path in links], columns)
+    handles = map_tasks(_original_block, [(path,) for path in links], columns)
     one_copy = {"columns": columns, "depths": {}, "copies": (1, 1, 1), "handles": handles}
     original = replace(released, **one_copy)  # type: ignore[arg-type]
     census = replace(Source.of_store(completed), columns=columns) if completed else original

@@ -11,19 +11,19 @@ import numpy as np
 from censussyn.assessment.scales import Scale
 from censussyn.assessment.settings import Settings
 from censussyn.errors import InputError
+from censussyn.ingest.census import Census, Records
 from censussyn.io import scratch
-from censussyn.io.places import Place
+from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
-from censussyn.models import cart
+from censussyn.models import default_trees
 from censussyn.models.protocol import Rows, Sampler, Target
 from censussyn.models.two_part import TwoPart
+from censussyn.planning.plan import Plan
+from censussyn.planning.workspace import Workspace
 from censussyn.spec.columns import MAX_LEVELS, NOT_APPLICABLE
-from censussyn.stages.census import Census, Records
-from censussyn.stages.draws import Fitted, complete
-from censussyn.stages.plan import Plan
-from censussyn.stages.recipe import Recipe
-from censussyn.stages.sample import Sampled
-from censussyn.stages.workspace import Workspace
+from censussyn.synthesis.model_set import FittedModels, ModelSet
+from censussyn.synthesis.step2_completion import complete
+from censussyn.synthesis.step4_sample import SampledBlock
 
 FILES = ("release", "nothing_replaced", "guess")
 _GUESSES, _MIN_LEAF, _SOME_COPIES = 25, 20, 5
@@ -38,7 +38,7 @@ class Case:
 
     census: Census
     plan: Plan
-    recipe: Recipe
+    model_set: ModelSet
     release: Store
     settings: Settings
     scales: dict[str, Scale]
@@ -96,12 +96,16 @@ class Linked:
 
 
 def _halves(records: Records, case: Case) -> np.ndarray:
-    return case.recipe.stream.child("assess", "halves").uniforms(case.census.unit_numbers(records))[0] < 0.5
+    return case.model_set.stream.child("assess", "halves").uniforms(case.census.unit_numbers(records))[0] < 0.5
 
 
 def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
-    features, plan = case.recipe.features, case.plan
-    work, at, halves = Workspace.of(selected, case.recipe), features.positions[name], _halves(selected, case)
+    features, plan = case.model_set.features, case.plan
+    work, at, halves = (
+        Workspace.of(selected, case.model_set.features),
+        features.positions[name],
+        _halves(selected, case),
+    )
     unchanged = tuple(
         position
         for other, position in features.positions.items()
@@ -109,7 +113,7 @@ def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
     )
     usable, guessers = work.chosen[at] & ~np.isnan(work.values[:, at]), {}
     may_not_apply = plan.columns[name].partial and name not in plan.logic.universes
-    method = partial(TwoPart, NOT_APPLICABLE, cart, cart) if may_not_apply else cart
+    method = partial(TwoPart, NOT_APPLICABLE, default_trees, default_trees) if may_not_apply else default_trees
     for half in (0, 1):
         rows = work.training_rows(at, usable & (halves != half))
         if len(rows := rows if len(rows) else work.training_rows(at, usable)):
@@ -118,21 +122,23 @@ def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
     return guessers
 
 
-def link(rows: range, sampled: Sampled, path: Place, case: Case, fitted: Fitted, guessers: Guessers) -> None:
-    recipe, names = case.recipe, list(case.plan.depths)
-    observed = Workspace.of(sampled.records, recipe)
-    complete(completed := observed.copy(), fitted, 0)
+def link(
+    rows: range, sampled: SampledBlock, path: AnyPath, case: Case, fitted: FittedModels, guessers: Guessers
+) -> None:
+    model_set, names = case.model_set, list(case.plan.depths)
+    observed = Workspace.of(sampled.records, model_set.features)
+    complete(completed := observed.copy(), model_set, fitted, 0)
     for name in (name for name in names if not case.plan.depths[name]):
         if not np.array_equal(case.released(name, rows)[0], observed.lookup()(name)):
             raise InputError(f"{case.release.path} was not made from this census and seed: {name!r} differs.")
 
     guessed, scores, halves = completed.copy(), {}, _halves(sampled.records, case)
     for name in case.plan.spec.replaced:
-        at, scale = recipe.features.positions[name], case.scales[name]
+        at, scale = model_set.features.positions[name], case.scales[name]
         draws = np.tile(completed.values[:, at], (_GUESSES, 1))
         for half in (half for half in (0, 1) if (name, half) in guessers):
             index = np.flatnonzero(observed.chosen[at] & (halves == half) & ~case.outside_universe(name, draws[0]))
-            some, stream = Rows(observed.values, observed.numbers, index), recipe.stream.child("assess", "guess", at)
+            some, stream = Rows(observed.values, observed.numbers, index), model_set.stream.child("assess", "guess", at)
             draws[:, index] = [guessers[name, half].draw(some, stream.child(number)) for number in range(_GUESSES)]
         guessed.values[:, at], scores[name] = scale.typical(draws), scale.scores(draws)
 
@@ -143,7 +149,7 @@ def link(rows: range, sampled: Sampled, path: Place, case: Case, fitted: Fitted,
         sampled.design,
         original,
         {name: np.isnan(observed.lookup()(name)) for name in names},
-        {name: observed.chosen[recipe.features.positions[name]] for name in case.plan.spec.replaced},
+        {name: observed.chosen[model_set.features.positions[name]] for name in case.plan.spec.replaced},
         {name: np.array(guessed.lookup()(name)) for name in names if case.plan.depths[name] == 3},
         scores,
     )

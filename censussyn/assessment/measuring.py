@@ -8,37 +8,37 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.assessment import analyses, propensity, revealing, tables
-from censussyn.assessment.intruder import Counts, Intruder, People
+from censussyn.assessment import analyses, attribute_disclosure, propensity, tables
+from censussyn.assessment.attribute_disclosure import Sums, add_sums
+from censussyn.assessment.identity_disclosure import Counts, Intruder, People
 from censussyn.assessment.linking import Case, Linked, fit_guessers, link
-from censussyn.assessment.revealing import Sums, add_sums
 from censussyn.assessment.scales import Scale
 from censussyn.assessment.settings import Settings
-from censussyn.graphs import Compute, call, each, fold, lasting, shared
+from censussyn.compute.graphs import Compute, broadcast, call, checkpointed, map_tasks, tree_reduce
+from censussyn.ingest.census import Census, Records, Span
 from censussyn.io import scratch
-from censussyn.io.places import Place
+from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
-from censussyn.query.estimators import Queryable
+from censussyn.planning.plan import Plan
+from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsamples
+from censussyn.planning.workspace import Workspace
+from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request, estimands_of
 from censussyn.query.source import Source
 from censussyn.spec.model import AssessSpec
-from censussyn.stages.census import Census, Records, Span
-from censussyn.stages.draws import Fitted, complete
-from censussyn.stages.pilots import ChainRates, SelectedRates, pilots
-from censussyn.stages.plan import Plan
-from censussyn.stages.recipe import Recipe
-from censussyn.stages.sample import sampled_blocks
-from censussyn.stages.workspace import Workspace
+from censussyn.synthesis.model_set import FittedModels, ModelSet
+from censussyn.synthesis.step2_completion import complete
+from censussyn.synthesis.step4_sample import draw_sample
 
 
 def measure(
     given: AssessSpec,
     census: Census,
     plan: Plan,
-    recipe: Recipe,
+    model_set: ModelSet,
     release: Store,
     fitted: Delayed,
-    folder: Place,
+    folder: AnyPath,
     compute: Compute,
 ) -> dict[str, Any]:
     """`fitted` has one `l`'s models for the gaps. `folder` takes working files, which the caller removes."""
@@ -46,29 +46,38 @@ def measure(
     queries = [Request(**vars(query)) for query in given.analyses] or estimands_of(plan.spec, plan.gaps)
     for query in queries:
         query.build(Queryable(Source.of_store(release)))
-    (pilot,) = pilots(census, ChainRates(plan, recipe), recipe.stream.child("assess", "pilot"), 1)
-    selected = pilot
+    (subsample,) = training_subsamples(census, EvenRates(plan), model_set.stream.child("assess", "pilot"), 1)
+    selected = subsample
     if plan.spec.replaced:
-        (selected,) = pilots(census, SelectedRates(plan, recipe), recipe.stream.child("assess", "selected"), 1)
-    scales, chosen = compute("Surveying the columns", [call(_scales, pilot, selected, plan, recipe, given), selected])
-    case = Case(census, plan, recipe, release, settings, scales)
+        (selected,) = training_subsamples(census, SelectedRates(plan), model_set.stream.child("assess", "selected"), 1)
+    scales, chosen = compute(
+        "Surveying the columns", [call(_scales, subsample, selected, plan, model_set, given), selected]
+    )
+    case = Case(census, plan, model_set, release, settings, scales)
 
     links = _link(case, chosen, fitted, folder, compute)
     blocks, spans = [(path,) for path in links], [(span,) for span in census.spans]
-    people = [fold(add, each(_sampled_people, blocks, case)), fold(add, each(_census_people, spans, case))]
+    people = [
+        tree_reduce(add, map_tasks(_sampled_people, blocks, case)),
+        tree_reduce(add, map_tasks(_census_people, spans, case)),
+    ]
     (intruder,) = compute("Choosing whom to look for", [call(Intruder, *people, case)])
-    completed = None if recipe.is_survey else _store_for_census(case, folder / "completed.zarr")
+    completed = None if model_set.is_survey else _store_for_census(case, folder / "completed.zarr")
 
-    on_census = fold(_add_each, lasting(_scan_census, spans, case, intruder, fitted, completed), (add, add_sums))
+    on_census = tree_reduce(
+        _add_each, checkpointed(_scan_census, spans, case, intruder, fitted, completed), (add, add_sums)
+    )
     merges = add, add_sums, add_sums, propensity.join_pairs, add_sums
-    on_release = fold(_add_each, lasting(_scan_release, blocks, case, intruder), merges)
+    on_release = tree_reduce(_add_each, checkpointed(_scan_release, blocks, case, intruder), merges)
     (in_census, true_tables), (in_release, released_tables, revealed, stacked, broken) = compute(
         "Measuring risk and utility", [on_census, on_release]
     )
-    scored = fold(add_sums, lasting(_score, blocks, case, intruder, in_release, in_census))
-    best, told_apart = compute("Matching records", [scored, call(propensity.findings, shared(stacked), case)])
+    scored = tree_reduce(add_sums, checkpointed(_score, blocks, case, intruder, in_release, in_census))
+    best, told_apart = compute("Matching records", [scored, call(propensity.findings, broadcast(stacked), case)])
 
-    risk = intruder.findings(in_release, in_census, best, case) | {"replaced": revealing.findings(revealed, case)}
+    risk = intruder.findings(in_release, in_census, best, case) | {
+        "replaced": attribute_disclosure.findings(revealed, case)
+    }
     utility = tables.findings(released_tables, true_tables, case) | {
         "propensity": told_apart,
         "analyses": analyses.compare(case, queries, links, completed, compute),
@@ -82,32 +91,34 @@ def measure(
     }
     described |= {key: getattr(plan.spec.synthesize, key, True) for key in ("redraw_gaps", "prune")}
     sizes = {"census": census.records, "release": release.records, "selected": plan.selected, "copies": case.copies}
-    return {"settings": described, "sizes": sizes | {"survey": recipe.is_survey}, "risk": risk, "utility": utility}
+    return {"settings": described, "sizes": sizes | {"survey": model_set.is_survey}, "risk": risk, "utility": utility}
 
 
-def _scales(pilot: Records, selected: Records, plan: Plan, recipe: Recipe, given: AssessSpec) -> dict[str, Scale]:
-    lookup, work = Workspace.of(pilot, recipe).lookup(), Workspace.of(selected, recipe)
+def _scales(
+    subsample: Records, selected: Records, plan: Plan, model_set: ModelSet, given: AssessSpec
+) -> dict[str, Scale]:
+    lookup, work = Workspace.of(subsample, model_set.features).lookup(), Workspace.of(selected, model_set.features)
     scales = {
         name: Scale.of(plan.logic.columns[name], lookup(name), given.tolerances.get(name)) for name in plan.depths
     }
     for name in scales.keys() & plan.spec.replaced:
-        scales[name] = scales[name].among(work.lookup()(name)[work.chosen[recipe.features.positions[name]]])
+        scales[name] = scales[name].among(work.lookup()(name)[work.chosen[model_set.features.positions[name]]])
     return scales
 
 
-def _link(case: Case, selected: Records, fitted: Delayed, folder: Place, compute: Compute) -> list[Place]:
-    census, plan, recipe = case.census, case.plan, case.recipe
-    blocks, lengths = sampled_blocks(census, plan, recipe.stream, compute, folder / "sampled")
-    guessers = shared({})
+def _link(case: Case, selected: Records, fitted: Delayed, folder: AnyPath, compute: Compute) -> list[AnyPath]:
+    census, plan, model_set = case.census, case.plan, case.model_set
+    blocks, lengths = draw_sample(census, plan, model_set.stream, compute, folder / "sampled")
+    guessers = broadcast({})
     if plan.spec.replaced:
-        guessers = fold(or_, each(fit_guessers, [(name,) for name in plan.spec.replaced], selected, case))
+        guessers = tree_reduce(or_, map_tasks(fit_guessers, [(name,) for name in plan.spec.replaced], selected, case))
     paths = [folder / "linked" / str(number) for number in range(len(blocks))]
     calls = list(zip(starmap(range, pairwise(accumulate(lengths, initial=0))), blocks, paths, strict=True))
-    compute("Linking to the census", lasting(link, calls, case, fitted, guessers))
+    compute("Linking to the census", checkpointed(link, calls, case, fitted, guessers))
     return paths
 
 
-def _store_for_census(case: Case, path: Place) -> Store:
+def _store_for_census(case: Case, path: AnyPath) -> Store:
     columns = list(analyses.true_columns(case).values())
     return Store.create(path, columns, case.census.records, case.census.block_size, kind="populations")
 
@@ -116,7 +127,7 @@ def _known(case: Case) -> list[str]:
     return list(dict.fromkeys([*case.settings.keys, *case.settings.targets]))
 
 
-def _sampled_people(path: Place, case: Case) -> People:
+def _sampled_people(path: AnyPath, case: Case) -> People:
     linked: Linked = scratch.load(path)
     truth = {name: linked.truth(name) for name in _known(case)}
     return People.of(linked.numbers, truth, linked.selected, case.release.records, case)
@@ -132,15 +143,15 @@ def _census_people(span: Span, case: Case) -> People:
 
 
 def _scan_census(
-    span: Span, case: Case, intruder: Intruder, fitted: Fitted, completed: Store | None
+    span: Span, case: Case, intruder: Intruder, fitted: FittedModels, completed: Store | None
 ) -> tuple[Counts, Sums]:
     total, weight = None, case.plan.spec.survey and case.plan.spec.survey.weight
     for block in span:
-        work = Workspace.of(case.census.covering(block), case.recipe)
+        work = Workspace.of(case.census.covering(block), case.model_set.features)
         own = slice(block.start - work.numbers[0], block.stop - work.numbers[0])
         truth = {name: np.array(work.lookup()(name)[own]) for name in {*_known(case), *case.settings.tabulated}}
         weights = work.lookup()(weight)[own] if weight else np.ones(len(block))
-        complete(work, fitted, 0)
+        complete(work, case.model_set, fitted, 0)
         filled = {name: work.lookup()(name)[own] for name in case.plan.depths}
         gaps = {name: np.isnan(values) for name, values in truth.items()}
         found = intruder.count_census(truth), tables.tabulate_census(filled, gaps, weights, case)
@@ -152,12 +163,12 @@ def _scan_census(
     return total
 
 
-def _scan_release(path: Place, case: Case, intruder: Intruder) -> tuple[Any, ...]:
+def _scan_release(path: AnyPath, case: Case, intruder: Intruder) -> tuple[Any, ...]:
     linked: Linked = scratch.load(path)
     return (
         intruder.count_release(linked, case),
         tables.tabulate_release(linked, case),
-        revealing.reveal(linked, case),
+        attribute_disclosure.reveal(linked, case),
         propensity.sample_pairs(linked, case),
         _violations(linked, case),
     )
@@ -174,7 +185,7 @@ def _violations(linked: Linked, case: Case) -> dict[str, int]:
     return broken
 
 
-def _score(path: Place, case: Case, intruder: Intruder, released: Counts, census: Counts) -> dict[Any, Any]:
+def _score(path: AnyPath, case: Case, intruder: Intruder, released: Counts, census: Counts) -> dict[Any, Any]:
     return intruder.score(scratch.load(path), case, released, census)
 
 

@@ -17,7 +17,7 @@ Stacked = dict[str, np.ndarray]
 def sample_pairs(linked: Linked, case: Case) -> Stacked:
     """Of the selected records. The others are the same in both files."""
     share = _RECORDS / max(1, case.release.records * case.plan.selected / case.plan.records)
-    kept = linked.selected & (case.recipe.stream.child("assess", "propensity").uniforms(linked.numbers)[0] < share)
+    kept = linked.selected & (case.model_set.stream.child("assess", "propensity").uniforms(linked.numbers)[0] < share)
     return {
         name: np.array([linked.original[name][kept], case.released(name, linked.rows)[0, kept]])
         for name in case.settings.tabulated

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from censussyn.assessment.intruder import ALL_KEYS, UNCHANGED_KEYS
+from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.assessment.linking import FILES
 from censussyn.assessment.verdict import ACCEPTABLE_S_PMSE, HEADLINES, NOTABLE_GAIN, Findings, best_attack
-from censussyn.io.pages import render
+from censussyn.io.writers.pages import render
 
 _INTERVALS_DRAWN, _TABLES_LISTED, _HEAT_COLUMNS = 30, 10, 8
 

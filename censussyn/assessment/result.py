@@ -10,8 +10,8 @@ import pandas as pd
 
 from censussyn.assessment import report, verdict
 from censussyn.errors import LimitExceeded
-from censussyn.io import places
-from censussyn.io.places import Place
+from censussyn.io import paths
+from censussyn.io.paths import AnyPath
 from censussyn.query.plotting import save
 from censussyn.spec.model import LimitsSpec
 
@@ -23,12 +23,17 @@ _PANELS = (("true_match_rate", "k_marginal"), ("gain_over_guess", "s_pmse"))
 class Assessment:
     findings: dict[str, Any]
     """What `assessment.json` holds."""
-    report: Place
+    report: AnyPath
     """The page for a board."""
 
     @classmethod
     def stored(
-        cls, measured: dict[str, Any], manifest: dict[str, Any], limits: LimitsSpec, folder: Place, other_intruder: bool
+        cls,
+        measured: dict[str, Any],
+        manifest: dict[str, Any],
+        limits: LimitsSpec,
+        folder: AnyPath,
+        other_intruder: bool,
     ) -> "Assessment":
         findings: dict[str, Any] = (
             {"format_version": FORMAT_VERSION} | measured | {"warnings": manifest["plan"]["warnings"]}
@@ -42,7 +47,7 @@ class Assessment:
         text = json.dumps(findings, indent=2, ensure_ascii=False, allow_nan=False, default=lambda number: number.item())
         findings = json.loads(text)
         for name, data in (("assessment.json", text.encode()), ("report.html", report.page(findings))):
-            places.write(path := folder / f"{prefix}{name}", data)
+            paths.write(path := folder / f"{prefix}{name}", data)
             if isinstance(path, Path):
                 path.chmod(0o600)
         return cls(findings, folder / f"{prefix}report.html")

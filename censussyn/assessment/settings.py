@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 
 from censussyn.errors import InputError, suggest
+from censussyn.planning.plan import Plan
 from censussyn.spec.columns import Column
 from censussyn.spec.model import AssessSpec
-from censussyn.stages.plan import Plan
 
 _MOST_KEYS, _MOST_TARGETS, _MOST_LEVELS, _TABULATED = 6, 6, 130, 30
 _WIDELY_KNOWN = (

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from censussyn.assessment.attribute_disclosure import Sums
 from censussyn.assessment.linking import Case, Linked
-from censussyn.assessment.revealing import Sums
 
 
 def s_pmse(observed: np.ndarray, synthetic: np.ndarray) -> float | None:

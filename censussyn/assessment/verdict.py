@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from censussyn.assessment.intruder import ALL_KEYS, UNCHANGED_KEYS
+from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.spec.model import LimitsSpec
 
 Findings = dict[str, Any]

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from censussyn.assessment import report
 from censussyn.cli.main import INPUT_OPTIONS
+from censussyn.compute.executor import connect
+from censussyn.compute.reporting import Reporter, warn_on_terminal
 from censussyn.drafting import draft
-from censussyn.io.tables import FORMATS
+from censussyn.io.writers.tables import FORMATS
 from censussyn.pipeline import assessing, checking
-from censussyn.pipeline.executor import connect
-from censussyn.pipeline.reporting import Reporter, warn_on_terminal
 from censussyn.pipeline.run import run_spec
 from censussyn.spec.load import valid_spec
 from censussyn.text import printable

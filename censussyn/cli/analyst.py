@@ -8,7 +8,7 @@ import pandas as pd
 
 import censussyn
 from censussyn.errors import InputError
-from censussyn.io.tables import FORMATS
+from censussyn.io.writers.tables import FORMATS
 from censussyn.query import pool as pooling
 from censussyn.query.plotting import plot
 from censussyn.query.release import open_release
@@ -19,7 +19,7 @@ from censussyn.spec.load import validate
 def _cluster(options: Namespace) -> AbstractContextManager[object]:
     if options.workers is None and not options.scheduler:
         return nullcontext()
-    from censussyn.pipeline.executor import connect  # a slow import, which a small query can skip
+    from censussyn.compute.executor import connect  # a slow import, which a small query can skip
 
     return connect(options.workers, options.scheduler)
 

@@ -3,9 +3,9 @@
 import sys
 from argparse import Namespace
 
-from censussyn.io.tables import FORMATS
-from censussyn.pipeline.auditing import Options, run_audit
-from censussyn.pipeline.reporting import Reporter
+from censussyn.compute.reporting import Reporter
+from censussyn.io.writers.tables import FORMATS
+from censussyn.pipeline.auditing import AuditOptions, run_audit
 from censussyn.spec.load import validate
 from censussyn.text import printable
 
@@ -14,7 +14,7 @@ def audit(options: Namespace) -> None:
     found = run_audit(
         options.tables,
         options.out,
-        validate(Options, {name: getattr(options, name) for name in Options.model_fields}),
+        validate(AuditOptions, {name: getattr(options, name) for name in AuditOptions.model_fields}),
         hierarchy=options.hierarchy,
         truth=options.truth,
         workers=options.workers,

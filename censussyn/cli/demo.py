@@ -4,8 +4,8 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from censussyn.io.tables import to_aligned
-from censussyn.pipeline.reporting import Reporter
+from censussyn.compute.reporting import Reporter
+from censussyn.io.writers.tables import to_aligned
 from censussyn.pipeline.run import run_spec
 from censussyn.query.release import open_release
 from censussyn.spec.load import valid_spec

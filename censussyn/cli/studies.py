@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from censussyn.errors import InputError
-from censussyn.io.tables import FORMATS, to_aligned
-from censussyn.studies import planning, showing, simulation
+from censussyn.io.writers.tables import FORMATS, to_aligned
+from censussyn.studies import planning, plots, simulation
 
 _CHOICES_SHOWN = 5
 _SIZES = ["m1", "m2", "m3"]
@@ -20,9 +20,9 @@ def simulate(options: Namespace) -> None:
     if options.plot and Path(options.plot).suffix not in (".png", ".svg", ".pdf"):
         raise InputError("The name of the plot must end in .png, .svg or .pdf.")
     table = simulation.simulate(options.study, progress=not options.quiet, **settings)
-    print(showing.to_text(table) if options.format == "table" else FORMATS[options.format](table), end="")
+    print(plots.to_text(table) if options.format == "table" else FORMATS[options.format](table), end="")
     if options.plot:
-        showing.plot_study(table, options.plot)
+        plots.plot_study(table, options.plot)
 
 
 def plan(options: Namespace) -> None:

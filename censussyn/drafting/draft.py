@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from censussyn.drafting.guesses import Guess, determining_columns, guess_column, looks_like_a_record, suggest_universe
 from censussyn.errors import InputError
-from censussyn.io.delimited import DelimitedText
-from censussyn.io.readers import open_sources
-from censussyn.io.source import RaggedRow, Source
+from censussyn.io.readers.delimited import DelimitedText
+from censussyn.io.readers.formats import open_sources
+from censussyn.io.readers.protocol import RaggedRow, Reader
 from censussyn.spec.columns import RESERVED
 from censussyn.spec.load import validate
 from censussyn.spec.model import InputSpec
@@ -84,14 +84,14 @@ def init(
     return text
 
 
-def _open(settings: dict[str, Any]) -> Source:
+def _open(settings: dict[str, Any]) -> Reader:
     """Twice, since a decimal mark is told from the numeric columns, whose names the first opening gives."""
     described = validate(InputSpec, settings)
     source = open_sources(described, Path.cwd(), (), ())[0]
     return open_sources(described, Path.cwd(), (), source.names)[0] if isinstance(source, DelimitedText) else source
 
 
-def _guess(source: Source) -> list[Guess]:
+def _guess(source: Reader) -> list[Guess]:
     names, tables = [name for name, times in Counter(source.names).items() if times == 1], []
     try:
         for batch in source.read(None, names):
@@ -106,7 +106,7 @@ def _guess(source: Source) -> list[Guess]:
     return [guess_column(name, cells[name], source) for name in names]
 
 
-def _column_lines(guesses: list[Guess], source: Source) -> list[str]:
+def _column_lines(guesses: list[Guess], source: Reader) -> list[str]:
     for guess in guesses:
         if guess.name in RESERVED:
             guess.left_out = "a release uses this name itself"

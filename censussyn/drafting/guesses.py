@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from censussyn.io.cells import NOT_A_NUMBER, parse_labels, parse_numbers
-from censussyn.io.source import Coding, Source
+from censussyn.io.readers.cells import NOT_A_NUMBER, parse_labels, parse_numbers
+from censussyn.io.readers.protocol import Coding, Reader
 from censussyn.spec.columns import MAX_LEVELS, as_number, label_of
 
 _GAP_WORDS = {"?", ".", "-", "--", "na", "n/a", "nan", "null", "none", "missing", "unknown", "refused", "don't know"}
@@ -37,7 +37,7 @@ class Guess:
     remarks: list[str] = field(default_factory=list)
 
 
-def guess_column(name: str, cells: pa.ChunkedArray, source: Source) -> Guess:
+def guess_column(name: str, cells: pa.ChunkedArray, source: Reader) -> Guess:
     coding = source.codings.get(name) or Coding()
     raw = parse_labels(cells, coding.missing, source.encoding, coding=Coding(missing_ranges=coding.missing_ranges))
     labels = pd.Series(np.array([*raw.labels, None], dtype=object)[raw.values])

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError
-from censussyn.inference.answers import Answers
 from censussyn.inference.components import Components, mean_over_copies, mean_squares
 from censussyn.inference.contrasts import Expressions, by_name, differentiate
 from censussyn.inference.multivariate import f_test, traces, whitener
+from censussyn.inference.per_copy_results import Answers
 from censussyn.inference.rules import combine
 from censussyn.inference.table import interval_table
 

@@ -8,17 +8,17 @@ import cloudpickle
 import numpy as np
 
 from censussyn.errors import Damaged
-from censussyn.io import places
-from censussyn.io.places import Place
+from censussyn.io import paths
+from censussyn.io.paths import AnyPath
 
 
-def save(path: Place, value: Any, *, flush: bool = False) -> None:
-    places.write(path, cloudpickle.dumps(value, protocol=5), flush=flush)  # a plug-in may be defined in a script
+def save(path: AnyPath, value: Any, *, flush: bool = False) -> None:
+    paths.write(path, cloudpickle.dumps(value, protocol=5), flush=flush)  # a plug-in may be defined in a script
 
 
-def load(path: Place) -> Any:
+def load(path: AnyPath) -> Any:
     try:
-        return pickle.loads(places.read(path))
+        return pickle.loads(paths.read(path))
     except FileNotFoundError:
         fault = "is missing"
     except (pickle.UnpicklingError, EOFError):
@@ -26,7 +26,7 @@ def load(path: Place) -> Any:
     raise Damaged(f"The working file {path} {fault}.")
 
 
-def joined(pieces: list[tuple[Place, slice]]) -> dict[str, np.ndarray]:
+def joined(pieces: list[tuple[AnyPath, slice]]) -> dict[str, np.ndarray]:
     """Slices of the records in saved dictionaries of arrays, end to end."""
     loaded = [(load(path), rows) for path, rows in pieces]
     return {name: np.concatenate([part[name][..., rows] for part, rows in loaded], axis=-1) for name in loaded[0][0]}
@@ -36,19 +36,19 @@ def joined(pieces: list[tuple[Place, slice]]) -> dict[str, np.ndarray]:
 class Spill:
     """A table of floats sorted by where its rows are going, so that each receiver reads only its own slice."""
 
-    table: "Place | np.ndarray"
+    table: "AnyPath | np.ndarray"
     width: int
     starts: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray, starts: np.ndarray, path: "Place | None") -> "Spill":
+    def of(cls, table: np.ndarray, starts: np.ndarray, path: "AnyPath | None") -> "Spill":
         if path is not None:
-            places.write(path, table.tobytes())
+            paths.write(path, table.tobytes())
         return cls(table if path is None else path, table.shape[1], starts)
 
     def slice(self, number: int) -> np.ndarray:
         start, stop = self.starts[number : number + 2].tolist()
         if isinstance(self.table, np.ndarray):
             return self.table[start:stop].copy()
-        data = places.read(self.table, 8 * self.width * start, 8 * self.width * stop) if stop > start else b""
+        data = paths.read(self.table, 8 * self.width * start, 8 * self.width * stop) if stop > start else b""
         return np.frombuffer(data).reshape(stop - start, self.width)

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from censussyn.errors import Damaged, InputError
-from censussyn.io import chunks, places
-from censussyn.io.places import Place
+from censussyn.io import chunks, paths
+from censussyn.io.paths import AnyPath
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 FORMAT_VERSION = 1
 COPY_DIMENSIONS = ("l", "i", "j")
 Copies = tuple[int, int, int]
 
+_COPY_AGAIN = "Copy it again from its source."
 _PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
 
 
@@ -76,7 +77,7 @@ class Store:
     A chunk holds one block of records for one `l`, and only one task ever writes it.
     """
 
-    path: Place
+    path: AnyPath
     columns: dict[str, Column]
     depths: dict[str, int]
     variables: dict[str, str]
@@ -89,7 +90,7 @@ class Store:
     @classmethod
     def create(
         cls,
-        path: Place,
+        path: AnyPath,
         columns: Sequence[Column],
         records: int,
         block_size: int,
@@ -126,11 +127,11 @@ class Store:
                 group.create_array(name, data=np.arange(size), dimension_names=[name], fill_value=-1)
         # Chunks that an interrupted run wrote stay where they are.
         for name, data in files.items():
-            places.write(path / name, data.to_bytes())
+            paths.write(path / name, data.to_bytes())
         return cls._load(path, attributes)
 
     @classmethod
-    def open(cls, path: Place, kind: str) -> "Store":
+    def open(cls, path: AnyPath, kind: str) -> "Store":
         attributes = _metadata(path).get("attributes", {})
         if attributes.get("kind") != kind:
             raise InputError(f"{path} is not a {kind} store made by censussyn.")
@@ -141,7 +142,7 @@ class Store:
         return cls._load(path, attributes)
 
     @classmethod
-    def _load(cls, path: Place, attributes: dict[str, Any]) -> "Store":
+    def _load(cls, path: AnyPath, attributes: dict[str, Any]) -> "Store":
         arrays = {variable: _metadata(path / variable) for variable in attributes["variables"]}
         variables = {array["attributes"]["column"]: variable for variable, array in arrays.items()}
         return cls(
@@ -161,7 +162,7 @@ class Store:
         changes = {self.path / self.variables[column.name]: _describe(column) for column in revised}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
             text = json.dumps(_metadata(path) | {"attributes": attributes}, indent=2, allow_nan=False)
-            places.write(path / "zarr.json", text.encode())
+            paths.write(path / "zarr.json", text.encode())
 
     @property
     def files(self) -> list[str]:
@@ -213,11 +214,11 @@ class Store:
     def _read_chunk(self, name: str, l: int, block: int, into: np.ndarray) -> np.ndarray:
         key = self._key(name, l, block)
         try:
-            data = places.read(self.path / key)
+            data = paths.read(self.path / key)
         except FileNotFoundError:
-            raise Damaged(f"{self.path} is incomplete: {key} is missing.{Damaged.ADVICE}") from None
+            raise Damaged(f"{self.path} is incomplete: {key} is missing.", advice=_COPY_AGAIN) from None
         if not chunks.decode(data, into):
-            raise Damaged(f"{self.path} is damaged in {name!r}.{Damaged.ADVICE}")
+            raise Damaged(f"{self.path} is damaged in {name!r}.", advice=_COPY_AGAIN)
         return into
 
     def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:
@@ -231,7 +232,7 @@ class Store:
         chunk = values.astype(dtype, copy=False).reshape(*shape[:2], len(rows))
         if len(rows) < shape[2]:
             chunk = np.pad(chunk, [(0, 0), (0, 0), (0, shape[2] - len(rows))], constant_values=-1)
-        places.write(self.path / self._key(name, l, rows.start // self.block_size), chunks.encode(chunk))
+        paths.write(self.path / self._key(name, l, rows.start // self.block_size), chunks.encode(chunk))
 
     def block_at(self, start: int) -> range:
         start -= start % self.block_size
@@ -247,7 +248,7 @@ def blocks_of(records: int, block_size: int) -> list[range]:
     return [range(start, min(start + block_size, records)) for start in range(0, records, block_size)]
 
 
-def overlaps(blocks: list[range], parts: list[tuple[Place, int]]) -> list[tuple[range, list[tuple[Place, slice]]]]:
+def overlaps(blocks: list[range], parts: list[tuple[AnyPath, int]]) -> list[tuple[range, list[tuple[AnyPath, slice]]]]:
     """For each block, the slices that it takes from parts, which are files with their lengths."""
     starts = np.cumsum([0, *(count for _, count in parts)])
     calls = []
@@ -261,8 +262,8 @@ def overlaps(blocks: list[range], parts: list[tuple[Place, int]]) -> list[tuple[
     return calls
 
 
-def _metadata(path: Place) -> dict[str, Any]:
+def _metadata(path: AnyPath) -> dict[str, Any]:
     try:
-        return json.loads(places.read(path / "zarr.json"))
+        return json.loads(paths.read(path / "zarr.json"))
     except (FileNotFoundError, ValueError):
         raise Damaged(f"{path} is missing or damaged.") from None

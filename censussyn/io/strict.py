@@ -7,12 +7,12 @@ from typing import Any
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from censussyn.errors import InputError
-from censussyn.io.places import Place
+from censussyn.io.paths import AnyPath
 
 
 class StrictStore(WrapperStore):
     @classmethod
-    def at(cls, path: Place) -> "StrictStore":
+    def at(cls, path: AnyPath) -> "StrictStore":
         if isinstance(path, Path):
             return cls(LocalStore(path, read_only=True))
         return cls(FsspecStore.from_url(str(path), dict(path.storage_options), read_only=True))

@@ -8,50 +8,50 @@ from importlib.metadata import entry_points
 import numpy as np
 
 from censussyn.errors import InputError, suggest
-from censussyn.models.banded import Banded, band_edges
-from censussyn.models.cart import Cart
 from censussyn.models.fallback import WithMarginal
-from censussyn.models.foresight import Foresighted
 from censussyn.models.grouped import Grouped
-from censussyn.models.logistic import MAX_CLASSES, Multinomial, ProportionalOdds
-from censussyn.models.normal import Normal
-from censussyn.models.pmm import PredictiveMeanMatching
 from censussyn.models.protocol import Method, Model, Rows, Target
+from censussyn.models.regression.logistic import MAX_CLASSES, Multinomial, ProportionalOdds
+from censussyn.models.regression.normal import Normal
+from censussyn.models.regression.pmm import PredictiveMeanMatching
 from censussyn.models.transformed import Transformed
+from censussyn.models.tree.banded import Banded, band_edges
+from censussyn.models.tree.cart import Cart
+from censussyn.models.tree.later_columns import WithLaterColumns
 from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 _MIN_AMOUNTS = 200
 # With fewer records, sampling error hides what foresight would mend.
-_MIN_FOR_FORESIGHT = 20_000
+_MIN_FOR_LATER_COLUMNS = 20_000
 
 
-def bootstrap(target: Target, pilot: Rows) -> Model:
+def bootstrap(target: Target, subsample: Rows) -> Model:
     """The Bayesian bootstrap, which is a tree with nothing to split on."""
-    return Cart(replace(target, predictors=()), pilot)
+    return Cart(replace(target, predictors=()), subsample)
 
 
-def cart(target: Target, pilot: Rows) -> Model:
-    if target.later and len(target.predictors) > 1 and len(pilot) >= _MIN_FOR_FORESIGHT:
-        return Foresighted(cart, target, pilot)
+def default_trees(target: Target, subsample: Rows) -> Model:
+    if target.later and len(target.predictors) > 1 and len(subsample) >= _MIN_FOR_LATER_COLUMNS:
+        return WithLaterColumns(default_trees, target, subsample)
     if not (target.column.categorical or target.rough):
         # Where most records share one number, such as zero, a single tree would learn little of the others' amounts.
-        values = pilot.column(target.position)
+        values = subsample.column(target.position)
         median = np.partition(values, len(values) // 2)[len(values) // 2]
         if _MIN_AMOUNTS <= np.count_nonzero(values != median) <= len(values) / 2:
-            return TwoPart(median, Cart, _amounts, target, pilot)
-        return _amounts(target, pilot)
-    return Cart(target, pilot)
+            return TwoPart(median, Cart, _amounts, target, subsample)
+        return _amounts(target, subsample)
+    return Cart(target, subsample)
 
 
-def _amounts(target: Target, pilot: Rows) -> Model:
-    if target.replacing and target.predictors and len(edges := band_edges(pilot.column(target.position))):
-        return Banded(edges, target, pilot)
-    return Cart(target, pilot)
+def _amounts(target: Target, subsample: Rows) -> Model:
+    if target.replacing and target.predictors and len(edges := band_edges(subsample.column(target.position))):
+        return Banded(edges, target, subsample)
+    return Cart(target, subsample)
 
 
 METHODS: dict[str, Method] = {
-    "cart": cart,
+    "cart": default_trees,
     "bootstrap": bootstrap,
     "normal": Normal,
     "pmm": PredictiveMeanMatching,
@@ -65,7 +65,7 @@ _BUILT_IN = (*METHODS, "parametric")
 
 
 def register_model(name: str, method: Method) -> None:
-    """Let specifications use `name` as a method. `method(target, pilot)` makes a model: see docs/models.md."""
+    """Let specifications use `name` as a method. `method(target, subsample)` makes a model: see docs/models.md."""
     if name in _BUILT_IN:
         raise InputError(f"The method {name!r} is built in. Choose another name.")
     METHODS[name] = method

@@ -12,9 +12,9 @@ _RECORDS = 5_000
 
 
 class WithMarginal:
-    def __init__(self, marginal: Method, method: Method, target: Target, pilot: Rows) -> None:
-        self._model = method(target, pilot)
-        some = pilot.take(np.arange(0, len(pilot), max(1, len(pilot) // _RECORDS)))
+    def __init__(self, marginal: Method, method: Method, target: Target, subsample: Rows) -> None:
+        self._model = method(target, subsample)
+        some = subsample.take(np.arange(0, len(subsample), max(1, len(subsample) // _RECORDS)))
         overall = marginal(target, some)
         self._marginal = overall.finish(overall.summarize(some, np.ones(len(some), dtype=bool)), None)
 

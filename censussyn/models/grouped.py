@@ -28,16 +28,16 @@ def _split(rows: Rows, groups: tuple[int, ...]) -> Iterator[tuple[Key, np.ndarra
 
 class Grouped:
     def __init__(
-        self, groups: tuple[int, ...], nesting: np.ndarray | None, method: Method, target: Target, pilot: Rows
+        self, groups: tuple[int, ...], nesting: np.ndarray | None, method: Method, target: Target, subsample: Rows
     ) -> None:
         self._groups, self._nesting = groups, nesting
         inside = replace(target, predictors=tuple(at for at in target.predictors if at not in groups))
-        self._models: dict[Key, Model] = {_EVERYONE: method(target, pilot)}
-        for key, members in _split(pilot, groups):
+        self._models: dict[Key, Model] = {_EVERYONE: method(target, subsample)}
+        for key, members in _split(subsample, groups):
             # Amounts have a model of their own, which would hand a lone one back to its owner.
-            amounts = np.isfinite(pilot.take(members).column(target.position)).sum()
+            amounts = np.isfinite(subsample.take(members).column(target.position)).sum()
             if len(members) >= _MIN_RECORDS and (amounts == 0 or amounts >= _MIN_RECORDS):
-                self._models[key] = method(inside, pilot.take(members))
+                self._models[key] = method(inside, subsample.take(members))
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> dict[Key, Any]:
         parts = [(_EVERYONE, np.arange(len(rows))), *_split(rows, self._groups)]

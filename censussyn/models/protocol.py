@@ -10,6 +10,9 @@ import numpy as np
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
+Statistics = Any
+"""What a model keeps of some records. Each model has a type of its own, which only its `merge` and `finish` read."""
+
 
 @dataclass(frozen=True, repr=False)
 class Rows:
@@ -86,12 +89,12 @@ class Sampler(Protocol):
 class Model(Protocol):
     """A model whose shape is settled, ready to learn its parameters block by block."""
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
         """`keep` marks a random subset of the rows, bounded over the census, whose values may be stored."""
 
-    def merge(self, first: Any, second: Any) -> Any: ...
+    def merge(self, first: Statistics, second: Statistics) -> Statistics: ...
 
-    def finish(self, summary: Any, posterior: np.random.Generator | None) -> Sampler:
+    def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> Sampler:
         """Draw the parameters from their posterior or, given no generator, take point estimates."""
 
 

@@ -39,15 +39,15 @@ class _NormalScores:
 
 
 class Transformed:
-    def __init__(self, transform: str, method: Method, target: Target, pilot: Rows) -> None:
+    def __init__(self, transform: str, method: Method, target: Target, subsample: Rows) -> None:
         self._at, self._column = target.position, target.column
-        values = pilot.column(self._at)
+        values = subsample.column(self._at)
         self._scale = _Log() if transform == "log" else _NormalScores(values)
         self._smoother = Smoother(target.column, values) if target.smooth else None
         scaled = replace(
             target.with_column(Column(target.column.name, "number")), smooth=False, low=-math.inf, high=math.inf
         )
-        self._model = method(scaled, self._scaled(pilot))
+        self._model = method(scaled, self._scaled(subsample))
 
     def _scaled(self, rows: Rows) -> Rows:
         return rows.with_column(self._at, self._scale.forward(rows.column(self._at)))

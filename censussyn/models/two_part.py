@@ -11,9 +11,9 @@ from censussyn.spec.columns import Column
 
 
 class TwoPart:
-    def __init__(self, special: float, whether: Method, amount: Method, target: Target, pilot: Rows) -> None:
+    def __init__(self, special: float, whether: Method, amount: Method, target: Target, subsample: Rows) -> None:
         self._special, self._at = special, target.position
-        flagged, others = self._parts(pilot)
+        flagged, others = self._parts(subsample)
         self._whether = whether(target.with_column(Column(target.column.name, "category", ("no", "yes"))), flagged)
         column = target.column
         if special == column.low and column.decimals is not None:
@@ -21,7 +21,7 @@ class TwoPart:
             target = replace(
                 target.with_column(replace(column, low=special + step)), low=max(target.low, special + step)
             )
-        self._amount = amount(target, pilot.take(others)) if others.any() else None
+        self._amount = amount(target, subsample.take(others)) if others.any() else None
 
     def _parts(self, rows: Rows) -> tuple[Rows, np.ndarray]:
         others = rows.column(self._at) != self._special

@@ -7,9 +7,9 @@ from typing import Annotated, Literal, TypeAlias
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
+from censussyn.compute.executor import Executor, connect
+from censussyn.compute.reporting import Reporter
 from censussyn.errors import InputError
-from censussyn.pipeline.executor import Executor, connect
-from censussyn.pipeline.reporting import Reporter
 from censussyn.spec.load import validate
 from censussyn.spec.model import Labels
 from censussyn.suppression import layouts, qcew, sheets
@@ -23,7 +23,7 @@ from censussyn.suppression.table import Table
 Tables: TypeAlias = TableSource | Sequence[TableSource]
 
 
-class Options(BaseModel):
+class AuditOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     protection: Annotated[float, Field(gt=0, lt=1)]
@@ -40,7 +40,9 @@ class Options(BaseModel):
     decimal: str | None = None
 
 
-def read(tables: Tables, hierarchy: HierarchySource | None, options: Options, warn: Callable[[str], None]) -> Table:
+def read(
+    tables: Tables, hierarchy: HierarchySource | None, options: AuditOptions, warn: Callable[[str], None]
+) -> Table:
     given = [tables] if isinstance(tables, str | os.PathLike | pd.DataFrame) else tables
     if not (sources := sheets.open_files(given, options.encoding, options.decimal, qcew.COLUMNS)):
         raise InputError("Give at least one table.")
@@ -58,7 +60,7 @@ def read(tables: Tables, hierarchy: HierarchySource | None, options: Options, wa
 def run_audit(
     tables: Tables,
     out: str | os.PathLike[str],
-    options: Options,
+    options: AuditOptions,
     *,
     hierarchy: HierarchySource | None,
     truth: Tables | None,
@@ -111,7 +113,7 @@ def audit(
     suppressed. A cell is pinned if its interval lies within the share `protection` of its middle.
     """
     given = locals()
-    options = validate(Options, {name: given[name] for name in Options.model_fields})
+    options = validate(AuditOptions, {name: given[name] for name in AuditOptions.model_fields})
     return run_audit(
         tables,
         out,

@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from censussyn.assessment.settings import Settings
-from censussyn.graphs import Compute, shared
-from censussyn.io.places import format_bytes
-from censussyn.pipeline.executor import Executor
-from censussyn.pipeline.reporting import Reporter
-from censussyn.query.estimators import Queryable
+from censussyn.compute.executor import Executor
+from censussyn.compute.graphs import Compute, broadcast
+from censussyn.compute.reporting import Reporter
+from censussyn.ingest.census import Census
+from censussyn.ingest.findings import Findings
+from censussyn.ingest.ingestion import ingest
+from censussyn.io.paths import format_bytes
+from censussyn.planning.plan import Plan, make_plan
+from censussyn.planning.proxies import look_for_proxies
+from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request
 from censussyn.query.source import Source
 from censussyn.randomness import Stream
 from censussyn.spec.load import SpecSource, load_spec
 from censussyn.spec.model import Spec
-from censussyn.stages.census import Census
-from censussyn.stages.findings import Findings
-from censussyn.stages.ingest import ingest
-from censussyn.stages.plan import Plan, make_plan
-from censussyn.stages.proxies import look_for_proxies
-from censussyn.stages.recipe import Recipe
 
 _STRONG_SEED_CHARACTERS = 24
 
@@ -48,9 +47,10 @@ class Summary:
 
     @classmethod
     def of(cls, plan: Plan, findings: Findings) -> "Summary":
-        layout = plan.layout
+        sample_design = plan.sample_design
         population, sampled = (
-            np.bincount(layout.stratum, n).astype(int).tolist() for n in (layout.cells.population, layout.sizes)
+            np.bincount(sample_design.stratum, n).astype(int).tolist()
+            for n in (sample_design.cells.population, sample_design.sizes)
         )
         counts = zip(population, sampled, strict=True)
         return cls(
@@ -58,7 +58,7 @@ class Summary:
             {name: plan.gaps[name] for name in plan.spec.input_columns},
             plan.spec.replaced,
             plan.selected,
-            dict(zip(layout.labels, counts, strict=True)),
+            dict(zip(sample_design.labels, counts, strict=True)),
             plan.copies,
             plan.disk_bytes,
             findings.warnings,
@@ -115,7 +115,7 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
     modelled = not any(problem.startswith(("columns.", "synthesize.", "households.")) for problem in findings.problems)
     if plan.selected and modelled and set(spec.input_columns) <= census.columns.keys():
         # A fixed stream, so that `check` and every run reach the same verdict.
-        graphs = look_for_proxies(census, plan, Recipe.of(plan, Stream.from_seed("check")))
+        graphs = look_for_proxies(census, plan, Stream.from_seed("check"))
         for found in compute("Looking for proxies", graphs):
             findings.problems += found.problems
             findings.warnings += found.warnings
@@ -127,7 +127,7 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
 
 def _check_questions(plan: Plan, findings: Findings) -> None:
     """Building a query checks it, and reads nothing."""
-    columns, nothing = {name: plan.logic.columns[name] for name in plan.depths}, shared(None)
+    columns, nothing = {name: plan.logic.columns[name] for name in plan.depths}, broadcast(None)
     release = Queryable(Source(columns, plan.depths, plan.copies, plan.rule, 0, nothing, [nothing], plan.clustered))
     assess = plan.spec.assess
     if assess:

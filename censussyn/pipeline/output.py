@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from censussyn.compute.graphs import Compute, checkpointed
+from censussyn.compute.locking import locked
 from censussyn.errors import InputError, Stopped
-from censussyn.graphs import Compute, lasting
-from censussyn.io import checksums, places
-from censussyn.io.places import Place
+from censussyn.io import paths
+from censussyn.io.paths import AnyPath
 from censussyn.io.store import FORMAT_VERSION
-from censussyn.pipeline.locking import locked
+from censussyn.query import checksums
 
 WAITING = "confidential.new"
 _MANIFEST = "manifest.json"
@@ -24,29 +25,29 @@ _KEYSTONE = "sample.zarr/zarr.json"
 
 @dataclass
 class Output:
-    root: Place
-    work: Place
+    root: AnyPath
+    work: AnyPath
     """`confidential`, or a folder beside it while an earlier output waits to be replaced."""
     manifest: dict[str, Any]
     check_lock: Callable[[], None]
 
     @property
-    def release(self) -> Place:
+    def release(self) -> AnyPath:
         return self.root / "release"
 
     @property
-    def scratch(self) -> Place:
+    def scratch(self) -> AnyPath:
         # Named for the run, since tasks of a killed run can still be writing to its own.
         return self.work / "scratch" / self.manifest["run"]
 
     @property
-    def staged(self) -> Place:
+    def staged(self) -> AnyPath:
         return self.scratch / "staged"
 
     def save_manifest(self) -> None:
         self.check_lock()
         text = json.dumps(self.manifest, indent=2, ensure_ascii=False) + "\n"
-        places.write(path := self.work / _MANIFEST, text.encode(), flush=True)
+        paths.write(path := self.work / _MANIFEST, text.encode(), flush=True)
         if isinstance(path, Path):
             path.chmod(0o600)
 
@@ -55,14 +56,14 @@ class Output:
         self.manifest["publishing"] = True
         self.save_manifest()
         if isinstance(self.root, Path):
-            with places.trying("publish in", self.root):
+            with paths.trying("publish in", self.root):
                 self._rename(self.root)
-        elif not places.exists(self.release / _KEYSTONE):
-            names = [name for name in places.files_in(self.staged) if name != _KEYSTONE]
-            compute("Publishing", lasting(_copy, checksums.batches(names), self.staged, self.release))
+        elif not paths.exists(self.release / _KEYSTONE):
+            names = [name for name in paths.files_in(self.staged) if name != _KEYSTONE]
+            compute("Publishing", checkpointed(_copy, checksums.batches(names), self.staged, self.release))
             self.check_lock()
             _copy([_KEYSTONE], self.staged, self.release)
-        places.remove(self.work / "scratch")
+        paths.remove(self.work / "scratch")
         if isinstance(self.work, Path):
             _tidy(self.work, private=True)
         self.manifest["published"] = self.manifest.pop("publishing")
@@ -81,9 +82,9 @@ class Output:
             staged.rename(release)
 
 
-def _copy(names: Sequence[str], source: Place, target: Place) -> None:
+def _copy(names: Sequence[str], source: AnyPath, target: AnyPath) -> None:
     for name in names:
-        places.write(target / name, places.read(source / name))
+        paths.write(target / name, paths.read(source / name))
 
 
 def _tidy(folder: Path, *, private: bool) -> None:
@@ -91,14 +92,14 @@ def _tidy(folder: Path, *, private: bool) -> None:
         if private:
             Path(parent).chmod(0o700)
         for path in (Path(parent, name) for name in names):
-            if path.name.endswith(places.PARTIAL):
+            if path.name.endswith(paths.PARTIAL):
                 path.unlink()
             elif private:
                 path.chmod(0o600)
 
 
 @contextmanager
-def claim(root: Place, fingerprint: str, overwrite: bool) -> Iterator[Output]:
+def claim(root: AnyPath, fingerprint: str, overwrite: bool) -> Iterator[Output]:
     """Lock `root`, and continue an unfinished run of the same specification and input if it holds one."""
     with locked(root) as check_lock:
         output = Output(root, *_prepare(root, fingerprint, overwrite), check_lock)
@@ -109,11 +110,11 @@ def claim(root: Place, fingerprint: str, overwrite: bool) -> Iterator[Output]:
             # Mending the input changes the fingerprint, so this work could never be continued.
             with suppress(Stopped):
                 check_lock()
-                places.remove(output.work)
+                paths.remove(output.work)
             raise
 
 
-def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dict[str, Any]]:
+def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath, dict[str, Any]]:
     release, work, waiting = root / "release", root / "confidential", root / WAITING
     if (
         isinstance(waiting, Path)
@@ -126,9 +127,9 @@ def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dic
     if earlier.get("publishing") and earlier["fingerprint"] == fingerprint:
         return work, earlier
     _check_is_ours(work, bool(earlier))
-    _check_is_ours(release, places.exists(release / "sample.zarr") or "publishing" in earlier)
+    _check_is_ours(release, paths.exists(release / "sample.zarr") or "publishing" in earlier)
 
-    if earlier.get("published") or places.exists(release / (_KEYSTONE if "publishing" in earlier else "sample.zarr")):
+    if earlier.get("published") or paths.exists(release / (_KEYSTONE if "publishing" in earlier else "sample.zarr")):
         if not isinstance(root, Path):
             raise InputError(f"{root} already holds a finished run, which can't be replaced there. Choose another.")
         if not overwrite:
@@ -142,23 +143,23 @@ def _prepare(root: Place, fingerprint: str, overwrite: bool) -> tuple[Place, dic
             "Choose another folder, or pass --overwrite to start again."
         )
     if "publishing" in earlier and work != waiting:
-        places.remove(release)
-    places.remove(work)
+        paths.remove(release)
+    paths.remove(work)
     if isinstance(work, Path):
-        with places.trying("create", work):
+        with paths.trying("create", work):
             work.mkdir(mode=0o700)
     return work, {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "run": uuid.uuid4().hex, "stages": {}}
 
 
-def _check_is_ours(folder: Place, marked: bool) -> None:
-    if not marked and places.exists(folder):
-        strangers = [name for name in places.files_in(folder) if not name.endswith(places.PARTIAL)]
+def _check_is_ours(folder: AnyPath, marked: bool) -> None:
+    if not marked and paths.exists(folder):
+        strangers = [name for name in paths.files_in(folder) if not name.endswith(paths.PARTIAL)]
         if strangers or folder.is_file():
             raise InputError(f"{folder} exists and was not made by censussyn. Move it, or choose another folder.")
 
 
-def _read_manifest(work: Place) -> dict[str, Any]:
+def _read_manifest(work: AnyPath) -> dict[str, Any]:
     try:
-        return json.loads(places.read(work / _MANIFEST))
+        return json.loads(paths.read(work / _MANIFEST))
     except (FileNotFoundError, ValueError):
         return {}

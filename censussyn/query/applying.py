@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from censussyn.graphs import call, each
-from censussyn.inference.answers import Answer, Answers
+from censussyn.compute.graphs import call, map_tasks
+from censussyn.inference.per_copy_results import Answer, Answers
 from censussyn.inference.pooling import Pooled, Pooling
 from censussyn.inference.rules import CENSUS_RULES
 from censussyn.io.store import Copies
@@ -29,7 +29,7 @@ def apply_to_copies(source: Source, function: Estimator, names: Sequence[str] | 
     columns = chosen_columns(source, names)
     shape = source.shape(list(columns))
     blocks = call(_listed, *source.handles)
-    answers = each(_answer, [(copy,) for copy in np.ndindex(shape)], function, blocks, source.design, columns)
+    answers = map_tasks(_answer, [(copy,) for copy in np.ndindex(shape)], function, blocks, source.design, columns)
     return call(_pool, shape, source.design, options, *answers)
 
 

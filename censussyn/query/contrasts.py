@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from censussyn.inference.contrasts import differentiate
-from censussyn.query.linearized import Linearized
+from censussyn.query.variance.linearized import Linearized
 
 
 def contrasted(result: Linearized, expressions: dict[str, str]) -> Linearized:

@@ -9,12 +9,12 @@ import dask
 import numpy as np
 import pandas as pd
 
+from censussyn.compute.graphs import map_tasks
 from censussyn.errors import InputError, suggest
-from censussyn.graphs import each
-from censussyn.io.codebook import release_readme
 from censussyn.io.store import COPY_DIMENSIONS, Copies, Store
-from censussyn.io.tables import to_csv
-from censussyn.io.writers import WRITERS, variable_names
+from censussyn.io.writers.codebook import release_readme
+from censussyn.io.writers.microdata import WRITERS, variable_names
+from censussyn.io.writers.tables import to_csv
 from censussyn.query.frames import block_frame
 from censussyn.query.source import Block, Design
 
@@ -57,7 +57,7 @@ def export(store: Store, folder: Path, to: str, stacked: bool, overwrite: bool) 
     except OSError as error:
         raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
     try:
-        dask.compute(each(_write, [(staging / name, its) for name, its in files.items()], store, stacked))
+        dask.compute(map_tasks(_write, [(staging / name, its) for name, its in files.items()], store, stacked))
         (staging / "codebook.csv").write_text(to_csv(_codebook(store, to, stacked)), encoding="utf-8")
         (staging / "README.md").write_text(_preface(store, stacked) + release_readme(store), encoding="utf-8")
         for name in names:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from censussyn.compute.graphs import map_tasks
 from censussyn.errors import InputError
-from censussyn.graphs import each
 from censussyn.io.store import COPY_DIMENSIONS, Copies
 from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
@@ -57,5 +57,5 @@ def lazy_frame(source: Source, copy: Copies, names: Sequence[str] | None) -> Any
     columns = chosen_columns(source, names)
     described = _described(columns, source.stratum_labels or [UNKNOWN_CATEGORIES])
     meta = pd.DataFrame({name: labelled(np.zeros(0, dtype=int), column) for name, column in described.items()})
-    parts = each(block_frame, [(handle,) for handle in source.handles], source.design, columns, copy)
+    parts = map_tasks(block_frame, [(handle,) for handle in source.handles], source.design, columns, copy)
     return dd.from_delayed(parts, meta=meta, verify_meta=False)

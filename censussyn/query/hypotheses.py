@@ -9,7 +9,7 @@ from censussyn.errors import InputError
 from censussyn.inference.components import mean_over_copies
 from censussyn.inference.multivariate import f_test, traces, whitener
 from censussyn.query.contrasts import linear_combinations
-from censussyn.query.linearized import Linearized
+from censussyn.query.variance.linearized import Linearized
 
 _MAX_CELLS = 2_500
 _SMALL_EXPECTED = 5

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError
-from censussyn.inference.answers import from_nested, from_table
+from censussyn.inference.per_copy_results import from_nested, from_table
 from censussyn.inference.pooling import Pooled, Pooling
 from censussyn.inference.rules import check_rule
 from censussyn.inference.table import check_level
-from censussyn.io.estimates import read_estimates
+from censussyn.io.readers.estimates import read_estimates
 
 
 def pool(

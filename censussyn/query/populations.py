@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import dask
 import numpy as np
 
+from censussyn.compute.graphs import call, map_tasks
 from censussyn.errors import InputError
-from censussyn.graphs import call, each
-from censussyn.io import places
+from censussyn.io import paths
 from censussyn.io.store import Store
-from censussyn.query.estimators import Queryable
+from censussyn.query.queryable import Queryable
 from censussyn.query.release import Stored, find_store
 from censussyn.query.source import Block, Design
 from censussyn.randomness import Stream
@@ -68,7 +68,7 @@ class Populations(Stored):
 
     def _own_seed(self) -> str:
         try:
-            return places.read(self._store.path.parent / "seed").decode()
+            return paths.read(self._store.path.parent / "seed").decode()
         except FileNotFoundError:
             raise InputError(f"The run's seed is not beside {self._store.path}. Pass seed= to sample().") from None
 
@@ -80,7 +80,7 @@ class Sample(Queryable):
         self._populations, store, whole = populations, populations._store, populations._source
         counts = whole.map(_count, spec.strata)
         allocation = call(_allocate, spec, [store.columns[name] for name in spec.strata], *counts)
-        handles = each(_choose, list(enumerate(whole.handles)), allocation, spec.strata, stream.child("sample"))
+        handles = map_tasks(_choose, list(enumerate(whole.handles)), allocation, spec.strata, stream.child("sample"))
         size = sum(spec.size.values()) if isinstance(spec.size, dict) else spec.size
         records = size or int((spec.fraction or 1) * store.records)
         design = call(_design, allocation)

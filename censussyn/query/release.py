@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import dask
 
 from censussyn.errors import InputError
-from censussyn.io import checksums, places
-from censussyn.io.places import Place
+from censussyn.io import paths
+from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
-from censussyn.query.estimators import Queryable
+from censussyn.query import checksums
 from censussyn.query.export import export
+from censussyn.query.queryable import Queryable
 from censussyn.query.source import Source
 
 if TYPE_CHECKING:
@@ -59,20 +60,20 @@ class Release(Stored):
         return export(self._store, Path(folder), to, stacked, overwrite)
 
 
-def find_store(location: "str | os.PathLike[str] | Place", parent: str, name: str) -> "Place | None":
+def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: str) -> "AnyPath | None":
     """A store, given its own path, its folder's or the run's."""
-    path = places.place_of(location)
-    if places.exists(path / "zarr.json"):
+    path = paths.path_of(location)
+    if paths.exists(path / "zarr.json"):
         return path
-    return next(filter(places.exists, (path / name, path / parent / name)), None)
+    return next(filter(paths.exists, (path / name, path / parent / name)), None)
 
 
-def open_release(path: "str | os.PathLike[str] | Place") -> Release:
+def open_release(path: "str | os.PathLike[str] | AnyPath") -> Release:
     """Open the folder `OUT/release`, or its URL. Only its description is read."""
     found = find_store(path, "release", "sample.zarr")
     if found is None:
-        place = places.place_of(path)
-        if places.exists((place.parent if place.name == "release" else place) / "confidential"):
+        place = paths.path_of(path)
+        if paths.exists((place.parent if place.name == "release" else place) / "confidential"):
             raise InputError(f"There is no release at {path}. Its run is unfinished, or was refused by a limit.")
         raise InputError(f"There is no release at {path}. Give the folder that holds sample.zarr.")
     return Release(Store.open(found, "release"))

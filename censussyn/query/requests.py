@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from censussyn.compute.graphs import call
 from censussyn.errors import InputError
-from censussyn.graphs import call
-from censussyn.query.estimators import Queryable
-from censussyn.query.families import FAMILIES
+from censussyn.query.estimators.families import FAMILIES
+from censussyn.query.queryable import Queryable
 from censussyn.query.results import Estimates, Lazy
 from censussyn.spec.columns import CATEGORICAL
 from censussyn.spec.model import Spec

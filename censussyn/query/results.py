@@ -9,14 +9,14 @@ import pandas as pd
 from dask.base import DaskMethodsMixin
 from dask.delayed import Delayed
 
-from censussyn.graphs import call
+from censussyn.compute.graphs import call
 from censussyn.inference.components import mean_over_copies
 from censussyn.inference.contrasts import Expressions, by_name
 from censussyn.inference.rules import combine
 from censussyn.inference.table import COLUMNS, DETAILS, interval_table
 from censussyn.query.contrasts import contrasted
 from censussyn.query.hypotheses import wald_test
-from censussyn.query.linearized import Linearized
+from censussyn.query.variance.linearized import Linearized
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
-from censussyn.graphs import each, shared
+from censussyn.compute.graphs import broadcast, map_tasks
 from censussyn.io.store import Copies, Store
 from censussyn.spec.columns import RESERVED, Column
 
@@ -80,10 +80,18 @@ class Source:
             labels, rule = store.columns["_stratum"].labels, details["design"]
             design = Design.of(details["stratum_units"], details["stratum_population"], labels)
         columns = {name: column for name, column in store.columns.items() if name not in RESERVED}
-        handles = each(_handle, [(rows,) for rows in store.whole_cluster_blocks], store)
+        handles = map_tasks(_handle, [(rows,) for rows in store.whole_cluster_blocks], store)
         clustered = "_cluster" in store.columns
         return cls(
-            columns, store.depths, store.copies, rule, store.records, shared(design), handles, clustered, design.labels
+            columns,
+            store.depths,
+            store.copies,
+            rule,
+            store.records,
+            broadcast(design),
+            handles,
+            clustered,
+            design.labels,
         )
 
     @property
@@ -107,11 +115,13 @@ class Source:
         names = [*names, *self.design_columns]
         for name in names:
             if name not in self._reads:
-                self._reads[name] = each(_read, [(handle, name) for handle in self.handles])
-        return each(_hold, [(names, *columns) for columns in zip(*(self._reads[name] for name in names), strict=True)])
+                self._reads[name] = map_tasks(_read, [(handle, name) for handle in self.handles])
+        return map_tasks(
+            _hold, [(names, *columns) for columns in zip(*(self._reads[name] for name in names), strict=True)]
+        )
 
     def map(self, function: Callable[..., object], *common: object) -> list[Delayed]:
-        return each(function, [(handle,) for handle in self.handles], *common)
+        return map_tasks(function, [(handle,) for handle in self.handles], *common)
 
 
 def _handle(rows: range, store: Store) -> Block:

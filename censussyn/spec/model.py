@@ -29,11 +29,11 @@ Method = str
 """A built-in model's name or a plug-in's, so it is checked with the data."""
 
 
-class Table(BaseModel):
+class SpecTable(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-class InputSpec(Table):
+class InputSpec(SpecTable):
     path: str | None = None
     missing: Labels = []
     names: Names | None = None
@@ -44,7 +44,7 @@ class InputSpec(Table):
     codebook: str | None = None
 
 
-class ColumnSpec(Table):
+class ColumnSpec(SpecTable):
     type: ColumnType
     description: str = ""
     release: bool = True
@@ -112,7 +112,7 @@ class ColumnSpec(Table):
         return self
 
 
-class ImputeSpec(Table):
+class ImputeSpec(SpecTable):
     m1: Count = 5
     m2: Count = 3
     method: Method = "cart"
@@ -120,7 +120,7 @@ class ImputeSpec(Table):
     min_leaf: Count = 10
 
 
-class SynthesizeSpec(Table):
+class SynthesizeSpec(SpecTable):
     columns: Annotated[Names, Field(min_length=1)]
     m3: Annotated[int, Field(ge=2)] = 3
     where: str | dict[str, str] | None = None
@@ -132,7 +132,7 @@ class SynthesizeSpec(Table):
     allow_proxies: Names = []
 
 
-class SampleSpec(Table):
+class SampleSpec(SpecTable):
     strata: Names = []
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
     size: Count | dict[str, Count] | None = None
@@ -150,7 +150,7 @@ class SampleSpec(Table):
         return self
 
 
-class SurveySpec(Table):
+class SurveySpec(SpecTable):
     weight: str | None = None
     strata: Names = []
     clusters: Names = []
@@ -168,23 +168,23 @@ class SurveySpec(Table):
         return {name: "number" if name in numbers else "category" for name in [*self.strata, *self.clusters, *numbers]}
 
 
-class HouseholdsSpec(Table):
+class HouseholdsSpec(SpecTable):
     key: str
     path: str | None = None
     columns: Names = []
     summaries: Names | None = None
 
 
-class RulesSpec(Table):
+class RulesSpec(SpecTable):
     edits: Names = []
     on_violation: Literal["stop", "impute"] = "stop"
 
 
-class OutputSpec(Table):
+class OutputSpec(SpecTable):
     populations: bool = True
 
 
-class LimitsSpec(Table):
+class LimitsSpec(SpecTable):
     max_true_match_rate: Share | None = None
     max_expected_match_rate: Share | None = None
     max_rep_u: Share | None = None
@@ -199,7 +199,7 @@ class LimitsSpec(Table):
     min_overlap: Share | None = None
 
 
-class AssessSpec(Table):
+class AssessSpec(SpecTable):
     keys: Names | None = None
     targets: Names | None = None
     tolerances: dict[str, Amount] = {}
@@ -207,7 +207,7 @@ class AssessSpec(Table):
     limits: LimitsSpec = LimitsSpec()
 
 
-class Spec(Table):
+class Spec(SpecTable):
     seed: int | str | None = Field(default=None, repr=False)
     input: InputSpec = InputSpec()
     columns: Annotated[dict[str, ColumnSpec], Field(min_length=1, max_length=MAX_COLUMNS)]

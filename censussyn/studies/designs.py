@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from censussyn.graphs import compute_here
-from censussyn.pipeline.in_memory import census_of, release_in_memory
-from censussyn.query.estimators import Queryable
+from censussyn.compute.graphs import compute_here
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import release_in_memory
+from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request
 from censussyn.query.results import Lazy
 from censussyn.spec.model import Spec
-from censussyn.studies.asking import ask
+from censussyn.studies.estimands import ask
 from censussyn.studies.study import Study, least_squares, new_seed
 
 

@@ -12,26 +12,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from censussyn.compute.graphs import Compute
 from censussyn.errors import InputError
-from censussyn.graphs import Compute
-from censussyn.models.cart import Cart
+from censussyn.ingest.census import Census, Records, join
+from censussyn.ingest.findings import Findings
+from censussyn.ingest.households import MEMBER
+from censussyn.ingest.in_memory import census_from_cells
+from censussyn.ingest.ingestion import ingest
 from censussyn.models.protocol import Rows, Sampler, Target
+from censussyn.models.tree.cart import Cart
 from censussyn.pipeline.checking import checked_plan
-from censussyn.pipeline.in_memory import Fits, census_from_cells, release_in_memory
+from censussyn.pipeline.in_memory import MemoryRun, release_in_memory
+from censussyn.planning.workspace import Workspace
 from censussyn.query.requests import Request, estimands_of
 from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS, Column
 from censussyn.spec.load import SpecSource, valid_spec
 from censussyn.spec.model import Spec
-from censussyn.stages.census import Census, Records, join
-from censussyn.stages.draws import complete
-from censussyn.stages.findings import Findings
-from censussyn.stages.homes import MEMBER
-from censussyn.stages.ingest import ingest
-from censussyn.stages.recipe import Recipe
-from censussyn.stages.workspace import Workspace
-from censussyn.studies.asking import ask
+from censussyn.studies.estimands import ask
 from censussyn.studies.study import Study, new_seed
+from censussyn.synthesis.model_set import ModelSet
+from censussyn.synthesis.step2_completion import complete
 
 USUAL_RECORDS = 30_000
 _MOST_PATTERNS = 1_000
@@ -118,9 +119,10 @@ def _scaled(spec: Spec, share: float) -> Spec:
 
 def _completed(census: Census, spec: Spec, stream: Stream) -> Census:
     unreplaced = _changed(spec, synthesize=None, impute=spec.impute.model_dump(exclude_unset=True) | {"m1": 2})
-    fits = Fits.of(unreplaced, census, stream.child("truth").generator().bytes(16).hex())
-    work = Workspace.of(Records(np.array(census.cells), np.arange(census.records)), Recipe.of(fits.plan, stream))
-    complete(work, fits.models[0], 0)
+    fits = MemoryRun.fitted(unreplaced, census, stream.child("truth").generator().bytes(16).hex())
+    model_set = ModelSet.of(fits.plan, stream)
+    work = Workspace.of(Records(np.array(census.cells), np.arange(census.records)), model_set.features)
+    complete(work, model_set, fits.kept["replacements"][0], 0)
     return census_from_cells(dict(zip(census.columns, work.values.T, strict=False)), census.columns, spec)
 
 

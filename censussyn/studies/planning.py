@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from censussyn.compute.executor import connect
+from censussyn.compute.reporting import Reporter
 from censussyn.errors import InputError
 from censussyn.inference.components import Components, MeanSquares
 from censussyn.inference.rules import combine
 from censussyn.inference.table import critical_value
 from censussyn.io.store import Copies
-from censussyn.pipeline.executor import connect
-from censussyn.pipeline.reporting import Reporter
 from censussyn.pipeline.run import run_spec
 from censussyn.query.release import Release, open_release
 from censussyn.query.requests import Request, estimands_of, row_names

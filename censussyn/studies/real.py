@@ -14,10 +14,11 @@ import pandas as pd
 from scipy.special import expit
 
 from censussyn.errors import InputError
-from censussyn.pipeline.in_memory import Fits, census_of, release_in_memory
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import MemoryRun, release_in_memory
 from censussyn.query.requests import Request
 from censussyn.spec.model import Spec
-from censussyn.studies.asking import ask
+from censussyn.studies.estimands import ask
 from censussyn.studies.study import Study, new_seed, specification, with_sample
 
 ADULT_AGE = 18
@@ -57,7 +58,7 @@ class RealCensus:
 
 def _trial(real: RealCensus, people: pd.DataFrame, truth: pd.Series, random: np.random.Generator) -> list[pd.DataFrame]:
     spec, tables = real.specification(people), []
-    fits = Fits.of(spec, census_of(real.with_gaps(people, random), spec), new_seed(random))
+    fits = MemoryRun.fitted(spec, census_of(real.with_gaps(people, random), spec), new_seed(random))
     for fraction in FRACTIONS:
         for _ in range(_SAMPLES_PER_FIT):
             (table,) = ask(fits.release(with_sample(spec, fraction=fraction), new_seed(random)), real.estimands)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from censussyn.pipeline.in_memory import Fits, census_of
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import MemoryRun
 from censussyn.query.requests import Request
-from censussyn.studies import si_reiter
-from censussyn.studies.asking import ask, first_copies
+from censussyn.studies.estimands import ask, first_copies
+from censussyn.studies.papers import si_reiter
 from censussyn.studies.study import Study, least_squares, new_seed, specification, with_sample
 
 RULES = ("census", "si-reiter")
@@ -40,7 +41,7 @@ def _trial(records: int, random: np.random.Generator) -> list[pd.DataFrame]:
         sample={"fraction": 1.0, "strata": ["h"]},
     )
     collected = whole.assign(y5=whole.y5.mask(random.random(records) < expit(-0.95 + 0.3 * whole.y3)))
-    fits, tables = Fits.of(spec, census_of(collected, spec), new_seed(random)), []
+    fits, tables = MemoryRun.fitted(spec, census_of(collected, spec), new_seed(random)), []
     queries = [Request(estimator="mean", target=name) for name in ("y4", "y5")]
     queries.append(Request(estimator="ols", target="y5 ~ y3 + y4"))
     names = ["mean of y4", "mean of y5", "y5 on 1", "y5 on y3", "y5 on y4"]
@@ -67,7 +68,7 @@ def _wide(records: int, random: np.random.Generator) -> list[pd.DataFrame]:
     replaced = {"columns": ["y"], "method": "normal", "m3": 5}
     columns = {"x": "number", "z": "number", "y": {"type": "number", "predictors": ["x"]}}
     spec = specification(columns, synthesize=replaced, sample={"fraction": 1.0})
-    fits, tables = Fits.of(spec, census_of(frame, spec), new_seed(random)), []
+    fits, tables = MemoryRun.fitted(spec, census_of(frame, spec), new_seed(random)), []
     queries = [Request(estimator="mean", target="y", where=where) for where in (None, "z < 0.2")]
     for fraction in (0.1, 1.0):
         answers = ask(fits.release(with_sample(spec, fraction=fraction)), queries, RULES)

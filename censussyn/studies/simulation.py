@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
 
+from censussyn.compute.executor import Executor, connect
+from censussyn.compute.graphs import Compute, map_tasks
+from censussyn.compute.reporting import Reporter
 from censussyn.errors import InputError, suggest
-from censussyn.graphs import Compute, each
-from censussyn.pipeline.executor import Executor, connect
-from censussyn.pipeline.reporting import Reporter
 from censussyn.spec.load import SpecSource
-from censussyn.studies import designs, kinney_reiter, own, real, reiter, rules, si_reiter
+from censussyn.studies import designs, own, real, rules
+from censussyn.studies.papers import kinney_reiter, reiter, si_reiter
 from censussyn.studies.study import Study
 from censussyn.studies.summary import KEYS, summarize
 
@@ -58,7 +59,7 @@ def _run_trials(numbers: list[int], study: Study, seed: int) -> tuple[list[pd.Da
 def run_study(study: Study, compute: Compute, repetitions: int | None = None, seed: int = 1) -> pd.DataFrame:
     trials = max(2, math.ceil((repetitions or study.repetitions) / study.per_trial))
     calls = [(numbers.tolist(),) for numbers in np.array_split(np.arange(trials), min(trials, _TASKS))]
-    results = compute(f"{trials * study.per_trial:,} repetitions", each(_run_trials, calls, study, seed))
+    results = compute(f"{trials * study.per_trial:,} repetitions", map_tasks(_run_trials, calls, study, seed))
     refusals = [error for _, errors in results for error in errors]
     if len(refusals) > _MOST_REFUSED * trials:
         raise InputError(f"{len(refusals):,} of {trials:,} trials were refused. The first: {refusals[0]}")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from censussyn.compute.graphs import Compute
 from censussyn.errors import InputError
-from censussyn.graphs import Compute
 from censussyn.suppression import posterior, scoring
 from censussyn.suppression.bounds import ADVICE, Bounds, Conflict, find_bounds, rounded_to, rounding_unit
 from censussyn.suppression.diagnostics import MIXED_DRAWS, MIXED_R_HAT

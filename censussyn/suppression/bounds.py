@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from censussyn.compute.graphs import Compute, map_tasks
 from censussyn.errors import InputError, private
-from censussyn.graphs import Compute, each
-from censussyn.io.cells import decimals_of
+from censussyn.io.readers.cells import decimals_of
 from censussyn.suppression.table import PUBLISHED, Table
 
 _SCALE = 2.0**20
@@ -102,7 +102,7 @@ def find_bounds(table: Table, compute: Compute) -> Bounds:
         scale = 2.0 ** np.ceil(np.log2(reach)) / _SCALE  # a power of 2 loses no digit
         problems.append(Problem(cells, rows, matrix[rows][:, columns], totals[rows], low[cells], high[cells], scale))
     chosen = [[problems[at] for at in its] for its in batches([len(p.cells) for p in problems], _CELLS_PER_TASK)]
-    solved = compute("Finding exact bounds", each(_solve_each, [(its,) for its in chosen]))
+    solved = compute("Finding exact bounds", map_tasks(_solve_each, [(its,) for its in chosen]))
     found = np.array([low, high, low])
     for batch, results in zip(chosen, solved, strict=True):
         for problem, result in zip(batch, results, strict=True):

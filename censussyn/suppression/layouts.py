@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError, private, suggest
-from censussyn.io.source import Source
+from censussyn.io.readers.protocol import Reader
 from censussyn.spec.columns import label_of
 from censussyn.spec.load import read_toml
 from censussyn.suppression.listing import Grid, Listed
@@ -65,7 +65,7 @@ def _columns(sheet: Sheet, marks: Collection[str]) -> Iterator[Listed]:
 
 
 def read_table(
-    sources: Sequence[Source], hierarchy: Hierarchy | None, marks: Collection[str], warn: Callable[[str], None]
+    sources: Sequence[Reader], hierarchy: Hierarchy | None, marks: Collection[str], warn: Callable[[str], None]
 ) -> Table:
     sheets = [read_sheet(source) for source in sources]
     listed = [column for sheet in sheets for column in _columns(sheet, marks)]

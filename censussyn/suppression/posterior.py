@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from censussyn.graphs import Compute, call, each
+from censussyn.compute.graphs import Compute, call, map_tasks
 from censussyn.suppression import kernels, parts
 from censussyn.suppression.bounds import Bounds, batches
 from censussyn.suppression.diagnostics import mixing
@@ -94,12 +94,12 @@ def sample(
     """Whether each cell is undetermined, and the posterior for each of `constraints`: non-negative or not."""
     split = parts.split(table, bounds)
     calls = [([split[at] for at in its],) for its in batches(list(map(len, split)), _CELLS_PER_TASK)]
-    prepared = compute("Splitting the table", each(_prepare_each, calls, table, bounds))
+    prepared = compute("Splitting the table", map_tasks(_prepare_each, calls, table, bounds))
     graphs = []
     for constrained in constraints:
         for batch in prepared:
             runs = [(batch, constrained, chain) for chain in range(sampling.chains)]
-            chains = each(_run_chains, runs, table.calendar, sampling)
+            chains = map_tasks(_run_chains, runs, table.calendar, sampling)
             graphs.append(call(_summarize_each, batch, sampling.imputations, *chains))
     summaries = (one for batch in compute("Sampling", graphs) for one in batch)
 

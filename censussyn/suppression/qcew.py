@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError, private
-from censussyn.io.source import Source
+from censussyn.io.readers.protocol import Reader
 from censussyn.suppression.listing import Grid, Listed
 from censussyn.suppression.qcew_sums import Sums
 from censussyn.suppression.sheets import Sheet, read_sheet
@@ -24,11 +24,11 @@ MEASURES = {
 COLUMNS = (*KEYS, "size_code", "disclosure_code", *_ESTABLISHMENTS, *chain(*chain(*MEASURES.values())))
 
 
-def is_qcew(source: Source) -> bool:
+def is_qcew(source: Reader) -> bool:
     return {"area_fips", "disclosure_code"} <= set(map(str.casefold, source.names))
 
 
-def _sheet(source: Source, measure: str) -> tuple[Sheet, list[str], str]:
+def _sheet(source: Reader, measure: str) -> tuple[Sheet, list[str], str]:
     figures = next((names for names in MEASURES[measure] if set(names) <= set(source.names)), MEASURES[measure][0])
     counted = next((name for name in _ESTABLISHMENTS if name in source.names), _ESTABLISHMENTS[0])
     names = [*KEYS, "size_code", "year", "qtr", "disclosure_code", counted, *figures]
@@ -44,7 +44,7 @@ def _codes(sheet: Sheet, name: str) -> np.ndarray:
     return codes.to_numpy(object)
 
 
-def _columns(source: Source, measure: str, warn: Callable[[str], None]) -> Iterator[tuple[Listed, np.ndarray]]:
+def _columns(source: Reader, measure: str, warn: Callable[[str], None]) -> Iterator[tuple[Listed, np.ndarray]]:
     """With each cell's establishments, which are never suppressed."""
     sheet, figures, counted = _sheet(source, measure)
     codes, kept = (
@@ -69,7 +69,7 @@ def _columns(source: Source, measure: str, warn: Callable[[str], None]) -> Itera
         yield Listed(sheet, keys, when[kept], values[kept], sheet.rows[kept]), counts[kept]
 
 
-def read_qcew(sources: Sequence[Source], measure: str, warn: Callable[[str], None]) -> Table:
+def read_qcew(sources: Sequence[Reader], measure: str, warn: Callable[[str], None]) -> Table:
     listed, counts = zip(*(column for source in sources for column in _columns(source, measure, warn)), strict=True)
     grid = Grid(listed)
     annual, areas = grid.calendar.depths == 0, grid.series.area_fips.to_numpy()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from censussyn.io.pages import render
-from censussyn.io.tables import to_rows
+from censussyn.io.writers.pages import render
+from censussyn.io.writers.tables import to_rows
 from censussyn.suppression.analysis import Analysis
 from censussyn.suppression.posterior import Sampling
 from censussyn.suppression.table import PUBLISHED, SUPPRESSED

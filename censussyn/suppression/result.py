@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from censussyn.errors import InputError
-from censussyn.io import places
-from censussyn.io.tables import to_aligned, to_csv
+from censussyn.io import paths
+from censussyn.io.writers.tables import to_aligned, to_csv
 from censussyn.suppression import report
 from censussyn.suppression.analysis import Analysis
 from censussyn.suppression.posterior import Sampling
@@ -49,7 +49,7 @@ class Audit:
 
 
 def check_folder(out: str | os.PathLike[str], overwrite: bool) -> Path:
-    folder = places.place_of(out)
+    folder = paths.path_of(out)
     if not isinstance(folder, Path):
         raise InputError("An audit is written to a local folder, which only its owner can read.")
     if folder.is_file():
@@ -82,7 +82,7 @@ def _dataset(analysis: Analysis) -> xr.Dataset:
 
 def store(analysis: Analysis, folder: Path, sampling: Sampling, protection: float, warnings: Sequence[str]) -> Audit:
     """An earlier audit gives way only once this one is whole. Other files in the folder stay."""
-    with places.trying("write", folder):
+    with paths.trying("write", folder):
         folder.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
             draft = Path(name)

@@ -12,9 +12,9 @@ import pandas as pd
 import pyarrow as pa
 
 from censussyn.errors import InputError, private
-from censussyn.io.cells import parse_labels, parse_numbers
-from censussyn.io.readers import naming_options, open_sources
-from censussyn.io.source import RaggedRow, Source
+from censussyn.io.readers.cells import parse_labels, parse_numbers
+from censussyn.io.readers.formats import naming_options, open_sources
+from censussyn.io.readers.protocol import RaggedRow, Reader
 from censussyn.spec.load import validate
 from censussyn.spec.model import InputSpec
 
@@ -27,7 +27,7 @@ _WHOLE = ("", "a", "annual", "year", "total", "all")
 
 @dataclass(frozen=True, repr=False)
 class Sheet:
-    source: Source
+    source: Reader
     cells: pa.Table
     rows: np.ndarray
 
@@ -95,7 +95,7 @@ def usual_marks() -> list[str]:
 
 def open_files(
     tables: Sequence[TableSource], encoding: str | None, decimal: str | None, also: Collection[str] = ()
-) -> list[Source]:
+) -> list[Reader]:
     """The usual columns, and those in `also`, are found in any case of letters."""
     sources, known = [], [*_KNOWN, *also]
     with naming_options():
@@ -110,7 +110,7 @@ def open_files(
     return sources
 
 
-def read_sheet(source: Source, names: Sequence[str] | None = None) -> Sheet:
+def read_sheet(source: Reader, names: Sequence[str] | None = None) -> Sheet:
     """By default, every column that has a name."""
     names = [name for name in source.names if name] if names is None else names
     for name in (name for name in names if source.names.count(name) > 1):

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from modelling import NUMBER, STREAM, category, fit, problem
 
 from censussyn.models import METHODS
-from censussyn.models.tree import Tree
+from censussyn.models.tree.structure import Tree
 from censussyn.spec.columns import Column
 
 

@@ -11,7 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import censussyn as cs
 from censussyn.models import METHODS, build_method
 from censussyn.spec.columns import Column
-from censussyn.stages.mixing import unmixed_columns
+from censussyn.synthesis.convergence import unmixed_columns
 
 
 @pytest.mark.parametrize(("method", "classes"), [("logit", 2), ("multinomial", 4), ("ordinal", 4)])

@@ -19,13 +19,13 @@ from distributed import Client, Security
 from helpers import command, release_of, spec_for, stored, write_toml
 
 import censussyn as cs
-from censussyn.graphs import each
-from censussyn.pipeline import output, run
-from censussyn.pipeline.executor import Executor
-from censussyn.pipeline.reporting import Reporter
+from censussyn.compute.executor import Executor
+from censussyn.compute.graphs import map_tasks
+from censussyn.compute.reporting import Reporter
+from censussyn.pipeline import output, run, stored_run
 
 DRIVER = (
-    "import sys, censussyn.stages.census as c, censussyn.cli.main as m, censussyn.pipeline.cluster as p;"
+    "import sys, censussyn.ingest.census as c, censussyn.cli.main as m, censussyn.compute.cluster as p;"
     "c.BLOCK_RECORDS = 512; p.CONNECT_SECONDS = 3; sys.exit(m.main(sys.argv[1:]))"
 )
 POPULATIONS = "confidential/populations.zarr"
@@ -155,8 +155,10 @@ def signal_interrupt():
 
 
 def test_an_input_that_changes_while_it_is_read_is_refused(tmp_path, monkeypatch):
-    spec, ingest = spec_for(tmp_path), run.ingest
-    monkeypatch.setattr(run, "ingest", lambda *given: (ingest(*given), os.utime(tmp_path / "census.csv", (1, 1))))
+    spec, ingest = spec_for(tmp_path), stored_run.ingest
+    monkeypatch.setattr(
+        stored_run, "ingest", lambda *given: (ingest(*given), os.utime(tmp_path / "census.csv", (1, 1)))
+    )
     with pytest.raises(cs.InputError, match="changed while"):
         release_of(spec, tmp_path / "out")
 
@@ -225,7 +227,7 @@ def test_a_release_kept_without_its_confidential_folder_is_really_replaced(out, 
 
 
 def test_a_run_with_no_worker_left_stops(tmp_path, monkeypatch):
-    monkeypatch.setattr("censussyn.pipeline.cluster.NO_WORKER_SECONDS", 0.5)
+    monkeypatch.setattr("censussyn.compute.cluster.NO_WORKER_SECONDS", 0.5)
     with Cluster(tmp_path) as cluster, cluster.client(), pytest.raises(OSError, match="has had no worker"):
         release_of(spec_for(tmp_path), tmp_path / "out")
 
@@ -239,7 +241,7 @@ def test_no_task_outlives_a_failure(cluster, tmp_path):
 
     with cluster.client() as client:
         with pytest.raises(cs.InputError):
-            Executor(client, Reporter(say=None))("", each(work, [(number % 2 * number,) for number in range(12)]))
+            Executor(client, Reporter(say=None))("", map_tasks(work, [(number % 2 * number,) for number in range(12)]))
         written = set(tmp_path.iterdir())
         time.sleep(1)
     assert set(tmp_path.iterdir()) == written
@@ -248,7 +250,7 @@ def test_no_task_outlives_a_failure(cluster, tmp_path):
 def test_a_lost_working_file_is_not_said_to_be_resumable(tmp_path, monkeypatch):
     def lose_the_plan(job):
         (job.output.scratch / "plan").unlink()
-        job._recipe()
+        return job.plan
 
     monkeypatch.setitem(run.STAGES, "sample", lose_the_plan)
     with pytest.raises(OSError, match=r"plan is missing.*start again.$"):

@@ -8,15 +8,17 @@ from filelock import FileLock
 from helpers import SEED, people, release_of, spec_for, stored
 
 import censussyn as cs
+from censussyn.ingest.in_memory import census_of
 from censussyn.pipeline import run
-from censussyn.pipeline.in_memory import census_of, release_in_memory
+from censussyn.pipeline.in_memory import release_in_memory
+from censussyn.planning import subsamples
 from censussyn.spec.model import Spec
-from censussyn.stages import recipe
+from censussyn.synthesis import model_set
 
 
 def test_workers_and_stored_populations_change_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(recipe, "PILOT_RECORDS", (700, 700))
-    monkeypatch.setattr(recipe, "DONORS", (900, 900))
+    monkeypatch.setattr(subsamples, "SUBSAMPLE_RECORDS", (700, 700))
+    monkeypatch.setattr(model_set, "DONORS", (900, 900))
     spec = spec_for(tmp_path)
     spec["columns"]["hours"] = {"type": "number", "impute": "normal"}
     release_of(spec, tmp_path / "threads")

@@ -9,9 +9,9 @@ from clusters import Cluster, S3Server
 from helpers import command, people, release_of, spec_for, stored, write_toml
 
 import censussyn as cs
+from censussyn.compute import locking
 from censussyn.errors import Stopped
-from censussyn.io import places
-from censussyn.pipeline import locking
+from censussyn.io import paths
 
 
 @pytest.fixture(scope="module")
@@ -80,11 +80,11 @@ def test_parquet_is_read_from_s3_and_a_missing_file_is_named(server, tmp_path):
 
 def test_a_lease_keeps_a_second_run_out_until_it_lapses(server, tmp_path, monkeypatch):
     monkeypatch.setattr(locking, "RENEWAL_SECONDS", 0.1)
-    root = places.place_of("s3://census/leased")
+    root = paths.path_of("s3://census/leased")
     spec = spec_for(tmp_path)
     with locking.locked(root), pytest.raises(cs.InputError, match="Another run"):
         release_of(spec, str(root))
-    assert places.files_in(root) == []
+    assert paths.files_in(root) == []
 
     monkeypatch.setattr(locking, "LEASE_SECONDS", 0.3)
     silent = locking._Lease(root)
@@ -97,7 +97,7 @@ def test_a_lease_keeps_a_second_run_out_until_it_lapses(server, tmp_path, monkey
 
 
 def test_of_two_runs_that_find_no_lease_one_gets_it(server, monkeypatch):
-    root, together, outcomes = places.place_of("s3://census/raced"), threading.Barrier(2), []
+    root, together, outcomes = paths.path_of("s3://census/raced"), threading.Barrier(2), []
     content = locking._Lease._content
     monkeypatch.setattr(locking._Lease, "_content", lambda lease: (together.wait(30), content(lease))[1])
 

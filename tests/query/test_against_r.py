@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from helpers import DATA, ROOT, needs_data, release_from, release_of, spec_for
 
 import censussyn as cs
-from censussyn.stages import census
+from censussyn.ingest import census
 
 REFERENCE = ROOT / "tests" / "reference"
 SURVEY, POOLING = (json.loads((REFERENCE / f"{name}.json").read_text()) for name in ("survey", "pooling"))

@@ -8,7 +8,7 @@ import pytest
 from helpers import all_copies, command, people, problems_of, release_from, release_of, spec_for, stored, types_of
 
 import censussyn as cs
-from censussyn.query import quantiles
+from censussyn.query.estimators import quantiles
 
 
 @pytest.fixture(scope="module")

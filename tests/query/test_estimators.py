@@ -190,14 +190,14 @@ def test_the_compiled_sums_of_a_large_release_equal_the_plain_ones(out, monkeypa
         return pd.concat(ask(*target, by=by, where="age > 30", details=True).compute() for ask in asked)
 
     plain = answers()
-    monkeypatch.setattr("censussyn.query.ratios.COMPILED_FROM", 0)
+    monkeypatch.setattr("censussyn.query.estimators.ratios.COMPILED_FROM", 0)
     pd.testing.assert_frame_equal(answers(), plain, rtol=1e-9)
 
 
 def test_the_compiled_sums_pass_over_a_block_with_no_sampled_record(out, monkeypatch):
     query = cs.open_populations(out).sample(size=4)
     plain = query.mean("income").compute()
-    monkeypatch.setattr("censussyn.query.ratios.COMPILED_FROM", 0)
+    monkeypatch.setattr("censussyn.query.estimators.ratios.COMPILED_FROM", 0)
     pd.testing.assert_frame_equal(query.mean("income").compute(), plain, rtol=1e-9)
 
 

@@ -9,12 +9,13 @@ from helpers import command, people, spec_for, write_toml
 
 import censussyn as cs
 from censussyn.cli import main
-from censussyn.graphs import compute_here
-from censussyn.pipeline.in_memory import census_of, release_in_memory
+from censussyn.compute.graphs import compute_here
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import release_in_memory
 from censussyn.query.requests import estimands_of
 from censussyn.spec.model import Spec
 from censussyn.studies import own, simulation
-from censussyn.studies.asking import ask
+from censussyn.studies.estimands import ask
 
 pytestmark = pytest.mark.usefixtures("usual_blocks")
 ESTIMANDS = [{"estimator": "mean", "target": "hours", "by": "sex"}, {"estimator": "ols", "target": "income ~ hours"}]

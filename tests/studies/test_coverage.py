@@ -10,16 +10,17 @@ import pandas as pd
 import pytest
 from helpers import DATA, needs_data
 
-from censussyn.graphs import compute_here
+from censussyn.compute.graphs import compute_here
 from censussyn.inference import rules as combining
-from censussyn.pipeline.in_memory import census_of, release_in_memory
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import release_in_memory
 from censussyn.query.requests import Request
-from censussyn.stages import draws, fit
-from censussyn.stages.workspace import Workspace
-from censussyn.studies import designs, kinney_reiter, real, reiter, rules, si_reiter
-from censussyn.studies.asking import ask
+from censussyn.studies import designs, real, rules
+from censussyn.studies.estimands import ask
+from censussyn.studies.papers import kinney_reiter, reiter, si_reiter
 from censussyn.studies.simulation import run_study
 from censussyn.studies.study import Study, new_seed, specification
+from censussyn.synthesis import copies, step1_parameters, step2_completion, step3_replacement
 
 pytestmark = pytest.mark.usefixtures("usual_blocks")
 
@@ -50,23 +51,27 @@ def check_sensitive_study():
 
 
 def refit_in_step_2(patch):
-    draw_parameters, complete = fit._draw_parameters, draws.complete
+    draw_parameters, complete = step1_parameters._draw_from_posterior, step2_completion.complete
 
-    def with_one_for_each_i(shaped, summaries, recipe):
+    def with_one_for_each_i(shaped, summaries, model_set):
         others = [replace(shaped, fitted=replace(shaped.fitted, l=shaped.fitted.l + 100 * i)) for i in range(4)]
-        each = [draw_parameters(other, summaries, recipe) for other in others]
-        return replace(each[0], traces={"each": [one.imputations for one in each]})
+        each = [draw_parameters(other, summaries, model_set) for other in others]
+        return replace(each[0], traces={"each": [one.imputation for one in each]})
 
     def with_its_own(fitted, i):
-        return replace(fitted, imputations=fitted.traces["each"][i]) if "each" in fitted.traces else fitted
+        return replace(fitted, imputation=fitted.traces["each"][i]) if "each" in fitted.traces else fitted
 
-    patch.setattr(fit, "_draw_parameters", with_one_for_each_i)
-    patch.setattr(draws, "complete", lambda work, fitted, i, among: complete(work, with_its_own(fitted, i), i, among))
+    patch.setattr(step1_parameters, "_draw_from_posterior", with_one_for_each_i)
+    patch.setattr(
+        copies,
+        "complete",
+        lambda work, models, fitted, i, among: complete(work, models, with_its_own(fitted, i), i, among),
+    )
 
 
 def fit_step_3_on_all_records(patch):
     patch.setattr(
-        Workspace, "replacement_rows", lambda work, at: work.training_rows(at, np.isfinite(work.values[:, at]))
+        step3_replacement, "training_rows", lambda work, at: work.training_rows(at, np.isfinite(work.values[:, at]))
     )
 
 

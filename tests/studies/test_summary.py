@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from censussyn.inference.rules import NEGATIVE
-from censussyn.studies.showing import to_text
+from censussyn.studies.plots import to_text
 from censussyn.studies.study import Study
 from censussyn.studies.summary import summarize
 

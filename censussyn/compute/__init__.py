@@ -1,0 +1,1 @@
+"""Task graphs, clusters and checkpoints. Nothing here knows any statistics."""

@@ -1,0 +1,124 @@
+"""Connecting to a Dask cluster, or starting one, and running a graph on it."""
+
+import logging
+import ssl
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+from distributed import Client, KilledWorker, LocalCluster, default_client
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
+from distributed.diagnostics.progressbar import TextProgressBar
+
+from censussyn.compute.graphs import Graph
+from censussyn.errors import InputError, Stopped
+
+CONNECT_SECONDS = 15
+NO_WORKER_SECONDS = 1_800.0
+_HALT_SECONDS = 120
+# Dask has its workers return freed memory at once, and a third of their time then goes to page faults.
+_KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+
+
+@contextmanager
+def client_for(workers: int | None, scheduler: str | None) -> Iterator[Client]:
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if workers:
+            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
+            address = stack.enter_context(_local_cluster(workers))
+        try:
+            if scheduler:
+                # A default client that fails to connect stays the default, and breaks all later work.
+                Client(address, timeout=CONNECT_SECONDS, set_as_default=False).close()
+            client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
+        except (OSError, ValueError, TypeError, RuntimeError, ssl.SSLError):
+            advice = " Does it accept this client's certificate?" if str(scheduler).startswith("tls:") else ""
+            raise InputError(f"No Dask scheduler answers at {scheduler}. Is it running?{advice}") from None
+        yield client
+
+
+def _local_cluster(workers: int) -> LocalCluster:
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        # Without a certificate of its own, any user of the machine could connect and read the census.
+        security=True,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.CRITICAL,
+        # A worker under a memory limit spills confidential blocks to the shared temporary folder.
+        memory_limit=0,
+    )
+
+
+def connected_client() -> Client | None:
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[float], None]) -> list[Any]:
+    try:
+        futures = client.get(graph, keys, sync=False)
+        try:
+            _ClusterProgress(futures, _watching_workers(client, advance), client)
+            return client.gather(futures)
+        except Exception:
+            if client.status == "running":
+                _halt(client, futures, set(graph))
+            raise
+    except KilledWorker:
+        raise Stopped("Several workers died on the same task. Give each at least 2 GB of memory a thread.") from None
+    except (CancelledError, CommClosedError, ClosedClientError, ConnectionError):
+        raise Stopped("The connection to the Dask scheduler was lost.") from None
+
+
+def _halt(client: Client, futures: list[Any], ours: set[Any]) -> None:
+    """Tasks that went on after a failure could write confidential files into a folder that has been removed."""
+    with suppress(Exception):
+        client.cancel(futures, force=True)
+        deadline = time.monotonic() + _HALT_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(0.1)
+            if not any(ours & its for its in client.run(_executing).values()):
+                return
+
+
+def _executing(dask_worker: Any) -> set[Any]:
+    return set(dask_worker.active_keys)
+
+
+def _watching_workers(client: Client, advance: Callable[[float], None]) -> Callable[[float], None]:
+    """With no worker a run would wait for ever, and hold its output's lock."""
+    last_seen = [time.monotonic()]
+
+    def watch(share: float) -> None:
+        advance(share)
+        # The client's own copy, which it keeps fresh. Asking the scheduler from here would block its event loop.
+        if client._scheduler_identity.get("n_workers", 1):
+            last_seen[0] = time.monotonic()
+        elif time.monotonic() - last_seen[0] > NO_WORKER_SECONDS:
+            raise Stopped(f"The Dask scheduler has had no worker for {NO_WORKER_SECONDS:,.0f} seconds.")
+
+    return watch
+
+
+class _ClusterProgress(TextProgressBar):
+    """Making one blocks until its futures end."""
+
+    def __init__(self, futures: list[Any], advance: Callable[[float], None], client: Client) -> None:
+        self._advance = advance
+        super().__init__(futures, scheduler=client.scheduler.address, interval="20ms")
+
+    def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+        self._advance(1 - remaining / all if all else 1.0)
+
+    def _draw_stop(self, **_: Any) -> None:
+        pass

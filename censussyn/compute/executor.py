@@ -1,0 +1,76 @@
+"""Where graphs run: on a given scheduler, on local worker processes, or on this process's threads."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dask import threaded
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.optimization import cull
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from censussyn.compute.checkpoints import Checkpoints
+from censussyn.compute.graphs import merged
+from censussyn.compute.reporting import Reporter
+from censussyn.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@contextmanager
+def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator["Client | None"]:
+    """The client to use. With neither argument it is the one already connected, if any."""
+    if workers is not None and scheduler:
+        raise InputError("Give either a number of workers or a scheduler's address, not both.")
+    if workers is not None and workers < 1:
+        raise InputError("The number of workers must be at least 1.")
+    if not (workers or scheduler or "distributed" in sys.modules):
+        yield None
+        return
+    from censussyn.compute import cluster  # a slow import, which work on threads can skip
+
+    if workers or scheduler:
+        with cluster.client_for(workers, scheduler) as client:
+            yield client
+    else:
+        yield cluster.connected_client()
+
+
+@dataclass(frozen=True)
+class Executor:
+    client: "Client | None"
+    reporter: Reporter
+    checkpoints: Checkpoints | None = None
+
+    def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]:
+        if not graphs:
+            return []
+        graph, keys = merged(graphs)
+        if self.checkpoints:
+            graph, finished = self.checkpoints.resumed(graph)
+            if finished and self.reporter.say:
+                self.reporter.say(f"{label:<32}continuing after {finished:,} finished task(s)")
+        graph = cull(graph, keys)[0]
+        with self.reporter.task(label) as advance:
+            if self.client is not None:
+                from censussyn.compute.cluster import run_on
+
+                return run_on(self.client, graph, keys, advance)
+            # BLAS rounds differently with more threads, and Dask's workers give it one.
+            with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as pool:
+                return list(threaded.get(graph, keys, pool=pool, callbacks=[_ThreadProgress(advance)._callback]))
+
+
+class _ThreadProgress(Callback):
+    def __init__(self, advance: Callable[[float], None]) -> None:
+        self._advance = advance
+
+    def _posttask(self, key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        done = len(state["finished"])
+        self._advance(done / (done + sum(len(state[kind]) for kind in ("ready", "waiting", "running"))))

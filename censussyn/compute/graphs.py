@@ -1,0 +1,118 @@
+"""Small tools for building Dask graphs whose results don't depend on the schedule."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, Protocol
+
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+_FAN_IN = 8
+
+Graph = dict[Any, Any]
+
+
+def _name(label: str) -> str:
+    return f"{label.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
+
+
+def _layer(name: str, tasks: dict[Any, Any], inputs: Sequence[Delayed]) -> HighLevelGraph:
+    # Outputs of one layer share a graph, which needs merging only once.
+    distinct: list[Any] = list({id(x.dask): x for x in inputs}.values())
+    return HighLevelGraph.from_collections(name, tasks, distinct)
+
+
+def broadcast(value: Any) -> Delayed:
+    """One graph node for a value that many tasks need, so that it travels to each worker once."""
+    if isinstance(value, Delayed):
+        return value
+    name = _name("shared")
+    return Delayed(name, _layer(name, {name: DataNode(name, value)}, []))
+
+
+def map_tasks(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: Any) -> list[Delayed]:
+    """One task `function(*call, *common)` for each call, all in one layer of the graph.
+
+    Unlike `dask.delayed`, this takes time in proportion to the tasks, and never looks inside an argument.
+    """
+    name = _name(function.__name__)
+    inputs: list[Delayed] = []
+
+    def argument(value: Any) -> Any:
+        if isinstance(value, Delayed):
+            inputs.append(value)
+            return TaskRef(value.key)
+        return value
+
+    rest = [argument(broadcast(value) if len(calls) > 1 else value) for value in common]
+    tasks = {
+        (name, number): Task((name, number), function, *map(argument, call), *rest) for number, call in enumerate(calls)
+    }
+    graph = _layer(name, tasks, inputs)
+    return [Delayed(key, graph, layer=name) for key in tasks]
+
+
+@dataclass(frozen=True)
+class Checkpointed:
+    function: Callable[..., Any]
+    serial: int = field(default_factory=itertools.count().__next__)
+
+    @property
+    def __name__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def checkpointed(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: Any) -> list[Delayed]:
+    """As `each`, for work that an interrupted run should not do again. A stored run keeps each task's result."""
+    return map_tasks(Checkpointed(function), calls, *common)
+
+
+def merged(outputs: Sequence[Delayed]) -> tuple[Graph, list[Any]]:
+    """One plain graph, and the outputs' keys. `dask.compute` would go through the graph once for each output."""
+    layers: dict[Any, Any] = {}
+    for graph in {id(output.dask): output.dask for output in outputs}.values():
+        layers |= getattr(graph, "layers", {id(graph): graph})
+    return {key: task for layer in layers.values() for key, task in layer.items()}, [x.key for x in outputs]
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    return map_tasks(function, [arguments])[0]
+
+
+def _merge(merge: Callable[..., Any], count: int, *arguments: Any) -> Any:
+    return reduce(lambda first, second: merge(first, second, *arguments[count:]), arguments[:count])
+
+
+def tree_reduce(merge: Callable[..., Any], parts: Sequence[Delayed], *common: Any) -> Delayed:
+    """Reduce by `merge(first, second, *common)` in a fixed tree, so that any cluster rounds the same way."""
+    while len(parts) > 1:
+        groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
+        parts = map_tasks(_merge, [(merge, len(group), *group) for group in groups], *common)
+    return parts[0]
+
+
+class Compute(Protocol):
+    """Runs graphs and returns their results, showing progress under a label."""
+
+    def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]: ...
+
+
+def compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
+    """On this thread. Dask's schedulers would take longer to order a small study's graph than its tasks take."""
+    graph, keys = merged(graphs)
+    done: dict[Any, Any] = {}
+    pending = keys[::-1]
+    while pending:
+        task = graph[key := pending[-1]]
+        if needed := [other for other in task.dependencies if other not in done]:
+            pending += needed
+        elif pending.pop() not in done:
+            done[key] = task(done)
+    return [done[key] for key in keys]

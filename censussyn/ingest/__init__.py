@@ -1,0 +1,1 @@
+"""From the agency's files to `census.zarr`."""

@@ -1,0 +1,117 @@
+"""The census as the stages see it: blocks of records, grouped into the spans that tasks work on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from censussyn.ingest.households import MAX_MEMBERS, MEMBER, Households
+from censussyn.io.store import Store, blocks_of
+from censussyn.spec.columns import Column
+from censussyn.spec.expressions import Lookup
+from censussyn.spec.model import Spec
+
+BLOCK_RECORDS = 1 << 16
+_TURNED_AT_ONCE = 4096  # rows that fit in the cache
+_BLOCK_CELLS = 1 << 22
+_USUAL_SPAN, _MIN_SPANS, _MAX_SPANS = 8, 8, 1024
+
+Span = list[range]
+T = TypeVar("T")
+
+
+def block_size_for(spec: Spec) -> int:
+    """It depends on the specification alone, since blocks decide the order in which sums are merged."""
+    fitting = _BLOCK_CELLS // max(len(spec.columns), spec.m2 * spec.m3)
+    return min(BLOCK_RECORDS, 1 << fitting.bit_length() - 1)
+
+
+def spans_of(blocks: list[T]) -> list[list[T]]:
+    """Enough tasks to share out, and few enough that no census makes a large graph."""
+    length = max(min(_USUAL_SPAN, len(blocks) // _MIN_SPANS), -(-len(blocks) // _MAX_SPANS))
+    return [blocks[start : start + length] for start in range(0, len(blocks), length)]
+
+
+@dataclass(frozen=True, repr=False)
+class Records:
+    values: np.ndarray
+    """A float row for each record, with categories as codes and NaN for a gap."""
+    numbers: np.ndarray
+    """Each record's place in the census, on which its random numbers depend."""
+
+    def take(self, which: np.ndarray) -> "Records":
+        rows = np.flatnonzero(which)
+        return Records(self.values.take(rows, axis=0), self.numbers[rows])
+
+
+def join(*parts: Records) -> Records:
+    return Records(np.concatenate([p.values for p in parts]), np.concatenate([p.numbers for p in parts]))
+
+
+@dataclass(frozen=True, repr=False)
+class Census:
+    columns: dict[str, Column]
+    gaps: dict[str, int]
+    usable: dict[str, int]
+    records: int
+    block_size: int
+    cells: Store | np.ndarray
+    """A simulated census is held as one matrix."""
+
+    @classmethod
+    def of_store(cls, store: Store) -> "Census":
+        return cls(
+            store.columns, store.details["gaps"], store.details["usable"], store.records, store.block_size, store
+        )
+
+    @property
+    def spans(self) -> list[Span]:
+        return spans_of(blocks_of(self.records, self.block_size))
+
+    def read(self, span: Span) -> Iterator[Records]:
+        """Each block's records. A household belongs, whole, to the block that has its first member."""
+        for block in span:
+            records = self.covering(block)
+            yield records.take(self.unit_numbers(records) >= block.start) if MEMBER in self.columns else records
+
+    def covering(self, block: range) -> Records:
+        """A block's records, with any others that share their households."""
+        if MEMBER in self.columns:
+            member = self._column(MEMBER, range(block.start, min(self.records, block.stop + MAX_MEMBERS)))
+            stop = block.stop + int(np.append(member[len(block) :], 0).argmin())
+            block = range(block.start - int(member[0]), stop)
+        if isinstance(self.cells, np.ndarray):
+            return Records(self.cells[block.start : block.stop].astype(float), np.arange(block.start, block.stop))
+        values = np.empty((len(block), len(self.columns)))
+        columns = [self._column(name, block) for name in self.columns]
+        for start in range(0, len(block), _TURNED_AT_ONCE):
+            rows = slice(start, start + _TURNED_AT_ONCE)
+            values[rows] = np.array([column[rows] for column in columns], dtype=float).T
+        return Records(values, np.arange(block.start, block.stop))
+
+    def _column(self, name: str, block: range) -> np.ndarray:
+        if isinstance(self.cells, np.ndarray):
+            return self.cells[block.start : block.stop, self._positions[name]]
+        stored = self.cells.read(name, block)[0, 0, 0]
+        return np.where(stored < 0, np.nan, stored) if self.columns[name].categorical and self.gaps[name] else stored
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.columns)}
+
+    def lookup(self, records: Records) -> Lookup:
+        return lambda name: records.values[:, self._positions[name]]
+
+    def households(self, records: Records) -> Households | None:
+        return Households.of(self.lookup(records)(MEMBER)) if MEMBER in self.columns else None
+
+    def unit_numbers(self, records: Records) -> np.ndarray:
+        """Each record's own number or, with households, its first member's."""
+        return records.numbers - (self.lookup(records)(MEMBER).astype(np.int64) if MEMBER in self.columns else 0)
+
+    def unit_keys(self, records: Records, names: Sequence[str]) -> np.ndarray:
+        """These columns, with a row for each sampling unit."""
+        keys = records.values[:, [self._positions[name] for name in names]]
+        return keys[self.unit_numbers(records) == records.numbers]

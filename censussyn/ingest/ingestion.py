@@ -1,0 +1,177 @@
+"""From input files to `census.zarr`: parse each partition, then recode, screen and store each block."""
+
+from functools import lru_cache
+from operator import add
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from censussyn.compute.graphs import Compute, checkpointed, tree_reduce
+from censussyn.ingest import grouping
+from censussyn.ingest.census import Census, block_size_for, spans_of
+from censussyn.ingest.findings import Findings
+from censussyn.ingest.households import MAX_MEMBERS, MEMBER
+from censussyn.ingest.parsing import ParsedFiles, parse_files
+from censussyn.ingest.screening import Screened, blankable, screen
+from censussyn.io import paths, scratch
+from censussyn.io.paths import AnyPath
+from censussyn.io.readers.formats import open_sources
+from censussyn.io.readers.protocol import Reader
+from censussyn.io.store import Store, overlaps
+from censussyn.spec.columns import CATEGORICAL, Column
+from censussyn.spec.dependencies import Dependencies
+from censussyn.spec.logic import Logic
+from censussyn.spec.model import Spec
+
+MEMBER_COLUMN = Column(MEMBER, "integer", low=0, high=MAX_MEMBERS, decimals=0)
+Pieces = list[tuple[AnyPath, slice]]
+
+
+def ingest(
+    spec: Spec, folder: Path, path: AnyPath, parsed: AnyPath, compute: Compute, findings: Findings, data: Any = None
+) -> Census:
+    """Problems go to `findings` where the later checks can still run, and are raised where they can't.
+
+    The store is made at `path`. Working files go to the folder `parsed`, which the caller removes.
+    """
+    tables, columns, opened = [], {}, _open(spec, folder, data)
+    # Only Parquet tells its records before it is read.
+    known = sum(getattr(source, "records", 0) for source in opened[0][0])
+    widths = [1 if spec.columns[name].type in CATEGORICAL else 8 for name in spec.input_columns]
+    paths.check_room(path.parent, known * sum(widths), "Reading the input needs at least")
+    for number, (sources, names) in enumerate(opened):
+        tables.append(parse_files(sources, names, spec, parsed / str(number), compute, findings))
+        for name, profile in tables[-1].profiles.items():
+            if column := profile.checked_column(name, spec, sources[0].codings.get(name), findings):
+                columns[name] = column
+    if not columns:
+        findings.raise_problems()
+    columns = {name: columns[name] for name in spec.columns if name in columns}
+    columns |= {MEMBER: MEMBER_COLUMN} if spec.households else {}
+    logic = logic_for(spec, columns, findings)
+
+    people = tables[0]
+    store = Store.create(path, list(columns.values()), people.records, block_size_for(spec), kind="census")
+    if spec.households:
+        screened = _store_households(tables, store, spec, logic, parsed / "grouped", compute, findings)
+    else:
+        graphs = checkpointed(
+            _store_span, [(span,) for span in spans_of(overlaps(store.blocks, people.parts))], store, spec, logic
+        )
+        (screened,) = compute("Storing the census", [tree_reduce(add, graphs)])
+    _report(screened, people, spec, logic, findings)
+    store.mark_complete(
+        details={"gaps": {name: screened.gaps[name] for name in columns}, "usable": dict(screened.usable)}
+    )
+    return Census.of_store(Store.open(store.path, "census"))
+
+
+def logic_for(spec: Spec, columns: dict[str, Column], findings: Findings) -> Logic:
+    """With no rules if they are at fault, so that the other checks can go on."""
+    if not findings.problems or set(spec.input_columns) <= columns.keys():
+        with findings.collecting():
+            return Logic.of(spec, columns)
+    return Logic(dict(columns), Dependencies({}, frozenset()))
+
+
+def _open(spec: Spec, folder: Path, data: Any) -> list[tuple[list[Reader], list[str]]]:
+    """The people's files and columns, and then the households' if they have their own."""
+    households = spec.households
+    apart = households.columns if households and households.path else []
+    tables = [(spec.input, [name for name in spec.input_columns if name not in apart], data)]
+    if households and households.path:
+        settings = spec.input.model_copy(
+            update={"path": households.path, "names": None, "codebook": None, "sheet": None}
+        )
+        tables.append((settings, apart, None))
+    numeric = [name for name, column in spec.columns.items() if column.type not in CATEGORICAL]
+    key = [households.key] if households else []
+    return [
+        (open_sources(settings, folder, [*names, *key], numeric, frame), names) for settings, names, frame in tables
+    ]
+
+
+def _store_span(span: list[tuple[range, Pieces]], store: Store, spec: Spec, logic: Logic) -> Screened:
+    screened, load = Screened(), lru_cache(1)(scratch.load)
+    for block, pieces in span:
+        parts = [(load(path), rows) for path, rows in pieces]
+        cells = {
+            name: np.concatenate([part.cells[name].recoded(logic.columns[name], rows) for part, rows in parts])
+            for name in store.columns
+        }
+        screened += screen(cells, np.concatenate([part.origins[rows] for part, rows in parts]), spec, logic)
+        for name, values in cells.items():
+            store.write(name, block, values)
+    return screened
+
+
+def _store_households(
+    tables: list[ParsedFiles],
+    store: Store,
+    spec: Spec,
+    logic: Logic,
+    folder: AnyPath,
+    compute: Compute,
+    findings: Findings,
+) -> Screened:
+    buckets, dealt = len(store.blocks), []
+    for table in tables:
+        columns = [logic.columns[name] for name in table.profiles if name in store.columns]
+        spills = compute(
+            "Sorting into households",
+            checkpointed(grouping.deal, [(path,) for path, _ in table.parts], columns, buckets),
+        )
+        dealt.append(grouping.Dealt([column.name for column in columns], spills))
+    calls = [(number, folder / str(number)) for number in range(buckets)]
+    graphs = checkpointed(_screen_bucket, calls, dealt[0], dealt[1] if dealt[1:] else None, spec, logic)
+    lengths, faults, screened = zip(*compute("Checking the households", graphs), strict=True)
+
+    of_keys = sum(faults, Screened())
+    for fault, count in of_keys.broken.items():
+        if fault == grouping.NO_MEMBERS:
+            findings.decisions.append(f"Left out {count:,} household(s) with no members.")
+        else:
+            place = tables[fault == grouping.REPEATED].locate(of_keys.examples[fault], count)
+            findings.problems.append(f"{place}: {fault}. Check the column {spec.households and spec.households.key!r}.")
+    if grouping.TOO_LARGE in of_keys.broken:
+        findings.raise_problems()
+    parts = [(path, length) for (_, path), length in zip(calls, lengths, strict=True)]
+    compute("Storing the census", checkpointed(_store_pieces, overlaps(store.blocks, parts), store))
+    return sum(screened, Screened())
+
+
+def _screen_bucket(
+    number: int, path: AnyPath, people: grouping.Dealt, households: grouping.Dealt | None, spec: Spec, logic: Logic
+) -> tuple[int, Screened, Screened]:
+    cells, origins, faults = grouping.gather(number, people, households)
+    screened = screen(cells, origins, spec, logic)
+    scratch.save(path, cells)
+    return len(origins), faults, screened
+
+
+def _store_pieces(block: range, pieces: Pieces, store: Store) -> None:
+    for name, values in scratch.joined(pieces).items():
+        store.write(name, block, values)
+
+
+def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, findings: Findings) -> None:
+    in_design = {rule.name for rule in logic.rules if not blankable(rule, spec)}
+    for rule, count in screened.broken.items():
+        if rule in in_design:
+            place = people.locate(screened.examples[rule], count)
+            findings.problems.append(
+                f"{place}: {count:,} record(s) break {rule}. Mend them: the design is never imputed."
+            )
+        elif spec.rules.on_violation == "impute":
+            findings.decisions.append(f"Blanked values of {count:,} record(s) that broke {rule}.")
+        else:
+            findings.problems.append(
+                f"{people.locate(screened.examples[rule], count)}: {count:,} record(s) break {rule}. Mend them, list "
+                'a code for a gap under missing, or set rules.on_violation = "impute" to blank and impute them.'
+            )
+    for name in logic.columns:
+        if name not in logic.derived and not screened.usable[name] and not findings.problems:
+            findings.problems.append(
+                f"Column {name!r} has no observed value where it applies. Leave it out of [columns]."
+            )

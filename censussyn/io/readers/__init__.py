@@ -1,0 +1,1 @@
+"""One reader for each input format, behind the protocol in `protocol`."""

@@ -1,0 +1,119 @@
+"""Finding input files and opening them, compressed or not."""
+
+import bz2
+import glob
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import fsspec
+import pyarrow as pa
+
+from censussyn.errors import InputError, Stopped
+from censussyn.io import paths
+from censussyn.spec.columns import label_order
+
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"\xfd7zXZ": "xz",
+    b"PK\x03\x04": "zip",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    **{b"BZh%d1AY" % level: "bz2" for level in range(1, 10)},
+}
+
+
+@dataclass(frozen=True)
+class InputFile:
+    filesystem: Any
+    path: str
+    size: int
+    magic: bytes
+    version: str
+    """Changes when the file does."""
+
+    def __repr__(self) -> str:
+        return self.path
+
+    @property
+    def compression(self) -> str | None:
+        return next((name for magic, name in _COMPRESSIONS.items() if self.magic.startswith(magic)), None)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The file's uncompressed bytes."""
+        try:
+            with ExitStack() as stack:
+                with paths.trying("open", self.path):
+                    raw = stack.enter_context(self.filesystem.open(self.path, "rb"))
+                if hasattr(raw, "cache"):
+                    raw.cache.fetcher = paths.trying("fetch", self.path)(raw.cache.fetcher)
+                yield stack.enter_context(self._uncompressed(raw))
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            if isinstance(error, Stopped):
+                raise
+            if getattr(error, "errno", None):
+                raise Stopped(f"Can't read {self}: {error.args[-1]}.") from None
+            raise InputError(f"{self} is damaged or cut short. Copy it again from its source.") from None
+
+    def _uncompressed(self, raw: IO[bytes]) -> Any:
+        match self.compression:
+            case "gzip":
+                return gzip.open(raw)
+            case "bz2":
+                return bz2.open(raw)
+            case "xz":
+                return lzma.open(raw)
+            case "zstd":
+                return pa.CompressedInputStream(raw, "zstd")
+            case "zip":
+                archive = zipfile.ZipFile(raw)
+                members = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+                members = [name for name in members if not name.endswith("/")]
+                if len(members) != 1:
+                    raise InputError(f"{self} holds {len(members)} files. Unpack it and name the data file.")
+                return archive.open(members[0])
+        return raw
+
+
+def find_files(pattern: str, folder: Path) -> list[InputFile]:
+    """The files that a path, glob or URL names, in a fixed order."""
+    if "://" not in pattern:
+        literal = folder / Path(pattern).expanduser()
+        if literal.is_dir():
+            raise InputError(f'{literal} is a folder. Name its files with a glob, such as "{pattern}/*.csv".')
+        escaped = Path(glob.escape(str(folder))) / Path(pattern).expanduser()
+        filesystem, shown = fsspec.filesystem("file"), str(literal)
+        found = [str(literal)] if literal.exists() else glob.glob(str(escaped), recursive=True)  # noqa: PTH207
+    else:
+        shown = pattern
+        try:
+            filesystem, path = fsspec.url_to_fs(pattern)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"Can't open {pattern}: {error}") from None
+        filesystem.invalidate_cache()
+        with paths.trying("reach", pattern):
+            found = filesystem.glob(path) if "*" in path else [path] * paths.has(filesystem, path)
+    # `isfile` takes a failing store for a no, and the census would silently lose that file.
+    with paths.trying("reach", shown):
+        found = sorted((path for path in found if filesystem.info(path)["type"] != "directory"), key=label_order)
+    if not found:
+        raise InputError(f"There is no file {shown}. A relative path starts at the specification's folder.")
+    return [_describe(filesystem, path) for path in found]
+
+
+def _describe(filesystem: Any, path: str) -> InputFile:
+    with paths.trying("open", path):
+        info = filesystem.info(path)
+        version = str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified")])
+        try:
+            return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, start=0, end=64), version)
+        except PermissionError as error:
+            if "file" not in filesystem.protocol:
+                raise
+            raise InputError(f"Can't read {path}: {error.strerror}.") from None

@@ -1,0 +1,90 @@
+"""What every reader provides."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from censussyn.spec.columns import as_number
+
+BATCH_RECORDS = 1 << 17
+
+
+@dataclass(frozen=True, repr=False)
+class Batch:
+    """Cells as the file has them: text not yet decoded or trimmed, or typed values."""
+
+    cells: pa.Table
+    rows: np.ndarray
+    """Each record's row within its partition, from 0."""
+    end: int
+    """The partition's rows so far, counting empty ones."""
+
+
+@dataclass(frozen=True, repr=False)
+class Coding:
+    """What a file says about a column's codes."""
+
+    labels: dict[str, str] = field(default_factory=dict)
+    """By code, in the codes' order."""
+    missing: Sequence[str] = ()
+    missing_ranges: Sequence[tuple[float, float]] = ()
+    description: str = ""
+
+    def with_codes(self, values: Sequence[str]) -> list[str]:
+        """A specification may name a value by its code or by its label."""
+        return [*values, *(code for code, label in self.labels.items() if label in values)]
+
+    def marks_missing(self, numbers: np.ndarray) -> np.ndarray:
+        inside = [(low <= numbers) & (numbers <= high) & np.isfinite(numbers) for low, high in self.missing_ranges]
+        return np.logical_or.reduce([np.zeros(np.shape(numbers), dtype=bool), *inside])
+
+    def is_missing(self, code: str) -> bool:
+        number = as_number(code) if self.missing_ranges else None
+        return code in self.missing or (number is not None and bool(self.marks_missing(np.array(number))))
+
+
+class RaggedRow(Exception):
+    def __init__(self, row: int, fields: int, expected: int) -> None:
+        super().__init__(row, fields, expected)
+        self.row, self.fields, self.expected = row, fields, expected
+
+    def describe(self, source: "Reader", first_row: int) -> str:
+        return (
+            f"{source.name}, row {first_row + self.row}: {self.fields} fields where {self.expected} are expected. "
+            "Put quotes around a field that holds the delimiter."
+        )
+
+
+class NotSplittable(Exception):
+    """A partition may begin or end inside a record, so its file must be read in one piece."""
+
+
+class Reader(Protocol):
+    """One input file. `partitions` are independent pieces, which `read` yields in bounded batches."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def first_row(self) -> int:
+        """The number that an editor shows for the first record."""
+
+    @property
+    def encoding(self) -> str | None: ...
+
+    @property
+    def decimal(self) -> str | None: ...
+
+    @property
+    def codings(self) -> Mapping[str, Coding]: ...
+
+    def partitions(self) -> Sequence[Any]: ...
+
+    def read(self, partition: Any, names: Sequence[str]) -> Iterator[Batch]:
+        """None is the whole file."""

@@ -1,0 +1,1 @@
+"""Microdata, codebooks, tables and pages, as files for people and for other programs."""

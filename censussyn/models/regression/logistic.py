@@ -1,0 +1,144 @@
+"""Logit, multinomial and proportional-odds regression.
+
+Each is fitted on the subsample. One Newton step with every record's gradient and information then makes it as good as a
+fit on them all. A weak normal prior keeps a separated fit finite.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit, softmax
+
+from censussyn.models.protocol import Rows, Target
+from censussyn.models.regression.linear import Regressors
+from censussyn.randomness import Stream
+
+MAX_CLASSES = 50
+_MAX_PARAMETERS = 1_000
+_PRIOR_SD, _INTERCEPT_SD = 5.0, 50.0
+_MIN_LEVEL = 3
+_SUBSAMPLE_RECORDS = 30_000
+_MAX_STEPS = 25
+_TINY = 1e-12
+
+Summary = tuple[np.ndarray, np.ndarray, float]
+"""The information, the gradient and the log-likelihood."""
+
+
+class Multinomial:
+    """The first class is the reference, and each other has a linear predictor."""
+
+    def __init__(self, target: Target, subsample: Rows) -> None:
+        self._at = target.position
+        self.classes, counts = np.unique(subsample.column(self._at), return_counts=True)
+        self._links = len(self.classes) - 1
+        self.regressors = Regressors(target, subsample, _MIN_LEVEL, self._room() // 2)
+        self._parameters = self._start(counts)
+        self._precision = np.where(self._is_intercept(), _INTERCEPT_SD**-2, _PRIOR_SD**-2)
+        step = max(1, len(subsample) // _SUBSAMPLE_RECORDS)
+        self._fit(subsample.take(np.arange(0, len(subsample), step)))
+
+    def _room(self) -> int:
+        return _MAX_PARAMETERS // max(1, self._links)
+
+    def _is_intercept(self) -> np.ndarray:
+        return np.arange(self._links * self.regressors.width) % self.regressors.width == 0
+
+    def _start(self, counts: np.ndarray) -> np.ndarray:
+        parameters = np.zeros(len(self._is_intercept()))
+        parameters[self._is_intercept()] = np.log(counts[1:] / counts[0])
+        return parameters
+
+    def probabilities(self, rows: Rows, parameters: np.ndarray) -> np.ndarray:
+        scores = self.regressors.predict(rows, parameters.reshape(self._links, self.regressors.width).T)
+        return softmax(np.column_stack([np.zeros(len(rows)), scores]), axis=1)
+
+    def _derivatives(self, rows: Rows, observed: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        width, residuals = self.regressors.width, (observed - p)[:, 1:]
+        information, nothing = np.zeros((self._links, width, self._links, width)), residuals[:, :0]
+        for a, b in zip(*np.triu_indices(self._links), strict=True):
+            weights = p[:, a + 1] * ((a == b) - p[:, b + 1])
+            information[a, :, b] = information[b, :, a] = self.regressors.cross_products(rows, nothing, weights)[0]
+        gradient = self.regressors.cross_products(rows, residuals)[1].T.ravel()
+        return information.reshape(len(gradient), len(gradient)), gradient
+
+    def _fit(self, rows: Rows) -> None:
+        keep, best, step = np.ones(len(rows), dtype=bool), -np.inf, 0 * self._parameters
+        for _ in range(_MAX_STEPS):
+            information, gradient, log_likelihood = self.summarize(rows, keep)
+            reached = log_likelihood - self._precision @ self._parameters**2 / 2
+            if reached < best:
+                step = step / 2
+                self._parameters = self._parameters - step
+                continue
+            gain, best = reached - best, reached
+            if gain < 1e-2:
+                return
+            step = self._newton_step(information, gradient)
+            self._parameters = self._parameters + step
+
+    def _newton_step(self, information: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(information + np.diag(self._precision), gradient - self._precision * self._parameters)
+
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
+        # A class too rare to be in the subsample is never drawn.
+        rows = rows.take(np.isin(rows.column(self._at), self.classes))
+        observed, p = rows.column(self._at)[:, None] == self.classes, self.probabilities(rows, self._parameters)
+        return *self._derivatives(rows, observed, p), float(np.log(np.maximum(p[observed], _TINY)).sum())
+
+    def merge(self, first: Summary, second: Summary) -> Summary:
+        return first[0] + second[0], first[1] + second[1], first[2] + second[2]
+
+    def finish(self, summary: Summary, posterior: np.random.Generator | None) -> "ClassSampler":
+        information, gradient, _ = summary
+        parameters = self._parameters + self._newton_step(information, gradient)
+        if posterior is not None:
+            root = np.linalg.cholesky(information + np.diag(self._precision))
+            parameters = parameters + np.linalg.solve(root.T, posterior.standard_normal(len(parameters)))
+        return ClassSampler(self, parameters)
+
+
+class ProportionalOdds(Multinomial):
+    """The parameters are the thresholds, then the slopes: P(class <= k) = expit(threshold_k - x'slopes)."""
+
+    def _room(self) -> int:
+        return _MAX_PARAMETERS
+
+    def _is_intercept(self) -> np.ndarray:
+        return np.arange(self._links + self.regressors.width - 1) < self._links
+
+    def _start(self, counts: np.ndarray) -> np.ndarray:
+        return np.append(logit(counts.cumsum()[:-1] / counts.sum()), np.zeros(self.regressors.width - 1))
+
+    def probabilities(self, rows: Rows, parameters: np.ndarray) -> np.ndarray:
+        score = self.regressors.predict(rows, np.append(0, parameters[self._links :])[:, None])
+        return np.diff(expit(np.sort(parameters[: self._links]) - score), prepend=0, append=1, axis=1)
+
+    def _derivatives(self, rows: Rows, observed: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below = p.cumsum(axis=1)[:, :-1]
+        density, inverse = below * (1 - below), 1 / np.maximum(p, _TINY)
+        scores = -density * np.diff(observed * inverse, axis=1)
+        # Each record's information on the thresholds is tridiagonal. A slope moves them all, the other way.
+        diagonal = density**2 * (inverse[:, :-1] + inverse[:, 1:])
+        beside = -density[:, :-1] * density[:, 1:] * inverse[:, 1:-1]
+        sums = diagonal.copy()
+        sums[:, 1:] += beside
+        sums[:, :-1] += beside
+        squares, products = self.regressors.cross_products(
+            rows, np.column_stack([sums, scores.sum(axis=1)]), sums.sum(axis=1)
+        )
+        thresholds = np.diag(diagonal.sum(axis=0))
+        at = np.arange(self._links - 1)
+        thresholds[at, at + 1] = thresholds[at + 1, at] = beside.sum(axis=0)
+        information = np.block([[thresholds, -products[1:, :-1].T], [-products[1:, :-1], squares[1:, 1:]]])
+        return information, np.append(scores.sum(axis=0), -products[1:, -1])
+
+
+@dataclass(frozen=True, repr=False)
+class ClassSampler:
+    model: Multinomial
+    parameters: np.ndarray
+
+    def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
+        cumulative = self.model.probabilities(rows, self.parameters).cumsum(axis=1)[:, :-1]
+        return self.model.classes[(cumulative < rows.uniforms(stream)[0][:, None]).sum(axis=1)]

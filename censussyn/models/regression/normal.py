@@ -1,0 +1,85 @@
+"""Bayesian normal linear regression, with the usual flat prior."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from censussyn.errors import InputError
+from censussyn.models.protocol import Rows, Target
+from censussyn.models.regression.linear import Regressors, inverse_root, location_and_spread
+from censussyn.randomness import Stream
+from censussyn.spec.columns import Column
+
+MAX_INDICATORS = 1_000
+# A level of one or two records would be fitted exactly, and hand them their own values back.
+_MIN_LEVEL = 3
+_MIN_RESIDUAL_DF = 5
+
+Summary = tuple[np.ndarray, np.ndarray, float]
+
+
+class Normal:
+    def __init__(self, target: Target, subsample: Rows) -> None:
+        self._target = target
+        self._regressors = Regressors(target, subsample, _MIN_LEVEL, MAX_INDICATORS)
+        self._centre, _ = location_and_spread(subsample.column(target.position))
+
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
+        response = rows.column(self._target.position) - self._centre
+        return (*self._regressors.cross_products(rows, response[:, None]), np.square(response).sum())
+
+    def merge(self, first: Summary, second: Summary) -> Summary:
+        return first[0] + second[0], first[1] + second[1], first[2] + second[2]
+
+    def finish(self, summary: Summary, posterior: np.random.Generator | None) -> "NormalSampler":
+        squares, products, total = summary
+        root = inverse_root(squares)
+        effects = root.T @ products
+        records, rank = int(squares[0, 0]), root.shape[1]
+        if records - rank < _MIN_RESIDUAL_DF:
+            raise InputError(
+                f"columns.{self._target.column.name}: too few records to fit a regression on its predictors. "
+                'Use the method "cart" for this column, or release fewer columns.'
+            )
+        residual = max(total - np.square(effects).sum(), 0.0)
+        if posterior is None:
+            spread = np.sqrt(residual / (records - rank))
+        else:
+            spread = np.sqrt(residual / posterior.chisquare(records - rank))
+            effects = effects + spread * posterior.standard_normal(effects.shape)
+        coefficients = root @ effects
+        coefficients[0] += self._centre
+        column = replace(self._target.column, low=self._target.low, high=self._target.high)
+        return NormalSampler(column, self._regressors, coefficients, spread)
+
+
+@dataclass(frozen=True, repr=False)
+class NormalSampler:
+    column: Column
+    regressors: Regressors
+    coefficients: np.ndarray
+    spread: float
+
+    def mean(self, rows: Rows) -> np.ndarray:
+        return self.regressors.predict(rows, self.coefficients)[:, 0]
+
+    def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
+        mean = self.mean(rows)
+        # Whatever rounds to a bound is within the range.
+        slack = 0.0 if self.column.decimals is None else 0.5 * 10.0**-self.column.decimals
+        low, high = self.column.low - slack, self.column.high + slack
+        return self.column.tidy(truncated_normal(rows.uniforms(stream)[0], mean, self.spread, low, high))
+
+
+def truncated_normal(
+    uniform: np.ndarray, mean: np.ndarray, spread: float, low: np.ndarray | float, high: np.ndarray | float
+) -> np.ndarray:
+    if spread == 0:
+        return mean
+    if np.all(low == -np.inf) and np.all(high == np.inf):
+        return mean + spread * ndtri(uniform)
+    # Mirror an interval that lies above the mean: probabilities near 1 have no precision.
+    sign = np.where(low > mean, -1.0, 1.0)
+    first, last = ndtr(sign * (low - mean) / spread), ndtr(sign * (high - mean) / spread)
+    return np.clip(mean + sign * spread * ndtri(first + uniform * (last - first) + 1e-300), low, high)

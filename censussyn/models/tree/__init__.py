@@ -1,0 +1,1 @@
+"""The default model: classification and regression trees whose leaves hold donors."""

@@ -1,0 +1,108 @@
+"""Extra predictors for a column that is replaced before some category: each label's chance, from the other columns.
+
+The category is drawn from this column's new value. Their relation is then wrong by however much this column's model
+errs along those chances, which are curved in the predictors. As regressors of the tilt, they leave no such error.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from censussyn.models.protocol import Method, Rows, Sampler, Target
+from censussyn.models.regression.linear import Regressors, inverse_root
+from censussyn.randomness import Stream
+from censussyn.spec.columns import Column
+
+_MOST_CHANCES = 8
+_MIN_COUNT = 100
+_MAX_LEVELS = 300
+# Keeps the odds finite for a label that the predictors all but determine.
+_RIDGE = 0.02
+
+
+@dataclass(frozen=True, repr=False)
+class Chances:
+    """By linear discriminants, which need no iteration. Each column's commonest label is its reference."""
+
+    regressors: Regressors
+    coefficients: np.ndarray
+    ends: np.ndarray
+    """Where each column's labels end among the coefficients' columns."""
+
+    @classmethod
+    def of(cls, target: Target, subsample: Rows) -> "Chances":
+        regressors = Regressors(target, subsample, _MIN_COUNT, _MAX_LEVELS)
+        parts = [np.empty((regressors.width, 0))]
+        for at in target.later:
+            codes = subsample.column(at).astype(np.intp)
+            counts = np.bincount(codes)
+            room = _MOST_CHANCES - sum(part.shape[1] for part in parts)
+            common = np.argsort(-counts, kind="stable")[1 : min(room + 1, (counts >= _MIN_COUNT).sum())]
+            if len(common):
+                parts.append(_discriminants(regressors, subsample, (codes[:, None] == common).astype(float)))
+        return cls(regressors, np.hstack(parts), np.cumsum([part.shape[1] for part in parts]))
+
+    def added(self, rows: Rows) -> Rows:
+        values = _widened(rows.values, rows.index, self.regressors.padded_scores(rows, self.coefficients), self.ends)
+        return Rows(values, rows.records[rows.index], np.arange(len(rows)), rows.substitutes)
+
+
+def _discriminants(regressors: Regressors, subsample: Rows, indicators: np.ndarray) -> np.ndarray:
+    """The coefficients of each label's log odds against the rest."""
+    shares = indicators.mean(axis=0)
+    squares, products = regressors.cross_products(subsample, indicators - shares)
+    root = inverse_root(squares)
+    fit, total = root @ (root.T @ products), np.diag(shares) - np.outer(shares, shares)
+    explained = products.T @ fit / len(subsample)
+    inverse = np.linalg.inv((1 + _RIDGE) * total - explained)
+    # The mean prediction among each label's records, and last among the rest's.
+    means = np.vstack([np.eye(len(shares)) - shares, -shares]) @ np.linalg.solve(total, explained)
+    coefficients = fit @ inverse
+    coefficients[0] += np.log(shares / (1 - shares.sum())) - np.diag((means[:-1] + means[-1]) @ inverse) / 2
+    return coefficients
+
+
+@njit(nogil=True, cache=True)
+def _widened(values: np.ndarray, index: np.ndarray, scores: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    width = values.shape[1]
+    widened = np.empty((len(index), width + ends[-1]))
+    for row in range(len(index)):
+        for at in range(width):
+            widened[row, at] = values[index[row], at]
+        for column in range(len(ends) - 1):
+            total = 1.0
+            for at in range(ends[column], ends[column + 1]):
+                widened[row, width + at] = np.exp(min(scores[row, at], 50.0))
+                total += widened[row, width + at]
+            for at in range(ends[column], ends[column + 1]):
+                widened[row, width + at] /= total
+    return widened
+
+
+class WithLaterColumns:
+    def __init__(self, method: Method, target: Target, subsample: Rows) -> None:
+        self._chances = Chances.of(target, subsample)
+        added = range(len(target.columns), len(target.columns) + self._chances.ends[-1])
+        columns = (*target.columns, *(Column(f"chance {at}", "number") for at in added))
+        wider = replace(target, columns=columns, predictors=(*target.predictors, *added), later=())
+        self._model = method(wider, self._chances.added(subsample))
+
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+        return self._model.summarize(self._chances.added(rows), keep)
+
+    def merge(self, first: Any, second: Any) -> Any:
+        return self._model.merge(first, second)
+
+    def finish(self, summary: Any, posterior: np.random.Generator | None) -> "WithLaterColumnsSampler":
+        return WithLaterColumnsSampler(self._chances, self._model.finish(summary, posterior))
+
+
+@dataclass(frozen=True, repr=False)
+class WithLaterColumnsSampler:
+    chances: Chances
+    sampler: Sampler
+
+    def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
+        return self.sampler.draw(self.chances.added(rows), stream)

@@ -1,0 +1,1 @@
+"""What is decided, or refused, before any model is fitted."""

@@ -1,0 +1,259 @@
+"""Checking a specification against its census, and settling what the run will do."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from censussyn.compute.graphs import Compute, checkpointed
+from censussyn.errors import InputError, private
+from censussyn.ingest.census import Census
+from censussyn.ingest.findings import Findings
+from censussyn.ingest.ingestion import logic_for
+from censussyn.io.store import Copies
+from censussyn.models import choose_method
+from censussyn.planning.sample_design import SampleDesign
+from censussyn.planning.selection import Selection, make_selection
+from censussyn.planning.tally import AFFECTED, ANY, Tally, tally
+from censussyn.sampling.strata import Strata
+from censussyn.spec.columns import OTHER, Column
+from censussyn.spec.logic import Logic
+from censussyn.spec.model import Spec
+
+_MIN_SELECTED = 5
+_FEW_SELECTED = 50
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    spec: Spec
+    columns: dict[str, Column]
+    """The census's own. `logic.columns` also has the derived ones."""
+    logic: Logic
+    records: int
+    gaps: dict[str, int]
+    usable: dict[str, int]
+    selection: Selection
+    counts: Tally
+    sample_design: SampleDesign
+    copies: Copies
+
+    @property
+    def rule(self) -> str:
+        m1, _, m3 = self.copies
+        return "census" if not self.spec.survey else "missing" if m3 == 1 else "partial" if m1 == 1 else "two-stage"
+
+    @property
+    def clustered(self) -> bool:
+        return self.sample_design.clustered or self.spec.households is not None
+
+    @property
+    def selected(self) -> int:
+        return self.counts.selected[ANY]
+
+    @property
+    def affected(self) -> int:
+        return self.counts.selected[AFFECTED]
+
+    @property
+    def records_per_unit(self) -> float:
+        return self.records / self.sample_design.cells.population.sum()
+
+    @property
+    def sample_size(self) -> int:
+        """In records. With households it is their expected number."""
+        return round(self.sample_design.sizes.sum() * self.records_per_unit)
+
+    @property
+    def redrawn(self) -> list[str]:
+        """Columns with gaps that step 3 does not replace, but draws again."""
+        redraws = self.spec.synthesize and self.spec.synthesize.redraw_gaps
+        return [name for name in self.columns if redraws and self.counts.exposed_gaps[name]]
+
+    @property
+    def skip_pattern_columns(self) -> list[str]:
+        """Columns that a replacement can move into or out of their universes."""
+        return [
+            name for name in self.logic.dependencies.descendants(self.spec.replaced) if name in self.logic.universes
+        ]
+
+    @cached_property
+    def depths(self) -> dict[str, int]:
+        """For each released column."""
+        by_step_3 = {*self.spec.replaced, *self.redrawn, *self.skip_pattern_columns}
+        depths = {name: 3 if name in by_step_3 else 2 if self.gaps[name] else 0 for name in self.columns}
+        released = [name for name, column in self.spec.columns.items() if column.release and name in self.logic.columns]
+        return {name: max(map(depths.__getitem__, self.logic.dependencies.sources([name]))) for name in released}
+
+    @property
+    def _widths(self) -> dict[str, int]:
+        return {name: 2 if column.categorical else 8 for name, column in self.logic.columns.items()}
+
+    @property
+    def census_bytes(self) -> int:
+        return self.records * sum(self._widths.values())
+
+    @property
+    def disk_bytes(self) -> int:
+        """An upper estimate, which takes no credit for compression."""
+        all_copies = sum(self._widths[name] * math.prod(self.copies[:depth]) for name, depth in self.depths.items())
+        populations = self.records * all_copies * self.spec.stores_populations
+        release = self.sample_size * (2 * all_copies + 16 * len(self._widths))
+        return self.census_bytes + populations + release
+
+
+def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
+    """As much of a plan as the problems allow. It may be run only if `findings` has none."""
+    logic = logic_for(spec, census.columns, findings)
+    selection = Selection({name: None for name in spec.replaced if name in census.columns}, [])
+    with findings.collecting("synthesize.where: "):
+        if not any(problem.startswith("synthesize.where") for problem in findings.problems):
+            selection = make_selection(spec, census, logic, compute)
+    stratifiers = _stratifiers(spec, census, findings)
+    graphs = checkpointed(tally, [(span,) for span in census.spans], census, spec, logic, selection, stratifiers)
+    tallies: list[Tally] = compute("Counting records", graphs)
+    counts = Tally(
+        selected=sum((each.selected for each in tallies), Counter()),
+        donors=sum((each.donors for each in tallies), Counter()),
+        exposed_gaps=sum((each.exposed_gaps for each in tallies), Counter()),
+        lengths=[length for each in tallies for length in each.lengths],
+    )
+    logic = _with_nestings(logic, spec, sum((each.nestings for each in tallies), Counter()), findings)
+    sample_design = _layout(spec, tallies, [census.columns[name] for name in stratifiers], findings)
+    copies = _copies(spec, census, findings)
+    plan = Plan(
+        spec,
+        census.columns,
+        logic,
+        census.records,
+        census.gaps,
+        census.usable,
+        selection,
+        counts,
+        sample_design,
+        copies,
+    )
+    for check in (_check_selected, _check_weights, _check_methods, _check_followers):
+        check(plan, findings)
+    return plan
+
+
+def _layout(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Findings) -> SampleDesign:
+    try:
+        cells = Strata.from_counts([each.strata for each in tallies], keys)
+    except InputError as error:
+        raise InputError(*findings.problems, *error.problems) from None
+    if len(keys) == len(spec.cell_columns):
+        with findings.collecting():
+            return (
+                SampleDesign.of_survey(spec.survey, cells, keys)
+                if spec.survey
+                else SampleDesign.of_sample(spec.sample, cells)
+            )
+    return SampleDesign.of_sample(None, cells)
+
+
+def _with_nestings(logic: Logic, spec: Spec, seen: Counter[tuple[str, int, int]], findings: Findings) -> Logic:
+    for name in sorted({name for name, _, _ in seen}):
+        broad, labels = str(spec.columns[name].nested_in), logic.columns[name].labels
+        table = np.array(
+            sorted((detail, its, count) for (column, detail, its), count in seen.items() if column == name)
+        )
+        # Pooled rare codes come from many broad ones.
+        pooled = labels.index(OTHER) if spec.columns[name].pool_below and OTHER in labels else -1
+        details, broads, _ = table[table[:, 0] != pooled].T
+        for detail in details[1:][np.diff(details) == 0][:1]:
+            findings.problems.append(
+                f"columns.{name}.nested_in: the code {private(labels[detail])} is in several labels of {broad!r}."
+            )
+        broad_of = np.full(len(labels) + 1, -1)
+        broad_of[details] = broads
+        logic = logic.with_nesting(name, broad, broad_of, table)
+    return logic
+
+
+def _stratifiers(spec: Spec, census: Census, findings: Findings) -> list[str]:
+    usable = []
+    for name in spec.cell_columns:
+        if census.gaps.get(name):
+            findings.problems.append(
+                f"{'survey' if spec.survey else 'sample.strata'}: {name!r} has {census.gaps[name]:,} gap(s), and "
+                "clusters and strata must be complete. Use another column, or let the missing code stand as a label."
+            )
+        elif name in census.columns and (spec.survey or census.columns[name].type != "number"):
+            usable.append(name)
+    return usable
+
+
+def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
+    incomplete = [name for name, gaps in census.gaps.items() if gaps]
+    if not incomplete:
+        findings.decisions.append("The input has no gaps, so m1 and m2 are 1.")
+        return 1, 1, spec.m3
+    for key, count in (("m1", spec.impute.m1), ("m2", spec.impute.m2)):
+        if count < 2 and not (spec.survey and key == "m2"):
+            findings.problems.append(
+                f"impute.{key}: the input has gaps (in {incomplete[0]!r}, for one), and with {key} = 1 their "
+                f"variance can't be estimated. Set {key} to 2 or more."
+            )
+    return spec.impute.m1, spec.m2, spec.m3
+
+
+def _check_selected(plan: Plan, findings: Findings) -> None:
+    if plan.spec.synthesize is None:
+        findings.warnings.append("There is no [synthesize] table, so every observed value is released as it is.")
+    for name in plan.selection.conditions:
+        if (count := plan.counts.donors[name]) < _MIN_SELECTED:
+            findings.problems.append(
+                f"synthesize.where: {count} record(s) are selected that have {name!r}, and replacements are drawn "
+                f"from those alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}."
+            )
+        elif count < _FEW_SELECTED:
+            findings.warnings.append(
+                f"synthesize.where: only {count} records are selected that have {name!r}, so their replacements will "
+                "resemble their true values. A wider condition protects them better."
+            )
+
+
+def _check_weights(plan: Plan, findings: Findings) -> None:
+    if plan.spec.survey and (weight := plan.columns.get(plan.spec.survey.weight or "")):
+        if plan.gaps[weight.name] or weight.partial or weight.low < 0 or weight.high <= 0:
+            findings.problems.append(f"survey.weight: every record needs a value of {weight.name!r}, and none below 0.")
+        elif weight.low == 0:
+            findings.decisions.append("Records of weight 0 are released, and take no part in estimates.")
+
+
+def _check_methods(plan: Plan, findings: Findings) -> None:
+    spec = plan.spec
+    wanted = [
+        (name, "impute", spec.imputation_method(name))
+        for name in plan.columns
+        if plan.gaps[name] or name in plan.skip_pattern_columns
+    ]
+    wanted += [(name, "synthesize", spec.synthesis_method(name)) for name in plan.selection.conditions]
+    for name, step, method in wanted:
+        with findings.collecting(f"columns.{name}.{step}: "):
+            if (chosen := choose_method(method, plan.columns[name])) != method:
+                findings.decisions.append(f"Chose the method {chosen!r} to {step} {name!r}.")
+        if spec.columns[name].transform == "log" and plan.columns[name].low < 0:
+            findings.problems.append(
+                f'columns.{name}.transform: it has negative values, so use "rank" in place of "log".'
+            )
+
+
+def _check_followers(plan: Plan, findings: Findings) -> None:
+    spec = plan.spec
+    for parent in spec.replaced:
+        dependents = plan.logic.dependencies.descendants([parent])
+        hidden = [name for name in spec.replaced if spec.selection_of(name) in (None, spec.selection_of(parent))]
+        if unchanged := [
+            name
+            for name in dependents
+            if name in plan.depths and name in plan.skip_pattern_columns and name not in hidden
+        ]:
+            findings.warnings.append(
+                f"{parent!r} is replaced, but whether {', '.join(map(repr, unchanged))} applies gives away which "
+                "side of that universe its true value lies on. To hide that, replace those for the same records."
+            )

@@ -1,0 +1,82 @@
+"""Training subsamples: bounded random samples of the census, on which models take their shape."""
+
+from operator import getitem
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import call, checkpointed, map_tasks
+from censussyn.ingest.census import Census, Records, Span, join
+from censussyn.planning.features import Features
+from censussyn.planning.plan import Plan
+from censussyn.planning.workspace import Workspace
+from censussyn.randomness import Stream
+
+SUBSAMPLE_RECORDS = (100_000, 500_000)
+_SUBSAMPLE_CELLS = 12_000_000
+_SUBSAMPLES_PER_PASS = 5
+_MIN_OBSERVED = 2_000
+
+
+def subsample_size(plan: Plan) -> int:
+    """As many records as the release has, within bounds that keep a subsample in memory."""
+    return int(min(np.clip(plan.sample_size, *SUBSAMPLE_RECORDS), _SUBSAMPLE_CELLS // len(Features.of(plan).columns)))
+
+
+class EvenRates:
+    """Everyone has the same chance, but for the records that have a rarely observed column, whose chance is raised."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.base = subsample_size(plan) / plan.records
+        rates = {at: _MIN_OBSERVED / max(1, plan.usable.get(name, 0)) for at, name in enumerate(plan.columns)}
+        self._raised = {at: rate for at, rate in rates.items() if rate > self.base}
+        self._columns = list(plan.columns.values())
+
+    def __call__(self, records: Records) -> np.ndarray:
+        rates = np.full(len(records.numbers), self.base)
+        for at, rate in self._raised.items():
+            values = records.values[:, at]
+            rates = np.maximum(rates, rate * (~np.isnan(values) & (values != self._columns[at].absent)))
+        return rates
+
+
+class SelectedRates:
+    """Only the records that step 3 touches have a chance."""
+
+    def __init__(self, plan: Plan, size: int | None = None) -> None:
+        self.base = (size or subsample_size(plan)) / plan.affected
+        self._least = _MIN_OBSERVED / np.maximum(1, [plan.counts.donors[name] for name in plan.spec.replaced])
+        self._features = Features.of(plan)
+
+    def __call__(self, records: Records) -> np.ndarray:
+        work = Workspace.of(records, self._features)
+        rates = self.base * work.affected
+        for (at, chosen), least in zip(work.chosen.items(), self._least, strict=True):
+            rows = work.training_rows(at, chosen).index
+            rates[rows] = np.maximum(rates[rows], least)
+        return rates
+
+
+Rates = EvenRates | SelectedRates
+
+
+def training_subsamples(census: Census, rates: Rates, stream: Stream, count: int) -> list[Delayed]:
+    """`count` independent samples. Sampling error that the copies shared would escape the variance."""
+    if rates.base >= 1 and count > 1:
+        return training_subsamples(census, rates, stream, 1) * count
+    found = []
+    for first in range(0, count, _SUBSAMPLES_PER_PASS):
+        streams = [stream.child(number) for number in range(first, min(count, first + _SUBSAMPLES_PER_PASS))]
+        parts = checkpointed(_sample_span, [(span,) for span in census.spans], census, rates, streams)
+        found += [call(join, *map_tasks(getitem, [(part, at) for part in parts])) for at in range(len(streams))]
+    return found
+
+
+def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[Records]:
+    taken = []
+    for records in census.read(span):
+        chance, units = rates(records), census.unit_numbers(records)
+        if households := census.households(records):
+            chance = np.maximum.reduceat(chance, households.firsts)[households.home] if len(chance) else chance
+        taken.append([records.take(stream.uniforms(units)[0] < chance) for stream in streams])
+    return [join(*parts) for parts in zip(*taken, strict=True)]

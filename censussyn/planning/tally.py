@@ -1,0 +1,54 @@
+"""One pass over the census that counts what the plan depends on."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from censussyn.ingest.census import Census, Span
+from censussyn.planning.selection import Selection
+from censussyn.sampling.strata import Key, count_strata
+from censussyn.spec.logic import Logic
+from censussyn.spec.model import Spec
+
+ANY, AFFECTED = "\0any", "\0affected"
+
+
+@dataclass(repr=False)
+class Tally:
+    strata: Counter[Key] = field(default_factory=Counter)
+    """Sampling units: records, or households."""
+    selected: Counter[str] = field(default_factory=Counter)
+    """For each replaced column, for `ANY`, and for the records whose households step 3 touches."""
+    donors: Counter[str] = field(default_factory=Counter)
+    """Selected records to which the column may apply."""
+    exposed_gaps: Counter[str] = field(default_factory=Counter)
+    """Gaps that step 2 fills knowing a value that step 3 hides."""
+    nestings: Counter[tuple[str, int, int]] = field(default_factory=Counter)
+    lengths: list[int] = field(default_factory=list)
+
+
+def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selection, stratifiers: list[str]) -> Tally:
+    found = Tally()
+    for records in census.read(span):
+        cells, households = census.lookup(records), census.households(records)
+        found.lengths.append(len(records.numbers))
+        found.strata += count_strata(census.unit_keys(records, stratifiers))
+        chosen = selection(logic.lookup(cells), len(records.numbers), households)
+        selected = np.logical_or.reduce([np.zeros(len(records.numbers), dtype=bool), *chosen.values()])
+        affected = households.any(selected) if households else selected
+        found.selected.update(
+            {name: int(mask.sum()) for name, mask in (chosen | {ANY: selected, AFFECTED: affected}).items()}
+        )
+        for name, column in census.columns.items():
+            if name in chosen:
+                found.donors[name] += int(
+                    (chosen[name] & (cells(name) != column.absent if name in logic.universes else True)).sum()
+                )
+            if census.gaps[name]:
+                found.exposed_gaps[name] += int((np.isnan(cells(name)) & affected & ~chosen.get(name, np.False_)).sum())
+            if name in spec.columns and (broad := spec.columns[name].nested_in) in census.columns:
+                pairs = np.column_stack([cells(name), cells(str(broad))])
+                known = ~np.isnan(pairs).any(axis=1) & (pairs[:, 0] != column.absent)
+                found.nestings.update({(name, int(a), int(b)): n for (a, b), n in count_strata(pairs[known]).items()})
+    return found

@@ -1,0 +1,198 @@
+"""Weighted least squares, logit and Poisson regression, by Newton's method over all copies and groups at once."""
+
+from dataclasses import dataclass, replace
+from operator import add
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import call, map_tasks, tree_reduce
+from censussyn.errors import InputError
+from censussyn.query.domains import Domains, Slab
+from censussyn.query.estimators.families import FAMILIES
+from censussyn.query.estimators.leverage import effective_records, leverage_sums
+from censussyn.query.factors import Factor
+from censussyn.query.formula.basis import Basis, fix_basis
+from censussyn.query.formula.parsing import Formula
+from censussyn.query.source import Block, Design, Source
+from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
+from censussyn.query.variance.moments import Moments, moments
+
+COLLINEAR = "not estimable: collinear with other terms, or its level has no record, in at least one copy"
+SEPARATED = "not estimable: the fit runs off to infinity in at least one copy, as with separation"
+OTHERS_SEPARATED = "another term is separated, so the records that it predicts perfectly add nothing here"
+FEW_RECORDS = "few sampled units bear on this coefficient, so the interval may be too narrow"
+
+_RANK_TOLERANCE = 1e-12
+_CONVERGED = 1e-8
+_STILL_MOVING = 1e-4
+_INFORMATION_LOST = 1e3
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The state of Newton's method. Each array has a row for each domain of each copy."""
+
+    basis: Basis
+    family: str
+    coefficients: np.ndarray
+    active: np.ndarray
+    step: np.ndarray
+    first_information: np.ndarray | None = None
+    root: np.ndarray | None = None
+    """Whitens the first information matrix. Its columns for collinear directions are zero."""
+    first_bread: np.ndarray | None = None
+    bread: np.ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.basis.names)
+
+    values_per_record = width
+
+
+def fit(blocks: list[Delayed], domains: Domains, basis: Delayed, family: str) -> Delayed:
+    """The graph holds every pass that could be needed. Those after convergence read and do nothing."""
+    state = call(_start, basis, domains, family)
+    for _ in range(FAMILIES[family].passes):
+        state = call(
+            _update, state, tree_reduce(add, map_tasks(_accumulate, [(block,) for block in blocks], domains, state))
+        )
+    return state
+
+
+def regression(source: Source, domains: Domains, formula: Formula, family: str, *, pooled: bool) -> Delayed:
+    blocks = source.blocks(domains.names)
+    return linearize(source, blocks, domains, fit(blocks, domains, fix_basis(blocks, domains, formula), family), pooled)
+
+
+def linearize(source: Source, blocks: list[Delayed], domains: Domains, fitted: Delayed, pooled: bool) -> Delayed:
+    sums = moments(blocks, domains, source.design, _score, call(at_evaluation_point, fitted, domains, pooled))
+    leverages = tree_reduce(add, map_tasks(leverage_sums, [(block,) for block in blocks], domains, fitted))
+    return call(_linearize, sums, leverages, domains, source.design, fitted, pooled)
+
+
+def _start(basis: Basis, domains: Domains, family: str) -> Fit:
+    zeros = np.zeros((domains.count, len(basis.names)))
+    return Fit(basis, family, zeros, np.ones(domains.count, dtype=bool), zeros)
+
+
+def _accumulate(block: Block, domains: Domains, state: Fit) -> np.ndarray | float:
+    """For each domain, the information matrix with the gradient as one more column."""
+    if not state.active.any():
+        return 0.0
+    family = FAMILIES[state.family]
+    sums = np.zeros((domains.count, state.width, state.width + 1))
+    for slab in domains.slabs(block, state.width):
+        regressors, response = state.basis.matrix(slab), state.basis.formula.response.numbers(slab)
+        if not family.allows(response).all():
+            raise InputError(f"The response of a {state.family} regression must be {family.needs}.")
+        for domain, rows in slab.by_domain():
+            if state.active[domain]:
+                x, y, weights = regressors[rows], response[rows], slab("_weight")[rows]
+                fitted = x @ state.coefficients[domain]
+                predictor = family.start(y) if state.root is None else fitted
+                mean = family.mean(predictor)
+                working = weights * family.variance(mean)
+                sums[domain, :, :-1] += (x.T * working) @ x
+                sums[domain, :, -1] += x.T @ (weights * (y - mean) + working * (predictor - fitted))
+    return sums
+
+
+def _update(state: Fit, sums: np.ndarray) -> Fit:
+    if not state.active.any():
+        return state
+    information, gradient, active = sums[..., :-1], sums[..., -1:], state.active
+    if state.root is None or state.bread is None:
+        root = _whitening(information)
+        state = replace(state, first_information=information, root=root, first_bread=(bread := root @ root.mT))
+    else:
+        root, bread = state.root[active], state.bread.copy()
+        whitened = root.mT @ information[active] @ root
+        bread[active] = root @ np.linalg.pinv(whitened, rtol=1e-15, hermitian=True) @ root.mT
+    step = np.where(active[:, None], (bread @ gradient)[..., 0], 0)
+    state = replace(state, coefficients=state.coefficients + step, step=step, bread=bread)
+    return replace(state, active=(_movement(state).max(axis=1) > _CONVERGED) & (state.family != "ols"))
+
+
+def _scales(information: np.ndarray) -> np.ndarray:
+    scales = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
+    return np.where(scales > 0, scales, 1)
+
+
+def _whitening(information: np.ndarray) -> np.ndarray:
+    scales = _scales(information)
+    eigenvalues, vectors = np.linalg.eigh(information / scales[:, :, None] / scales[:, None, :])
+    kept = eigenvalues > _RANK_TOLERANCE * np.maximum(eigenvalues[:, -1:], 1)
+    return vectors * (kept / np.sqrt(np.where(kept, eigenvalues, 1)))[:, None, :] / scales[:, :, None]
+
+
+def _movement(state: Fit) -> np.ndarray:
+    """Each coefficient's last step, as a change in the linear predictor of a typical record."""
+    assert state.first_information is not None
+    scales = _scales(state.first_information)
+    relative = scales / scales[:, :1] if () in state.basis.terms else np.ones_like(scales)
+    indicator = [
+        all(isinstance(state.basis.formula.variables[text].source, Factor) for text in term)
+        for term in state.basis.terms
+    ]
+    return np.abs(state.step @ state.basis.unshift.T) * np.where(indicator, 1, relative)
+
+
+def at_evaluation_point(state: Fit, domains: Domains, pooled: bool) -> Fit:
+    by_copy = state.coefficients.reshape(domains.copies, domains.groups, state.width)
+    return replace(state, coefficients=evaluation_point(by_copy, pooled).reshape(-1, state.width))
+
+
+def predictors(slab: Slab, regressors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The linear predictor of each record, by its domain's coefficients."""
+    found = np.empty(len(slab))
+    for domain, rows in slab.by_domain():
+        found[rows] = regressors[rows] @ coefficients[domain]
+    return found
+
+
+def _score(slab: Slab, state: Fit) -> tuple[None, np.ndarray]:
+    regressors = state.basis.matrix(slab)
+    mean = FAMILIES[state.family].mean(predictors(slab, regressors, state.coefficients))
+    return None, regressors * (state.basis.formula.response.numbers(slab) - mean)[:, None]
+
+
+def _estimable(state: Fit) -> np.ndarray:
+    """Whether the data determine each coefficient: it must lie in the row space of the regressors."""
+    assert state.first_information is not None and state.root is not None
+    wanted, scales = state.basis.unshift, _scales(state.first_information)[:, None, :]
+    lost = (wanted - wanted @ state.root @ state.root.mT @ state.first_information) / scales
+    return np.linalg.norm(lost, axis=2) < 1e-4 * np.linalg.norm(wanted / scales, axis=2)
+
+
+def _linearize(
+    sums: Moments, leverages: np.ndarray, domains: Domains, design: Design, state: Fit, pooled: bool
+) -> Linearized:
+    occupied, width, unshift = occupied_groups(domains, sums), state.width, state.basis.unshift
+
+    def by_row(values: np.ndarray) -> np.ndarray:
+        values = values.reshape(domains.copies, domains.groups, *values.shape[1:])[:, occupied]
+        return values.reshape(domains.copies, len(occupied) * width, *values.shape[3:])
+
+    estimable = by_row(_estimable(state))
+    unsettled = by_row(np.repeat(state.active[:, None], width, axis=1))
+    assert state.first_bread is not None and state.bread is not None
+    first, last = (np.einsum("ka,dab,kb->dk", unshift, bread, unshift) for bread in (state.first_bread, state.bread))
+    separated = unsettled & by_row((_movement(state) > _STILL_MOVING) | (last > _INFORMATION_LOST * first))
+    support = by_row(effective_records(leverages)).mean(axis=0)
+    estimates = np.where(estimable & ~separated, by_row(state.coefficients @ unshift.T), np.nan)
+    groups = np.repeat(occupied, width)
+    jacobian = row_jacobian(domains, groups, width, np.arange(width), by_row(unshift @ state.bread))
+    terms = np.tile(np.array(state.basis.names, dtype=object), len(occupied))
+    result = Linearized(domains, design, sums, estimates, jacobian, groups, terms, records_needed=width + 1)
+    units = result.units.min(axis=0)
+    lone = (support < 1.5) & (result.unsampled > 0)
+    notes = {
+        COLLINEAR: ~estimable.all(axis=0) & (units > 0),
+        SEPARATED: separated.any(axis=0),
+        OTHERS_SEPARATED: unsettled.any(axis=0) & ~separated.any(axis=0),
+        FEW_RECORDS: ((units < 10 * width) | (support < 10)) & (units > width) & ~lone & (result.unsampled > 0),
+    }
+    # From a survey the df is R's, which takes off one for each slope. The census rule states its own.
+    return replace(result, notes=notes, unsupported=lone, df_spent=0 if pooled else width - 1)

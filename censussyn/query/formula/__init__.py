@@ -1,0 +1,1 @@
+"""Model formulas, and the regressors that they stand for."""

@@ -1,0 +1,185 @@
+"""Estimates in every copy, as linear functions of a pass's moments, and the variance components they give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from censussyn.inference.components import Components, MeanSquares, mean_squares
+from censussyn.inference.table import Limits
+from censussyn.query.domains import Domains
+from censussyn.query.factors import joint_levels
+from censussyn.query.source import Design
+from censussyn.query.variance.moments import Moments
+
+EMPTY = "no sampled record is in this domain"
+SOMETIMES_EMPTY = "the domain is empty in some copies"
+TOO_FEW = "too few sampled units for a variance"
+UNDEFINED = "records for which a transform has no value, such as log(0), were left out"
+
+# Below this share of the sum of squares, a variance is the rounding error of its own subtraction.
+_ROUNDING = 1e-12
+_MANY_UNITS = 30
+
+
+@dataclass(frozen=True, repr=False)
+class Linearized:
+    """Each row of the result belongs to one group, and is estimated in every copy."""
+
+    domains: Domains
+    design: Design
+    moments: Moments
+    estimates: np.ndarray
+    """Copies by rows."""
+    jacobian: sparse.csr_array
+    """From the slots to the rows of all copies, copy after copy."""
+    groups: np.ndarray
+    terms: np.ndarray
+    notes: dict[str, np.ndarray] = field(default_factory=dict)
+    levels: dict[str, np.ndarray] = field(default_factory=dict)
+    """Columns that name each row, besides its group's."""
+    limits: Callable[["Linearized", np.ndarray, np.ndarray, np.ndarray], Limits] | None = None
+    """Makes the interval from the estimate, its variance and t, where a symmetric one won't do."""
+    grouped: bool = True
+    """False for contrasts, where a row's group only says whose degrees of freedom it takes."""
+    df_spent: int = 0
+    unsupported: np.ndarray | bool = False
+    """Rows that rest on a single record, though their domain is large."""
+    pooled: np.ndarray | None = None
+    """The mean of the copies' estimates, where `estimates` holds only their linear approximations."""
+    records_needed: int = 2
+    """With fewer records than this a domain has no variance to show, and the formula would give zero."""
+
+    @property
+    def by_copy(self) -> np.ndarray:
+        return self.estimates.reshape(*self.domains.shape, len(self.groups))
+
+    def per_row(self, by_domain: np.ndarray) -> np.ndarray:
+        """Copies by rows, from a count for each domain."""
+        return by_domain.reshape(self.domains.copies, self.domains.groups)[:, self.groups]
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        return self.per_row(self.moments.units.sum(axis=0))
+
+    @cached_property
+    def design_df(self) -> np.ndarray:
+        strata = self.per_row((self.moments.units > 0).sum(axis=0))
+        return np.maximum(1, (self.units - strata).mean(axis=0) - self.df_spent)
+
+    @cached_property
+    def effective_df(self) -> np.ndarray:
+        """Fewer, where a small domain's variance rests on its few units in the strata of most weight."""
+        if self.domains.copies == 1 or not self.design.fractions.all():
+            return self.design_df
+        squares, fourths = (self.per_row(self.design.fractions**-p @ self.moments.units).mean(axis=0) for p in (2, 4))
+        effective = np.maximum(1, squares**2 / np.maximum(fourths, 1) - 1 - self.df_spent)
+        return np.where(effective < _MANY_UNITS, np.minimum(effective, self.design_df), self.design_df)
+
+    @cached_property
+    def unsampled(self) -> np.ndarray:
+        """For each row, the mean of 1 - f over its domain's units."""
+        total = self.per_row((1 - self.design.fractions) @ self.moments.units).sum(axis=0)
+        return total / np.maximum(1, self.units.sum(axis=0))
+
+    @property
+    def plain_size(self) -> np.ndarray:
+        """For each row, the size of a sample with replacement that would be as precise."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.units.mean(axis=0) / self.unsampled
+
+    @cached_property
+    def lacks_variance(self) -> np.ndarray:
+        most = self.units.max(axis=0)
+        return self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
+
+    @cached_property
+    def cautions(self) -> dict[str, np.ndarray]:
+        records = self.per_row(self.moments.records)
+        return {
+            EMPTY: ~records.any(axis=0),
+            SOMETIMES_EMPTY: records.any(axis=0) & ~records.all(axis=0),
+            TOO_FEW: self.lacks_variance & records.all(axis=0),
+            UNDEFINED: self.per_row(self.moments.undefined).any(axis=0),
+        } | self.notes
+
+    @property
+    def keys(self) -> dict[str, np.ndarray]:
+        """Every column that names a row, but `term`."""
+        return joint_levels(self.domains.by if self.grouped else [], self.groups) | self.levels
+
+    def covariance(self, *, corrected: bool) -> np.ndarray:
+        """The mean over the copies of the rows' design covariance. It is dense, so keep the rows few."""
+        jacobian, rows = self.varying_jacobian(), len(self.groups)
+        squares = self.moments.squares_corrected if corrected else self.moments.squares
+        factors = (1 - corrected * self.design.fractions) * self.design.inflation / self.design.units
+        # No slot belongs to two copies, so the copies' Jacobians can be laid over one another.
+        every = np.arange(jacobian.shape[0])
+        overlaid = sparse.csr_array((np.ones(len(every)), (every % max(rows, 1), every)), (rows, len(every))) @ jacobian
+        copies = self.domains.copies
+        shares = sparse.coo_array(self.moments.totals @ jacobian.T).reshape((len(factors) * copies, rows)).tocsr()
+        total = overlaid @ squares @ overlaid.T - shares.T @ (shares * factors.repeat(copies)[:, None])
+        return total.toarray() / copies
+
+    def components(self) -> Components:
+        return self._components
+
+    @cached_property
+    def _components(self) -> Components:
+        rows, fractions = len(self.groups), self.design.fractions
+        shares = (self.moments.totals @ self.jacobian.T).tocoo()
+        copy, row = np.divmod(shares.col, max(rows, 1))
+        cells, which = np.unique(shares.row * np.int64(rows) + row, return_inverse=True)
+        by_cell = np.zeros((self.domains.copies, len(cells)))
+        by_cell[copy, which] = shares.data
+        stratum, row = np.divmod(cells, max(rows, 1))
+        squares = vars(mean_squares(by_cell.reshape(*self.domains.shape, len(cells)))).values()
+        jacobian = self.varying_jacobian()
+        squared_shares = (self.moments.totals @ jacobian.T).power(2)
+        return Components(
+            self.domains.shape,
+            mean_squares(self.by_copy),
+            MeanSquares(*(np.bincount(row, square, rows) for square in squares)),
+            MeanSquares(*(np.bincount(row, square * fractions[stratum], rows) for square in squares)),
+            self._variances(jacobian, squared_shares, self.moments.squares, np.ones_like(fractions)),
+            self._variances(jacobian, squared_shares, self.moments.squares_corrected, 1 - fractions),
+            self.effective_df,
+        )
+
+    def varying_jacobian(self) -> sparse.csr_array:
+        """Without the slots that the design fixes, such as a stratum's size, whose rounding would swamp the rest."""
+        raw = self.moments.squares.diagonal()
+        centred = raw - (self.design.inflation / self.design.units) @ self.moments.totals.power(2)
+        return self.jacobian @ sparse.diags_array((centred > _ROUNDING * raw).astype(float))
+
+    def _variances(
+        self, jacobian: sparse.csr_array, shares: sparse.csr_array, squares: sparse.csr_array, factors: np.ndarray
+    ) -> np.ndarray:
+        raw = (jacobian @ squares).multiply(jacobian).sum(axis=1)
+        centring = (factors * self.design.inflation / self.design.units) @ shares
+        by_copy = np.where(raw - centring > _ROUNDING * raw, raw - centring, 0)
+        return by_copy.reshape(self.estimates.shape).mean(axis=0)
+
+
+def row_jacobian(
+    domains: Domains, groups: np.ndarray, width: int, slots: np.ndarray, values: np.ndarray
+) -> sparse.csr_array:
+    """Row `r` of copy `c` has the derivatives `values[c, r]` for the `slots[r]` of its own domain."""
+    domain = np.arange(domains.copies)[:, None] * domains.groups + groups
+    columns = domain[:, :, None] * width + slots
+    starts = np.arange(domain.size + 1) * columns.shape[2]
+    entries = np.nan_to_num(np.broadcast_to(values, columns.shape), nan=0, posinf=0, neginf=0)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (domain.size, domains.count * width))
+
+
+def occupied_groups(domains: Domains, moments: Moments) -> np.ndarray:
+    """The groups with a record in some copy. A query with no groups has its one row regardless."""
+    present = (moments.records + moments.undefined).reshape(domains.copies, domains.groups).any(axis=0)
+    return np.flatnonzero(present) if domains.by else np.zeros(1, dtype=np.int64)
+
+
+def evaluation_point(by_copy: np.ndarray, pooled: bool) -> np.ndarray:
+    """Where influence values are taken. At each copy's own estimate, the strata's shares would sum to zero."""
+    return np.broadcast_to(by_copy.mean(axis=0), by_copy.shape) if pooled else by_copy

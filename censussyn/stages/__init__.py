@@ -1,1 +1,0 @@
-"""The agency's side: ingest, plan, fit, draw and write."""

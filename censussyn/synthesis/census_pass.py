@@ -1,0 +1,51 @@
+"""One pass over the census, which gives shaped models the sufficient statistics for their parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import checkpointed, tree_reduce
+from censussyn.ingest.census import Census, Records, Span
+from censussyn.models.protocol import Model, Statistics
+from censussyn.synthesis.model_set import FittedModels, ModelSet
+
+
+class ModelKey(NamedTuple):
+    i: int
+    position: int
+
+
+@dataclass(frozen=True, repr=False)
+class ShapedModels:
+    """The models of one `l` that await their parameters, beside those that have them."""
+
+    fitted: FittedModels
+    models: dict[ModelKey, Model]
+
+
+Summaries = dict[ModelKey, Statistics]
+Summarize = Callable[[Records, ShapedModels, ModelSet], Iterator[tuple[ModelKey, Statistics]]]
+
+
+def census_pass(summarize: Summarize, shaped: list[Delayed], census: Census, model_set: ModelSet) -> list[Delayed]:
+    """For each `l`, its `Summaries` over every block."""
+    spans = census.spans
+    calls = [(span, one) for one in shaped for span in spans]
+    parts = checkpointed(_summarize_span, calls, summarize, census, model_set)
+    return [tree_reduce(_merge, parts[l * len(spans) : (l + 1) * len(spans)], one) for l, one in enumerate(shaped)]
+
+
+def _summarize_span(
+    span: Span, shaped: ShapedModels, summarize: Summarize, census: Census, model_set: ModelSet
+) -> Summaries:
+    total: Summaries = {}
+    for records in census.read(span):
+        summaries = dict(summarize(records, shaped, model_set))
+        total = _merge(total, summaries, shaped) if total else summaries
+    return total
+
+
+def _merge(first: Summaries, second: Summaries, shaped: ShapedModels) -> Summaries:
+    return {key: model.merge(first[key], second[key]) for key, model in shaped.models.items()}

@@ -1,0 +1,92 @@
+"""Writing the released sample. What it says about a column comes from the released values alone."""
+
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import Compute, checkpointed, tree_reduce
+from censussyn.io import scratch
+from censussyn.io.paths import AnyPath
+from censussyn.io.store import Store, overlaps
+from censussyn.planning.plan import Plan
+from censussyn.spec.columns import Column
+from censussyn.synthesis.copies import draw_copies
+from censussyn.synthesis.extent import Extents, extents_of, widen
+from censussyn.synthesis.model_set import FittedModels, ModelSet
+from censussyn.synthesis.step4_sample import Sample, SampledBlock
+
+
+def write_release(
+    path: AnyPath,
+    drafts: AnyPath,
+    sampled: Sample,
+    block_size: int,
+    plan: Plan,
+    model_set: ModelSet,
+    fitted: list[Delayed],
+    compute: Compute,
+) -> Store:
+    """Two passes, since the labels that no released record uses are known only once all are drawn."""
+    blocks, lengths = sampled
+    calls = [(block, models, drafts / str(number)) for number, block in enumerate(blocks) for models in fitted]
+    (extents,) = compute("Drawing the release", [tree_reduce(widen, checkpointed(_draft, calls, model_set))])
+    columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
+    columns = [*household_key(plan, int(plan.sample_design.sizes.sum())), *columns]
+    columns += [Column("_stratum", "category", _stratum_labels(plan)), Column("_weight", "number")]
+    details = _public_details(plan)
+    if plan.clustered:
+        columns.append(Column("_cluster", "integer", low=0, high=int(plan.sample_design.units.sum()) - 1, decimals=0))
+        details["block_lengths"] = lengths
+    store = Store.create(
+        path, columns, sum(lengths), block_size, kind="release", depths=plan.depths, copies=plan.copies, details=details
+    )
+    pieces = overlaps(store.blocks, [(drafts / str(number), length) for number, length in enumerate(lengths)])
+    compute(
+        "Writing the release",
+        checkpointed(_write, [(*piece, l) for piece in pieces for l in range(len(fitted))], store, model_set),
+    )
+    store.mark_complete()
+    return store
+
+
+def household_key(plan: Plan, highest: int) -> list[Column]:
+    """The column of new household numbers, if there are households."""
+    households = plan.spec.households
+    return [Column(households.key, "integer", low=1, high=highest, decimals=0)] if households else []
+
+
+def _stratum_labels(plan: Plan) -> tuple[str, ...]:
+    if all(name in plan.depths for name in plan.spec.design.strata):
+        return tuple(plan.sample_design.labels)
+    return tuple(str(number) for number in range(1, len(plan.sample_design.labels) + 1))
+
+
+def _public_details(plan: Plan) -> dict[str, Any]:
+    spec = plan.spec
+    return {
+        "design": plan.rule,
+        "checksums": 1,
+        "strata": spec.design.strata,
+        **plan.sample_design.describe(),
+        "imputed": [name for name in plan.depths if plan.gaps.get(name)],
+        "derived": [name for name in spec.derived if name in plan.depths],
+        "follows": [name for name in plan.skip_pattern_columns if name in plan.depths and name not in spec.replaced],
+        "renumbered": [spec.households.key] if spec.households else [],
+        "replaced": spec.replaced,
+        "descriptions": {name: text for name in plan.depths if (text := spec.columns[name].description)},
+    }
+
+
+def _draft(sampled: SampledBlock, fitted: FittedModels, folder: AnyPath, model_set: ModelSet) -> Extents:
+    columns = draw_copies(sampled.records, fitted, model_set)
+    scratch.save(folder / str(fitted.l), columns | (sampled.design if fitted.l == 0 else {}))
+    return extents_of(columns, model_set.features.logic.columns)
+
+
+def _write(rows: range, pieces: list[tuple[AnyPath, slice]], l: int, store: Store, model_set: ModelSet) -> None:
+    for name, values in scratch.joined([(folder / str(l), part) for folder, part in pieces]).items():
+        if name in model_set.depths and (column := model_set.features.logic.columns[name]).categorical:
+            codes = {label: code for code, label in enumerate(store.columns[name].labels)}
+            values = np.array([codes.get(label, -1) for label in column.labels])[values.astype(int)]
+        store.write(name, rows, values, l)

@@ -1,0 +1,88 @@
+"""Step 1 of Si and Reiter: draw the imputation models' parameters from their posterior, m1 times.
+
+The posterior is that given the whole observed census. With several incomplete columns it is reached by chained
+equations: each `l` runs one chain on a training subsample of its own, which settles the models' shapes. One pass over
+every record then gives the statistics from which their parameters are drawn.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import broadcast, checkpointed, map_tasks
+from censussyn.ingest.census import Census, Records
+from censussyn.models.protocol import Model, Sampler, Statistics
+from censussyn.planning.plan import Plan
+from censussyn.planning.subsamples import EvenRates, training_subsamples
+from censussyn.planning.workspace import Workspace
+from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
+from censussyn.synthesis.constrained import draw_column
+from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, FittedModels, ModelSet, Traces
+from censussyn.synthesis.step2_completion import FOR_FITTING, complete
+
+
+def draw_parameters(census: Census, plan: Plan, model_set: ModelSet) -> list[Delayed]:
+    """For each `l`, its `FittedModels` for the missing values."""
+    if not model_set.imputation:
+        return [broadcast(FittedModels(0))]
+    m1 = model_set.copies[0]
+    subsamples = training_subsamples(census, EvenRates(plan), model_set.stream.child("pilot").child("chain"), m1)
+    chains = checkpointed(_run_chain, list(enumerate(subsamples)), model_set)
+    summaries = census_pass(_summarize_observed, chains, census, model_set)
+    return map_tasks(_draw_from_posterior, list(zip(chains, summaries, strict=True)), model_set)
+
+
+def _run_chain(l: int, subsample: Records, model_set: ModelSet) -> ShapedModels:
+    """Chained equations: refit each column's model and fill its gaps again, sweep after sweep."""
+    work, stream = Workspace.of(subsample, model_set.features), model_set.stream.child("chain", l)
+    rough = {at: conditional.rough for at, conditional in model_set.imputation.items()}
+    early = [model_set.initial, *[rough] * (model_set.sweeps - 1)] if model_set.initial else []
+    shapes: dict[ModelKey, Model] = {}
+    samplers: list[dict[int, Sampler]] = []
+    traces: Traces = {}
+    for sweep, conditionals in enumerate([*early, model_set.imputation]):
+        samplers.append({})
+        is_last = sweep == len(early)
+        for at, conditional in conditionals.items():
+            observed = work.training_rows(at, ~work.gaps[at])
+            if not is_last:
+                observed = observed.at_most(ROUGH_FIT_RECORDS, stream.child("subset", sweep, at))
+            shapes[ModelKey(FOR_FITTING, at)], samplers[-1][at] = conditional.fit(
+                observed, stream.child(sweep, at).generator(), resample=is_last and model_set.subsamples_overlap
+            )
+            draw_column(work, at, samplers[-1][at], work.gaps[at], stream.child("draw", sweep))
+            traces.setdefault(conditional.target.column.name, []).append(_mean_filled(work, at))
+    initial = samplers[0] if model_set.initial else {}
+    return ShapedModels(FittedModels(l, initial, samplers[-1], traces=traces), shapes)
+
+
+def _mean_filled(work: Workspace, at: int) -> float:
+    """The mean of the filled values or, for labels, of their codes."""
+    filled = work.values[work.gaps[at], at]
+    return float(filled[np.isfinite(filled)].mean()) if np.isfinite(filled).any() else 0.0
+
+
+def _summarize_observed(
+    records: Records, shaped: ShapedModels, model_set: ModelSet
+) -> Iterator[tuple[ModelKey, Statistics]]:
+    """Each model's statistics from the records that have its column. The chain's models fill its predictors."""
+    work = Workspace.of(records, model_set.features)
+    if model_set.initial:
+        complete(work, model_set, shaped.fitted, FOR_FITTING)
+    for key, model in shaped.models.items():
+        rows = work.training_rows(key.position, ~work.gaps[key.position])
+        donors = model_set.imputation[key.position].donors(
+            rows, model_set.stream.child("donors", shaped.fitted.l, *key)
+        )
+        yield key, model.summarize(rows, donors)
+
+
+def _draw_from_posterior(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
+    stream = model_set.stream.child("parameters", shaped.fitted.l)
+    samplers = {
+        key.position: model.finish(summaries[key], stream.child(key.position).generator())
+        for key, model in shaped.models.items()
+    }
+    return replace(shaped.fitted, imputation=samplers)

@@ -1,0 +1,173 @@
+"""Step 3 of Si and Reiter: in each completed census `(l, i)`, replace the selected values, m3 times.
+
+The models are fitted on that census's selected records alone (Reiter 2003), and their parameters are point estimates:
+a census has no sampling error. From a survey, each `j` draws them from their posterior instead.
+
+One thing is added to the paper. Step 2 filled a selected record's gaps knowing the values that this step hides, so
+those gaps are drawn again here, in turn with the replacements.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import call, checkpointed, map_tasks
+from censussyn.ingest.census import Census, Records
+from censussyn.ingest.households import TURNS
+from censussyn.models.protocol import Model, Rows, Statistics
+from censussyn.planning.plan import Plan
+from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsamples
+from censussyn.planning.workspace import Workspace
+from censussyn.randomness import Stream
+from censussyn.spec.expressions import FALSE, TRUE
+from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
+from censussyn.synthesis.constrained import draw_column, until_consistent
+from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, FittedModels, ModelSet, Samplers
+from censussyn.synthesis.step2_completion import FOR_FITTING, complete
+
+
+def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
+    """For each `l`, the `FittedModels` of step 1 with those of this step added."""
+    if not model_set.replacement:
+        return fitted
+    (m1, m2, _), stream = model_set.copies, model_set.stream
+    selected = everyone = training_subsamples(census, SelectedRates(plan), stream.child("pilot", "selected"), m1)
+    if plan.logic.universes:
+        everyone = training_subsamples(census, EvenRates(plan), stream.child("pilot", "followers"), m1)
+    fitted_all = checkpointed(_fit_auxiliary_models, list(zip(selected, everyone, fitted, strict=True)), model_set)
+    calls = [(selected[l], fitted[l], i) for l, i in product(range(m1), range(m2))]
+    shapes = checkpointed(_shape_models, calls, model_set)
+    shaped = [call(_gather_shapes, fitted_all[l], *shapes[l * m2 : (l + 1) * m2]) for l in range(m1)]
+    summaries = census_pass(_summarize_selected, shaped, census, model_set)
+    return map_tasks(_estimate_parameters, list(zip(shaped, summaries, strict=True)), model_set)
+
+
+def replace_values(
+    work: Workspace, completed: Workspace, model_set: ModelSet, fitted: FittedModels, i: int, j: int
+) -> None:
+    """Turn `work` into copy `(l, i, j)`. What is to be drawn is erased first, so no true value can reach a model."""
+    redrawn = {at: work.gaps[at] & work.affected & ~work.chosen.get(at, np.False_) for at in fitted.redraw}
+    has_redrawn = work.count(redrawn.values()) > 0
+
+    def erase(records: np.ndarray) -> None:
+        for at in fitted.skip_pattern:
+            unchanged = records & ~redrawn.get(at, np.False_)
+            work.put(at, unchanged, completed.values[unchanged, at])
+        for at, chosen in work.chosen.items():
+            work.put(at, chosen & records, np.nan)
+
+    def attempt(records: np.ndarray, number: int) -> None:
+        stream = model_set.stream.child("synthesize", fitted.l, i, j, number)
+        # A survey's rule finds the gaps' variance between the `l` alone, so their noise must be the same in every `j`.
+        gap_stream = model_set.stream.child("redraw", fitted.l, number) if model_set.is_survey else stream
+        erase(records)
+        for at, gaps in redrawn.items():
+            work.put(at, gaps & records, np.nan)
+        for at, sampler in fitted.redraw.items():
+            draw_column(work, at, sampler, redrawn[at] & records, gap_stream.child("start"))
+        for sweep in range(model_set.sweeps if (has_redrawn & records).any() else 1):
+            if sweep:
+                erase(records := records & has_redrawn)
+            _draw_replacements(work, fitted, fitted.replacement[i, j], records, stream.child(sweep))
+            for at, gaps in redrawn.items():
+                draw_column(work, at, fitted.imputation[at], gaps & records, gap_stream.child(sweep))
+
+    until_consistent(work, work.affected, attempt)
+
+
+def _draw_replacements(
+    work: Workspace, fitted: FittedModels, samplers: Samplers, records: np.ndarray, stream: Stream
+) -> None:
+    """Each replaced column in turn, and after it the columns whose universes it has moved a record across."""
+    columns, logic = work.features.columns, work.features.logic
+    yielding = [columns[at].name for at in fitted.skip_pattern]
+    for at, sampler in samplers.items():
+        draw_column(work, at, sampler, work.chosen[at] & records, stream, yielding)
+        for dependent, its_sampler in fitted.skip_pattern.items():
+            column, values = columns[dependent], work.values[:, dependent]
+            if columns[at].name in logic.dependencies.ancestors(column.name):
+                applies = logic.universes[column.name].truth(work.lookup())
+                crossed = records & (applies == np.where(values == column.absent, TRUE, FALSE)) & ~np.isnan(values)
+                draw_column(work, dependent, its_sampler, crossed, stream.child("follow", at), yielding)
+
+
+def training_rows(work: Workspace, at: int) -> Rows:
+    """The selected records of completed data, as they will look when this column is drawn for them."""
+    if work.features.selection.is_uniform and not work.households:
+        return work.training_rows(at, work.chosen[at])
+    seen, order = work.copy(), list(work.chosen)
+    for later in order[order.index(at) + 1 :]:
+        seen.put(later, work.chosen[later], np.nan)
+    if work.households and at in work.features.summaries:
+        turn, column = work.households.turn, work.features.columns[at]
+        for now in range(TURNS):
+            so_far = np.where(work.chosen[at] & (turn >= now), np.nan, work.values[:, at])
+            summary = work.households.of_others(so_far, column.categorical)
+            seen.values[turn == now, work.features.summaries[at]] = summary[turn == now]
+    return seen.training_rows(at, work.chosen[at])
+
+
+def _fit_auxiliary_models(
+    selected: Records, everyone: Records, fitted: FittedModels, model_set: ModelSet
+) -> FittedModels:
+    """The redraw and skip-pattern models, which need no more than a subsample."""
+    return replace(
+        fitted,
+        redraw=_fit_on_subsample(model_set.redraw, [selected, everyone], fitted, model_set),
+        skip_pattern=_fit_on_subsample(model_set.skip_pattern, [everyone], fitted, model_set),
+    )
+
+
+def _fit_on_subsample(
+    conditionals: dict[int, ConditionalModel], candidates: list[Records], fitted: FittedModels, model_set: ModelSet
+) -> Samplers:
+    """On the first of the subsamples in which every column applies to someone."""
+    if not conditionals:
+        return {}
+    for subsample in candidates:
+        work = Workspace.of(subsample, model_set.features)
+        complete(work, model_set, fitted, FOR_FITTING)
+        rows = {at: work.training_rows(at, np.ones(len(subsample.numbers), dtype=bool)) for at in conditionals}
+        if all(map(len, rows.values())):
+            break
+    stream = model_set.stream.child("helpers", fitted.l)
+    return {at: its.fit(rows[at].at_most(ROUGH_FIT_RECORDS, stream), None)[1] for at, its in conditionals.items()}
+
+
+def _shape_models(subsample: Records, fitted: FittedModels, i: int, model_set: ModelSet) -> dict[ModelKey, Model]:
+    work = Workspace.of(subsample, model_set.features)
+    complete(work, model_set, fitted, i)
+    return {ModelKey(i, at): its.shape(training_rows(work, at)) for at, its in model_set.replacement.items()}
+
+
+def _gather_shapes(fitted: FittedModels, *shapes: dict[ModelKey, Model]) -> ShapedModels:
+    return ShapedModels(fitted, {key: model for models in shapes for key, model in models.items()})
+
+
+def _summarize_selected(
+    records: Records, shaped: ShapedModels, model_set: ModelSet
+) -> Iterator[tuple[ModelKey, Statistics]]:
+    work = Workspace.of(records, model_set.features)
+    for i in range(model_set.copies[1]):
+        complete(work, model_set, shaped.fitted, i, work.affected)
+        for at, conditional in model_set.replacement.items():
+            rows, key = training_rows(work, at), ModelKey(i, at)
+            donors = conditional.donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
+            yield key, shaped.models[key].summarize(rows, donors)
+
+
+def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
+    _, m2, m3 = model_set.copies
+    samplers: dict[tuple[int, int], Samplers] = {}
+    for i, j in product(range(m2), range(m3)):
+        if j and not model_set.is_survey:
+            samplers[i, j] = samplers[i, 0]
+            continue
+        stream = model_set.stream.child("replacement parameters", shaped.fitted.l, j)
+        posterior = stream.generator() if model_set.is_survey else None
+        keys = [ModelKey(i, at) for at in model_set.replacement]
+        samplers[i, j] = {key.position: shaped.models[key].finish(summaries[key], posterior) for key in keys}
+    return replace(shaped.fitted, replacement=samplers)

@@ -1,0 +1,126 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from modelling import NUMBER, STREAM, category, fit, problem
+from scipy.special import softmax
+
+from censussyn.errors import InputError
+from censussyn.models import METHODS, donors, tree
+from censussyn.spec.columns import Column
+
+
+def mean_of_draws(sampler, rows, statistic, copies=40):
+    return np.mean([statistic(sampler.draw(rows, STREAM.child(copy))) for copy in range(copies)], axis=0)
+
+
+@pytest.fixture
+def one_leaf(monkeypatch):
+    """Then the tilt alone must carry every effect."""
+    monkeypatch.setattr(tree, "EVIDENCE", 1e3)
+
+
+def test_a_number_keeps_its_values_and_gets_its_slopes(one_leaf):
+    random = np.random.default_rng(0)
+    x, group = random.normal(size=20_000), random.integers(0, 3, 20_000)
+    y = np.round(random.gamma(2, 1, 20_000) * np.exp(0.1 * x + 0.1 * group), 1)
+    target, rows = problem([NUMBER, NUMBER, category(3)], y, x, group)
+    sampler, regressors = fit("cart", target, rows), np.column_stack([x, np.eye(3)[group]])
+    assert sampler.tree.leaf_count == 1
+    assert np.isin(sampler.draw(rows, STREAM), y).all()
+    slopes = mean_of_draws(sampler, rows, lambda drawn: np.linalg.lstsq(regressors, drawn)[0])
+    assert slopes == pytest.approx(np.linalg.lstsq(regressors, y)[0], abs=0.01)
+    assert mean_of_draws(sampler, rows, np.std) == pytest.approx(y.std(), rel=0.005)
+
+
+def test_labels_keep_their_shares_and_means_where_chances_reach_zero(one_leaf):
+    random = np.random.default_rng(1)
+    x = random.normal(size=20_000)
+    y = (np.outer(x, [0, 0.7, -0.6, 0.2]) + np.array([1, 0, -1, -1]) + random.gumbel(size=(20_000, 4))).argmax(axis=1)
+    target, rows = problem([category(4), NUMBER], y, x)
+    sampler = fit("cart", target, rows)
+    assert (sampler.calibrated.chances(rows, sampler.tree.leaves(rows), 0.0) == 0).mean() > 0.01
+
+    def moments(labels):
+        return np.array([np.bincount(labels.astype(int), weights) for weights in (None, x)]) / len(x)
+
+    assert mean_of_draws(sampler, rows, moments) == pytest.approx(moments(y), abs=0.002)
+
+
+def test_slopes_allow_for_leaves_that_are_purer_in_the_pilot_than_in_the_census():
+    random = np.random.default_rng(7)
+    x = random.normal(size=(200_000, 6))
+    y = (x @ random.normal(0, 0.5, (6, 8)) + random.gumbel(size=(200_000, 8))).argmax(axis=1)
+    target, rows = problem([category(8), *[NUMBER] * 6], y, *x.T)
+    model = METHODS["cart"](replace(target, prune=False, min_leaf=20), rows.take(np.arange(20_000)))
+    sampler = model.finish(model.summarize(rows, np.ones(200_000, dtype=bool)), None)
+
+    def cross_products(labels):
+        return x.T @ np.eye(8)[labels.astype(int)] / len(x)
+
+    # Slopes that trust the pilot's shares are off by 0.003.
+    assert mean_of_draws(sampler, rows, cross_products) == pytest.approx(cross_products(y), abs=0.0012)
+
+
+def test_a_slope_has_the_posterior_variance_of_least_squares(one_leaf):
+    random = np.random.default_rng(2)
+    x, y = random.normal(size=(2, 2_000))
+    target, rows = problem([NUMBER] * 2, y, x)
+    model = METHODS["cart"](target, rows)
+    summary = model.summarize(rows, np.ones(2_000, dtype=bool))
+    slopes = [np.polyfit(x, model.finish(summary, random).draw(rows, STREAM), 1)[0] for _ in range(600)]
+    assert np.var(slopes) == pytest.approx(1 / 2_000, rel=0.2)
+
+
+def test_thinned_donors_keep_the_distribution(monkeypatch):
+    monkeypatch.setattr(donors, "_MOST_KEPT", 1_000)
+    y = np.random.default_rng(3).lognormal(size=20_000)
+    sampler = fit("cart", *problem([NUMBER], y))
+    assert len(sampler.values) < 1_100
+    assert sampler.values[-5:].tolist() == np.sort(y)[-5:].tolist()
+    shares = sampler.cumulative[1:] / 20_000
+    assert np.abs(shares - np.searchsorted(np.sort(y), sampler.values) / 20_000).max() < 0.001
+
+
+def test_bands_keep_each_groups_shape(one_leaf):
+    random = np.random.default_rng(4)
+    group = random.integers(0, 2, 20_000)
+    y = np.where(group, random.normal(3, 0.5, 20_000), random.gamma(1, 3, 20_000))  # of one mean
+    target, rows = problem([NUMBER, category(2)], y, group)
+
+    def quartiles(values):
+        return np.array([np.quantile(values[group == code], [0.25, 0.75]) for code in (0, 1)])
+
+    samplers = (fit("cart", replace(target, replacing=banded), rows) for banded in (True, False))
+    errors = [np.abs(mean_of_draws(sampler, rows, quartiles, 5) - quartiles(y)).max() for sampler in samplers]
+    assert errors[0] < 0.1 < 0.5 < errors[1]
+
+
+def test_foresight_gives_the_chances_of_linear_discriminants_and_never_reads_the_later_label():
+    random = np.random.default_rng(5)
+    later = random.choice(3, 40_000, p=[0.5, 0.3, 0.2])
+    means = np.array([[0, 0], [1, 0], [-0.5, 1]])
+    x = means[later] + random.normal(size=(40_000, 2))
+    target, rows = problem([NUMBER] * 3 + [category(3)], later + random.normal(size=40_000), *x.T, later)
+    target = replace(target, predictors=(1, 2), replacing=True, later=(3,))
+    sampler = fit("cart", target, rows)
+    exact = softmax(x @ means.T - np.square(means).sum(axis=1) / 2 + np.log([0.5, 0.3, 0.2]), axis=1)
+    assert np.abs(sampler.chances.added(rows).values[:, 4:] - exact[:, 1:]).mean() < 0.01
+    drawn = sampler.draw(rows, STREAM)
+    rows.values[:, [0, 3]] = np.nan
+    assert np.array_equal(sampler.draw(rows, STREAM), drawn)
+
+
+def test_smoothing_keeps_the_sign_where_zero_means_none():
+    random = np.random.default_rng(6)
+    y = np.round(np.concatenate([np.zeros(300), -random.lognormal(8, 1, 5), random.lognormal(8, 3, 1_500)]))
+    target, rows = problem([Column("income", "integer", decimals=0)], y, smooth=True)
+    negative = mean_of_draws(fit("cart", target, rows), rows, lambda drawn: (drawn < 0).sum(), 200)
+    assert negative == pytest.approx(5, abs=0.5)
+
+
+def test_an_empty_reservoir_is_refused():
+    target, rows = problem([NUMBER], np.arange(50.0))
+    model = METHODS["cart"](target, rows)
+    with pytest.raises(InputError, match="Too few records"):
+        model.finish(model.summarize(rows, np.zeros(50, dtype=bool)), None)
