@@ -1,17 +1,28 @@
+"""The package's structure: its layers, its imports and its class names."""
+
 import ast
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
 
+import pytest
 from helpers import ROOT
 
+PACKAGE = ROOT / "censussyn"
+
+# Each folder may import only from those before it.
 LAYERS = [
     "spec",
     "sampling",
     "inference",
     "models",
     "io",
+    "compute",
     "drafting",
-    "stages",
+    "ingest",
+    "planning",
+    "synthesis",
     "query",
     "assessment",
     "suppression",
@@ -19,22 +30,86 @@ LAYERS = [
     "studies",
     "cli",
 ]
-UNKNOWN_TO = {"query": {"stages", "models"}, "models": {"dask", "distributed", "graphs"}}
+FORBIDDEN_LAYERS = {
+    "compute": ["spec", "sampling", "inference", "models"],
+    "query": ["models", "ingest", "planning", "synthesis"],
+}
+FORBIDDEN_LIBRARIES = {"models": ["dask", "distributed"]}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+PATHS = {module_name(path): path for path in sorted(PACKAGE.rglob("*.py"))}
+TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in PATHS.items()}
+
+
+def imported_by(module):
+    """The modules that a module imports anywhere: at the top, in a function or under TYPE_CHECKING."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parts = list(PATHS[module].relative_to(ROOT).parts[: -node.level]) if node.level else []
+            source = ".".join(filter(None, [*parts, node.module]))
             for alias in node.names:
-                name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
-                yield name.removeprefix("censussyn.").split(".")[0] if name != "io" else "the standard io"
+                submodule = f"{source}.{alias.name}"
+                yield submodule if submodule in PATHS else source
 
 
-def test_each_folder_imports_only_from_those_before_it():
-    for number, layer in enumerate(LAYERS):
-        forbidden = {*LAYERS[number + 1 :], *UNKNOWN_TO.get(layer, ()), "prefect"}
-        for path in (ROOT / "censussyn" / layer).glob("*.py"):
-            assert not forbidden & set(imports(path)), path
+IMPORTS = {module: set(imported_by(module)) for module in PATHS}
+
+
+def is_within(module, package):
+    return module == package or module.startswith(f"{package}.")
+
+
+def forbidden_imports(modules, packages):
+    return [
+        f"{module} imports {imported}"
+        for module in modules
+        for imported in sorted(IMPORTS[module])
+        if any(is_within(imported, package) for package in packages)
+    ]
+
+
+def test_every_folder_is_a_layer():
+    folders = {path.relative_to(PACKAGE).parts[0] for path in PATHS.values() if path.parent != PACKAGE}
+    assert folders == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_imports_only_from_those_before_it(layer):
+    layers = [*LAYERS[LAYERS.index(layer) + 1 :], *FORBIDDEN_LAYERS.get(layer, [])]
+    packages = [*(f"censussyn.{name}" for name in layers), *FORBIDDEN_LIBRARIES.get(layer, [])]
+    modules = [module for module in PATHS if is_within(module, f"censussyn.{layer}")]
+    assert forbidden_imports(modules, packages) == []
+
+
+def test_the_files_that_every_layer_shares_import_no_layer():
+    shared = [module for module, path in PATHS.items() if path.parent == PACKAGE and not path.name.startswith("__")]
+    assert forbidden_imports(shared, [f"censussyn.{layer}" for layer in LAYERS]) == []
+
+
+def test_nothing_imports_prefect():
+    assert forbidden_imports(PATHS, ["prefect", "prefect_dask"]) == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    try:
+        TopologicalSorter(IMPORTS).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
+
+
+def test_no_two_classes_share_a_name():
+    modules = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                modules[node.name].append(module)
+    assert {name: found for name, found in modules.items() if len(found) > 1} == {}
 
 
 def test_help_loads_no_heavy_library():

@@ -1,4 +1,8 @@
-"""The quantities that every combining rule is made from. Each array has one entry for each term."""
+"""The variance components that every combining rule is made from: Si and Reiter's (29)-(33).
+
+With `q` the estimate in the copy `(l, i, j)` and `u` its variance, (29) is the mean of `q`, (30)-(32) are the mean
+squares of a nested analysis of variance of `q`, and (33) is the mean of `u`. Each array has one entry for each term.
+"""
 
 from dataclasses import dataclass
 
@@ -28,33 +32,40 @@ def deviations(values: np.ndarray) -> list[np.ndarray]:
         (by_i - by_l, m1 * (m2 - 1)),
         (values - by_i, m1 * m2 * (m3 - 1)),
     )
-    return [(rows / np.sqrt(max(freedom, 1))).reshape(np.prod(rows.shape[:3]), terms) for rows, freedom in levels]
+    return [(rows / np.sqrt(max(df, 1))).reshape(np.prod(rows.shape[:3]), terms) for rows, df in levels]
 
 
 def mean_squares(values: np.ndarray) -> MeanSquares:
+    """Si and Reiter's (30)-(32), from values of shape (l, i, j, term)."""
     return MeanSquares(*(np.square(rows).sum(axis=0) for rows in deviations(values)))
 
 
 def mean_over_copies(values: np.ndarray) -> np.ndarray:
+    """Si and Reiter's (29). Taken about the first copy, so that identical copies give exactly their own value."""
     first = values[0, 0, 0]
     return first + (values - first).mean(axis=(0, 1, 2))
 
 
 @dataclass(frozen=True)
 class Components:
+    """The input of a combining rule. An estimate is written as a sum of one contribution from each stratum."""
+
     copies: tuple[int, int, int]
+    """m1, m2 and m3."""
     whole: MeanSquares
-    """Of the whole estimate."""
+    """The mean squares of the whole estimate."""
     strata: MeanSquares
-    """Summed over the strata's shares of the estimate."""
+    """The mean squares of each stratum's contribution, summed over the strata."""
     sampled: MeanSquares
     """The same sums, with each stratum weighted by its sampling fraction."""
     u: np.ndarray
-    """The mean with-replacement variance."""
+    """The with-replacement design variance, averaged over the copies."""
     u_corrected: np.ndarray
     """The same with each stratum's finite-population correction."""
     df_complete: np.ndarray
+    """The complete-data degrees of df."""
     has_fraction: bool = True
+    """Whether the sampling fractions are known."""
 
     @classmethod
     def of_one_stratum(
@@ -65,6 +76,7 @@ class Components:
         fraction: float | None,
         df_complete: float,
     ) -> "Components":
+        """The components of an unstratified sample, whose sampling `fraction` is None if unknown."""
         f = fraction or 0.0
         sampled = MeanSquares(f * squares.b, f * squares.w1, f * squares.w2)
         df = np.full(np.shape(u), df_complete, dtype=float)

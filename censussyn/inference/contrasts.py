@@ -1,7 +1,8 @@
-"""Smooth functions of named estimates, with their derivatives."""
+"""Smooth functions of named estimates, with their derivatives by central differences, for the delta method."""
 
 import ast
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +15,32 @@ Expressions = str | Sequence[str] | Mapping[str, str]
 
 
 def by_name(expressions: Expressions) -> dict[str, str]:
-    """Each expression by its name."""
+    """Each expression by its name. One that was given no name is named by its own text."""
+    if isinstance(expressions, str):
+        expressions = [expressions]
     if not isinstance(expressions, Mapping):
-        expressions = {text: text for text in ([expressions] if isinstance(expressions, str) else expressions)}
+        expressions = {text: text for text in expressions}
     if not expressions:
         raise InputError("Give at least one expression.")
     return dict(expressions)
 
 
+class Differentiated(NamedTuple):
+    values: np.ndarray
+    """The expression's value in each copy."""
+    rows: list[int]
+    """The rows of the result that it uses."""
+    derivatives: np.ndarray
+    """Copies by those rows."""
+
+
 def differentiate(
     text: str, names: Sequence[Sequence[str]], estimates: np.ndarray, errors: np.ndarray
-) -> tuple[np.ndarray, list[int], np.ndarray]:
-    """An expression's value in each copy, the rows that it uses, and its derivative for each in each copy.
+) -> Differentiated:
+    """Evaluate and differentiate an expression in the rows of a result.
 
-    `names` holds the names of each row, the shortest first. `estimates` has a line for each copy.
+    `names` holds each row's names, the shortest first. `estimates` is copies by rows. `errors` holds the rows'
+    standard errors, which set the size of the step.
     """
     rows = {name: row for row, aliases in enumerate(names) for name in aliases}
     tree = ast.Name(text) if text in rows else parse(text)
@@ -49,4 +62,4 @@ def differentiate(
         size = np.nanmax([1e-4 * errors[row], 1e-9 * np.abs(estimates[:, row]).max(), 1e-30])
         step = 2.0 ** np.ceil(np.log2(size))
         derivatives.append((value(row, step) - value(row, -step)) / (2 * step))
-    return np.where(np.isfinite(value()), value(), np.nan), used, np.array(derivatives).T
+    return Differentiated(np.where(np.isfinite(value()), value(), np.nan), used, np.array(derivatives).T)

@@ -1,4 +1,4 @@
-"""Estimates made elsewhere, in the forms that people have them, put into arrays over the copies."""
+"""Estimates and variances computed elsewhere, read from tables, nested lists or fitted models into arrays."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ Shape = tuple[int, int, int]
 INDICES = ("l", "i", "j")
 
 
-def _numbers(values: Any) -> np.ndarray:
+def _numbers(values: object) -> np.ndarray:
     try:
         return np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
@@ -33,12 +33,12 @@ class Answer:
     df: float | None = None
 
     @classmethod
-    def of(cls, result: Any) -> "Answer":
+    def of(cls, result: object) -> "Answer":
         """From a fitted statsmodels result, or from a pair of estimates and variances."""
         if hasattr(result, "params") and hasattr(result, "cov_params"):
             names = getattr(getattr(result, "model", None), "exog_names", None)
             params = result.params
-            if isinstance(params, pd.DataFrame):
+            if isinstance(params, pd.DataFrame):  # a multinomial model has a column for each outcome
                 params = pd.Series({f"{a}: {b}": value for (a, b), value in params.T.stack().items()})
                 return cls.of((params, np.asarray(result.cov_params())))
             if not isinstance(params, pd.Series) and names and len(names) == len(params):
@@ -70,14 +70,16 @@ class Answer:
 
 @dataclass(frozen=True, repr=False)
 class Answers:
-    """With NaN where a copy lacks a term."""
+    """The estimates and variances of all copies, with NaN where a copy lacks a term."""
 
     terms: list[str]
     estimates: np.ndarray
     """(l, i, j, term)."""
     variances: np.ndarray
     covariances: np.ndarray | None
+    """(l, i, j, term, term), or None if some copy gave only variances."""
     df: float | None
+    """The smallest complete-data degrees of freedom that a copy reported."""
 
     @classmethod
     def stack(cls, answers: Sequence[Answer], shape: Shape) -> "Answers":
@@ -106,7 +108,7 @@ class Answers:
 
 
 def arrange(sizes: Sequence[int], rule: str) -> Shape:
-    """The sizes of `l`, `i` and `j` that a rule reads into these levels of nesting."""
+    """(m1, m2, m3), from the sizes of the levels at which the copies were given. The rule says which is which."""
     varying = [size for size in sizes if size > 1]
     if not varying:
         raise InputError("Pooling needs at least two copies.")
@@ -134,16 +136,13 @@ def from_table(table: pd.DataFrame, rule: str) -> Answers:
     for name in ("estimate", "variance"):
         if name not in table:
             raise InputError(f"The table has no column {name!r}. It needs l, i, j, term, estimate and variance.")
-    table = table.assign(
-        **{
-            name: default
-            for name, default in {**dict.fromkeys(INDICES, 0), "term": "estimate"}.items()
-            if name not in table
-        }
-    )
+    defaults = {**dict.fromkeys(INDICES, 0), "term": "estimate"}
+    table = table.assign(**{name: default for name, default in defaults.items() if name not in table})
     if table[[*INDICES, "term"]].isna().any(axis=None):
         raise InputError("Every row needs its l, i, j and term.")
-    for row in table[table.duplicated([*INDICES, "term"])].head(1).itertuples():
+    repeated = table[table.duplicated([*INDICES, "term"])]
+    if len(repeated):
+        row = next(repeated.itertuples())
         raise InputError(
             f"The term {row.term!r} occurs twice in the copy {_copy_name((row.l, row.i, row.j))}. "
             "If the rows are for different groups, put the group's name in the term."
@@ -158,33 +157,41 @@ def from_table(table: pd.DataFrame, rule: str) -> Answers:
     return Answers.stack(answers, arrange([len(level) for level in levels], rule))
 
 
-def _levels(index: pd.Series) -> Sequence[Any]:
-    """Whole numbers must run without a hole from 0 or 1, so that a copy lost whole is noticed."""
+def _levels(index: pd.Series) -> Sequence[object]:
+    """An index's values. Whole numbers must be consecutive from 0 or 1, so that a missing copy is noticed."""
     if pd.api.types.is_numeric_dtype(index) and (index % 1 == 0).all() and index.nunique() > 1:
         return range(min(1, int(index.min())), int(index.max()) + 1)
     return sorted(index.unique().tolist())
 
 
-def _copy_name(copy: Sequence[Any]) -> str:
+def _copy_name(copy: Sequence[object]) -> str:
     return ", ".join(f"{name} = {label_of(value)}" for name, value in zip(INDICES, copy, strict=True))
 
 
-def from_nested(estimates: Any, variances: Any, rule: str, copies: Sequence[int] | None) -> Answers:
+def from_nested(estimates: object, variances: object, rule: str, copies: Sequence[int] | None) -> Answers:
     """From lists or arrays nested as deep as the rule's copies are, or flat with `copies` giving the nesting."""
-    depth = 1 if copies else 3 if rule in CENSUS_RULES else 2 if rule == "two-stage" else 1
+    depth = 1 if copies else _nesting_depth(rule)
     flat, sizes = _flatten(estimates, depth)
     if variances is not None:
-        spreads, their_sizes = _flatten(variances, depth)
-        if their_sizes != sizes:
+        flat_variances, variance_sizes = _flatten(variances, depth)
+        if variance_sizes != sizes:
             raise InputError("The estimates and the variances must be for the same copies.")
-        flat = list(zip(flat, spreads, strict=True))
+        flat = list(zip(flat, flat_variances, strict=True))
     if copies and np.prod(copies) != len(flat):
         raise InputError(f"copies = {tuple(copies)} does not match the {len(flat)} that were given.")
     return Answers.stack([Answer.of(result) for result in flat], arrange(copies or sizes, rule))
 
 
-def _flatten(nested: Any, depth: int) -> tuple[list[Any], list[int]]:
-    items, sizes = [nested], []
+def _nesting_depth(rule: str) -> int:
+    if rule in CENSUS_RULES:
+        return 3
+    return 2 if rule == "two-stage" else 1
+
+
+def _flatten(nested: object, depth: int) -> tuple[list[object], list[int]]:
+    """The items `depth` levels down, in order, and the size of each level."""
+    items: list[Any] = [nested]  # whatever the user passed
+    sizes = []
     for _ in range(depth):
         items = [[row for _, row in item.iterrows()] if isinstance(item, pd.DataFrame) else item for item in items]
         if not all(hasattr(item, "__len__") for item in items) or len({len(item) for item in items}) != 1:

@@ -1,4 +1,7 @@
-"""Pooling estimates of which only the values and variances in each copy are known."""
+"""Pooling from each copy's estimates and variances alone, with no access to the records.
+
+The sample is treated as one stratum. The estimate is Si and Reiter's (29), and its variance comes from `rules`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -18,13 +21,18 @@ ABSENT = "missing or undefined in some copies, so not pooled"
 
 @dataclass(frozen=True, repr=False)
 class Pooling:
+    """The results of all copies, with the rule and the settings under which they are pooled."""
+
     answers: Answers
     rule: str
     fraction: float | None
+    """The sampling fraction, if known."""
     df: float
+    """The complete-data degrees of freedom."""
     level: float
     details: bool
     caution: str | None = None
+    """A note to put on every pooled row."""
 
     def components(self, estimates: np.ndarray, u: np.ndarray) -> Components:
         m1, m2, m3, _ = estimates.shape
@@ -55,6 +63,7 @@ class Pooling:
         return f_test("Wald", self.rule, float(np.square(mean_over_copies(estimates)).mean()), average, k, notes)
 
     def contrasted(self, expressions: Expressions) -> "Pooling":
+        """The pooling of functions of the terms, with each copy's covariance by the delta method."""
         named, shape = by_name(expressions), self.answers.estimates.shape
         estimates = self.answers.estimates.reshape(-1, shape[3])
         errors = np.sqrt(self.answers.variances.mean(axis=(0, 1, 2)))
@@ -69,21 +78,73 @@ class Pooling:
 
 
 class Pooled(pd.DataFrame):
-    """A table of pooled estimates. Given covariance matrices, it can also combine and test them."""
+    """A DataFrame of pooled estimates, as `pool` and `Release.apply` give.
+
+    It has a row for each term, and the columns `term`, `estimate`, `std_error`, `df`, `lower`, `upper` and `note`.
+    Its methods `contrast`, `test` and `covariance` need each copy's covariance matrix, not only its variances.
+    """
 
     _metadata = ["_pooling"]  # noqa: RUF012
     _pooling: Pooling
 
     def contrast(self, expressions: Expressions) -> "Pooled":
-        """Smooth functions of the terms, such as `"a - b"`."""
+        """Estimate smooth functions of the terms, by the delta method in each copy.
+
+        Parameters
+        ----------
+        expressions : str, sequence of str, or mapping of str to str
+            Expressions in the terms' names, such as `"a - b"`. A name that is not an identifier goes in backticks.
+            A mapping's keys name the rows of the result.
+
+        Returns
+        -------
+        Pooled
+            A row for each expression, pooled under the same rule.
+
+        Examples
+        --------
+        >>> estimates = [{"a": 3.0, "b": 1.0}, {"a": 3.2, "b": 0.8}, {"a": 2.8, "b": 1.2}]
+        >>> pooled = cs.pool(estimates, [0.1 * np.eye(2)] * 3, rule="missing")
+        >>> pooled.contrast({"difference": "a - b"})[["term", "estimate"]]
+                 term  estimate
+        0  difference       2.0
+        """
         return self._pooling.contrasted(expressions).table()
 
     def test(self, expressions: Expressions) -> pd.DataFrame:
-        """The Wald test that these terms, or functions of them, are all zero."""
+        """Test that some terms, or functions of them, are all zero, by the Wald test.
+
+        Parameters
+        ----------
+        expressions : str, sequence of str, or mapping of str to str
+            Terms or expressions in them, as for `contrast`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns `test`, `statistic` (an F), `df1`, `df2`, `p_value` and `note`.
+
+        Examples
+        --------
+        >>> estimates = [{"a": 3.0, "b": 1.0}, {"a": 3.2, "b": 0.8}, {"a": 2.8, "b": 1.2}]
+        >>> pooled = cs.pool(estimates, [0.1 * np.eye(2)] * 3, rule="missing")
+        >>> pooled.test(["a", "b"])[["test", "df1"]]
+           test  df1
+        0  Wald  2.0
+        """
         return self._pooling.contrasted(expressions).wald()
 
     def covariance(self) -> pd.DataFrame:
-        """The pooled covariance matrix. Each entry comes from the rule's variances of a sum and a difference."""
+        """Estimate the covariance matrix of the pooled estimates.
+
+        Each entry is a quarter of the rule's variance of two terms' sum less that of their difference, on the scale of
+        their standard errors. Correlations are kept from -1 to 1, but the matrix need not be positive definite.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Terms by terms. Its diagonal is the square of `std_error`.
+        """
         pooling = self._pooling
         errors, terms = pooling.table().std_error.to_numpy(), pooling.answers.terms
         scale = np.divide(1, errors, out=np.zeros_like(errors), where=errors > 0)

@@ -1,4 +1,7 @@
-"""From estimates and their variances to a table of intervals."""
+"""From estimates and their variances to a table of confidence intervals.
+
+The interval is the t interval of Si and Reiter's (28), or for a proportion Wilson's (1927) score interval.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -27,15 +30,19 @@ def check_level(level: float) -> None:
 
 
 def critical_value(df: np.ndarray, level: float) -> np.ndarray:
+    """The quantile of t for a two-sided interval at this confidence level."""
     return stdtrit(np.clip(df, 0.05, 1e15), (1 + level) / 2)
 
 
-def wilson_interval(share: np.ndarray, variance: np.ndarray, t: np.ndarray, plain_size: np.ndarray) -> Limits:
-    """Wilson's interval at the effective sample size. A share of 0 or 1 shows none, and uses `plain_size`."""
+def wilson_interval(share: np.ndarray, variance: np.ndarray, t: np.ndarray, srs_size: np.ndarray) -> Limits:
+    """Wilson's interval at the effective sample size, `share (1 - share) / variance`.
+
+    That is undefined for a share of 0 or 1, which uses `srs_size`, the size of an equivalent simple random sample.
+    """
     share = np.clip(share, 0, 1)
     spread = share * (1 - share)
     with np.errstate(divide="ignore", invalid="ignore"):
-        k = t**2 * np.where(spread > 1e-15, variance / spread, 1 / plain_size)
+        k = t**2 * np.where(spread > 1e-15, variance / spread, 1 / srs_size)
     centre, half = (share + k / 2) / (1 + k), np.sqrt(k * spread + k**2 / 4) / (1 + k)
     return np.clip(centre - half, 0, share), np.clip(centre + half, share, 1)
 
@@ -49,7 +56,10 @@ def interval_table(
     details: bool = False,
     limits: Callable[[np.ndarray, np.ndarray, np.ndarray], Limits] | None = None,
 ) -> pd.DataFrame:
-    """Every column but `term` and `n`. `limits` takes the estimate, its variance and t."""
+    """A result's table, without the columns `term` and `n`.
+
+    `limits(estimate, variance, t)` makes the interval where a symmetric one won't do.
+    """
     total = np.where(np.isnan(estimate), np.nan, variance.total)
     df = np.where(np.isnan(total), np.nan, variance.df)
     error, t = np.sqrt(total), critical_value(df, level)

@@ -77,7 +77,7 @@ def test_strata():
     assert printed.df.item() == pytest.approx(88.35**2 / (21**2 + 12**2 / 2 + 3**2 / 4))
 
 
-def test_census_lowers_its_df_where_the_copies_noise_cancels_u():
+def test_census_lowers_its_df_where_imputation_noise_cancels_u():
     # With u = W = 9 and b = 0.05, T is 0.01. The standard error of W is that of a mean square of 9 with 10 df.
     squares = MeanSquares(*np.array([[0.05], [9], [0]]))
     variance = combine("census", Components.of_one_stratum((5, 3, 1), squares, np.array([9.0]), 0.0, np.inf))

@@ -1,4 +1,4 @@
-# The answers of mice and mitml on copies.csv, for tests/query/test_against_r.py. From the project's root:
+# The answers of mice and mitml on copies.csv, for tests/query/estimators/test_against_r.py. From the project's root:
 #   Rscript tests/reference/pooling.R
 suppressMessages({ library(mice); library(mitml); library(jsonlite) })
 stacked <- read.csv("tests/reference/copies.csv")

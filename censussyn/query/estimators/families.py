@@ -1,4 +1,4 @@
-"""The response distributions of the regressions, each with its canonical link."""
+"""The generalized linear models' families, each with its canonical link (McCullagh and Nelder 1989)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,14 +12,18 @@ Function = Callable[[np.ndarray], np.ndarray]
 @dataclass(frozen=True)
 class Family:
     mean: Function
+    """The inverse link."""
     variance: Function
+    """The variance function, of the mean."""
     start: Function
     """A first linear predictor, from the response."""
     cumulant: Function
     """The log-likelihood is y times the linear predictor, less this function of it."""
-    allows: Callable[[np.ndarray], np.ndarray]
-    needs: str
-    passes: int
+    in_support: Function
+    """Whether each response is a possible one."""
+    support: str
+    """The possible responses, in words."""
+    max_iterations: int
 
 
 def _bounded_exp(predictor: np.ndarray) -> np.ndarray:
@@ -27,17 +31,31 @@ def _bounded_exp(predictor: np.ndarray) -> np.ndarray:
 
 
 FAMILIES = {
-    "ols": Family(lambda eta: eta, np.ones_like, np.zeros_like, lambda eta: eta**2 / 2, np.isfinite, "a number", 1),
+    "ols": Family(
+        mean=lambda eta: eta,
+        variance=np.ones_like,
+        start=np.zeros_like,
+        cumulant=lambda eta: eta**2 / 2,
+        in_support=np.isfinite,
+        support="a number",
+        max_iterations=1,
+    ),
     "logit": Family(
-        expit,
-        lambda mean: mean * (1 - mean),
-        lambda y: logit((y + 0.5) / 2),
-        lambda eta: np.logaddexp(0, eta),
-        lambda y: (y >= 0) & (y <= 1),
-        "from 0 to 1, a column with two labels, or a condition such as I(income > 50000)",
-        20,
+        mean=expit,
+        variance=lambda mean: mean * (1 - mean),
+        start=lambda y: logit((y + 0.5) / 2),
+        cumulant=lambda eta: np.logaddexp(0, eta),
+        in_support=lambda y: (y >= 0) & (y <= 1),
+        support="from 0 to 1, a column with two labels, or a condition such as I(income > 50000)",
+        max_iterations=20,
     ),
     "poisson": Family(
-        _bounded_exp, lambda mean: mean, lambda y: np.log(y + 0.1), _bounded_exp, lambda y: y >= 0, "0 or more", 20
+        mean=_bounded_exp,
+        variance=lambda mean: mean,
+        start=lambda y: np.log(y + 0.1),
+        cumulant=_bounded_exp,
+        in_support=lambda y: y >= 0,
+        support="0 or more",
+        max_iterations=20,
     ),
 }

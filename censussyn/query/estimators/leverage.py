@@ -1,28 +1,29 @@
-"""How many records each coefficient really rests on. A sandwich variance from one or two is near zero, and wrong."""
+"""The effective number of records behind each regression coefficient.
 
-from typing import TYPE_CHECKING
+A coefficient is, to first order, a weighted sum of the responses, `sum(a y)`. Its sandwich variance has about
+`sum(a^2)^2 / sum(a^4)` terms that matter (Satterthwaite 1946). With only one or two, it is near zero, and wrong.
+"""
 
 import numpy as np
 
 from censussyn.query.domains import Domains
+from censussyn.query.formula.basis import Basis
 from censussyn.query.source import Block
 
-if TYPE_CHECKING:
-    from censussyn.query.estimators.regression import Fit
 
-
-def leverage_sums(block: Block, domains: Domains, state: "Fit") -> np.ndarray:
-    """For each domain and coefficient, the sums of the second and fourth powers of the records' pulls on it."""
-    sums = np.zeros((2, domains.count, state.width))
-    for slab in domains.slabs(block, state.width):
-        regressors = state.basis.matrix(slab) * slab("_weight")[:, None]
+def leverage_sums(block: Block, domains: Domains, basis: Basis, bread: np.ndarray) -> np.ndarray:
+    """`sum(a^2)` and `sum(a^4)`, each domains by coefficients. `bread` is each domain's inverse information matrix."""
+    width = len(basis.names)
+    sums = np.zeros((2, domains.count, width))
+    for slab in domains.slabs(block, width):
+        regressors = basis.matrix(slab) * slab("_weight")[:, None]
         for domain, rows in slab.by_domain():
-            assert state.first_bread is not None
-            pulls = state.basis.unshift @ state.first_bread[domain] @ regressors[rows].T
-            np.square(pulls, out=pulls)
-            sums[:, domain] += pulls.sum(axis=1), np.vecdot(pulls, pulls)
+            influence = basis.unshift @ bread[domain] @ regressors[rows].T
+            squares = np.square(influence, out=influence)
+            sums[:, domain] += squares.sum(axis=1), np.vecdot(squares, squares)
     return sums
 
 
 def effective_records(sums: np.ndarray) -> np.ndarray:
+    """From `leverage_sums`, added over the blocks. Infinite for a coefficient that no record bears on."""
     return np.divide(sums[0] ** 2, sums[1], out=np.full(sums.shape[1:], np.inf), where=sums[1] > 0)

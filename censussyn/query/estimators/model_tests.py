@@ -1,4 +1,8 @@
-"""Tests of a regression against a smaller one: Wald, and likelihood ratio."""
+"""Tests of a regression against a smaller one nested in it.
+
+The Wald test is Kinney and Reiter's (2010) equations (9)-(11). The likelihood ratio test is their (17), which extends
+Meng and Rubin's (1992). `inference.multivariate` turns either into an F statistic under the release's rule.
+"""
 
 import ast
 from dataclasses import dataclass, replace
@@ -30,10 +34,11 @@ _NEEDS_WALD = "A likelihood ratio assumes equal weights and no clusters, and thi
 
 
 def compare(source: Source, domains: Domains, full: Formula, null: Formula, family: str, method: str) -> Delayed:
+    """The graph of the test's table, which has one row."""
     if method not in ("wald", "lr"):
         raise InputError(f"There is no method {method!r}. Use 'wald' or 'lr'.")
-    kept, offered = set(map(frozenset, null.terms)), set(map(frozenset, full.terms))
-    if ast.dump(null.response.tree) != ast.dump(full.response.tree) or not kept < offered:
+    null_terms, full_terms = set(map(frozenset, null.terms)), set(map(frozenset, full.terms))
+    if ast.dump(null.response.tree) != ast.dump(full.response.tree) or not null_terms < full_terms:
         raise InputError("The null formula must have the same response as the full one, and some of its terms.")
     if method == "lr" and source.clustered:
         raise InputError(_NEEDS_WALD.format("clusters"))
@@ -42,42 +47,48 @@ def compare(source: Source, domains: Domains, full: Formula, null: Formula, fami
     basis = fix_basis(blocks, domains, full)
     fitted = regression.fit(blocks, domains, basis, family)
     tested = call(
-        _tested, regression.linearize(source, blocks, domains, fitted, source.rule in CENSUS_RULES), basis, null
+        _tested_coefficients,
+        regression.linearize(source, blocks, domains, fitted, source.rule in CENSUS_RULES),
+        basis,
+        null,
     )
     if method == "wald":
         return call(wald_test, tested, source.rule)
-    reduced = regression.fit(blocks, domains, call(_reduce, basis, kept), family)
+    reduced = regression.fit(blocks, domains, call(_null_basis, basis, null_terms), family)
     sums = tree_reduce(
-        _Sums.__add__, map_tasks(_log_likelihoods, [(block,) for block in blocks], domains, fitted, reduced)
+        _LikelihoodSums.__add__, map_tasks(_log_likelihoods, [(block,) for block in blocks], domains, fitted, reduced)
     )
-    return call(_likelihood_ratio_test, sums, tested, fitted, kept, source.rule)
+    return call(_likelihood_ratio_test, sums, tested, fitted, null_terms, source.rule)
 
 
-def _in_null(basis: Basis, kept: set[frozenset[str]]) -> np.ndarray:
-    return np.array([frozenset(term) in kept for term in basis.terms])
+def _in_null(basis: Basis, null_terms: set[frozenset[str]]) -> np.ndarray:
+    """Whether each regressor of the full model is also in the null model."""
+    return np.array([frozenset(term) in null_terms for term in basis.terms])
 
 
-def _tested(result: Linearized, basis: Basis, null: Formula) -> Linearized:
-    kept = set(map(frozenset, null.terms))
-    own = make_basis(basis.seen, result.domains, null).regressors
-    if set(map(frozenset, own)) != set(map(frozenset, _reduce(basis, kept).regressors)):
+def _tested_coefficients(result: Linearized, basis: Basis, null: Formula) -> Linearized:
+    """The coefficients that the null model sets to zero."""
+    null_terms = set(map(frozenset, null.terms))
+    own = make_basis(basis.summaries, result.domains, null).regressors
+    if set(map(frozenset, own)) != set(map(frozenset, _null_basis(basis, null_terms).regressors)):
         raise InputError(
             "The null formula codes its factors differently from the full one, so it is not that model with some "
             "coefficients set to zero. Give both an intercept, and drop an interaction before its main effects."
         )
-    if _in_null(basis, kept).all():
+    if _in_null(basis, null_terms).all():
         raise InputError("The terms to test have only one level in this domain.")
-    return linear_combinations(result, np.eye(len(basis.names))[~_in_null(basis, kept)])
+    return linear_combinations(result, np.eye(len(basis.names))[~_in_null(basis, null_terms)])
 
 
-def _reduce(basis: Basis, kept: set[frozenset[str]]) -> Basis:
-    mask = _in_null(basis, kept)
+def _null_basis(basis: Basis, null_terms: set[frozenset[str]]) -> Basis:
+    mask = _in_null(basis, null_terms)
+    has_intercept = frozenset() in null_terms  # only an intercept can absorb the shifts
     return replace(
         basis,
         regressors=list(compress(basis.regressors, mask)),
         names=list(compress(basis.names, mask)),
         terms=list(compress(basis.terms, mask)),
-        shifts=basis.shifts[mask] * (frozenset() in kept),
+        shifts=basis.shifts[mask] if has_intercept else np.zeros(mask.sum()),
     )
 
 
@@ -89,17 +100,18 @@ def _at_each_level(values: np.ndarray, shape: tuple[int, int, int]) -> np.ndarra
 
 
 @dataclass(frozen=True, repr=False)
-class _Sums:
+class _LikelihoodSums:
     fit: np.ndarray
     """Models by levels by copies: the log-likelihood or, for least squares, the residual sum of squares."""
     weights: np.ndarray
     """The sums of the weights' powers 0, 1 and 2, in each copy."""
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(self.fit + other.fit, self.weights + other.weights)
+    def __add__(self, other: "_LikelihoodSums") -> "_LikelihoodSums":
+        return _LikelihoodSums(self.fit + other.fit, self.weights + other.weights)
 
 
-def _log_likelihoods(block: Block, domains: Domains, *models: Fit) -> _Sums:
+def _log_likelihoods(block: Block, domains: Domains, *models: Fit) -> _LikelihoodSums:
+    """One block's sums for the full and the null model, with the coefficients at each level of averaging."""
     fit, weights = np.zeros((2, 4, domains.copies)), np.zeros((3, domains.copies))
     for slab in domains.slabs(block, models[0].width):
         weight, response = slab("_weight"), models[0].basis.formula.response.numbers(slab)
@@ -113,11 +125,11 @@ def _log_likelihoods(block: Block, domains: Domains, *models: Fit) -> _Sums:
                 else:
                     terms = response * predictor - FAMILIES[model.family].cumulant(predictor)
                 sums[level] += np.bincount(slab.domain, weight * terms, domains.copies)
-    return _Sums(fit, weights)
+    return _LikelihoodSums(fit, weights)
 
 
 def _likelihood_ratio_test(
-    sums: _Sums, tested: Linearized, full: Fit, kept: set[frozenset[str]], rule: str
+    sums: _LikelihoodSums, tested: Linearized, full: Fit, null_terms: set[frozenset[str]], rule: str
 ) -> pd.DataFrame:
     notes, shape, k = testable_notes(tested), tested.domains.shape, len(tested.groups)
     records, total, squares = sums.weights
@@ -129,8 +141,8 @@ def _likelihood_ratio_test(
         fit = -(records * np.log(variances) + fit / variances) / 2
     statistics = 2 * (fit[0] - fit[1]).mean(axis=1)
     if full.family == "poisson" and full.bread is not None:
-        # Counts are seldom as tight as a Poisson's, and the plain ratio would then reject far too often.
-        tested_rows = full.basis.unshift[~_in_null(full.basis, kept)]
+        # Counts are usually overdispersed, and the uncorrected ratio would then reject far too often.
+        tested_rows = full.basis.unshift[~_in_null(full.basis, null_terms)]
         by_model = tested_rows @ (full.bread * (total / records)[:, None, None]).mean(axis=0) @ tested_rows.T
         dispersion = np.trace(np.linalg.solve(by_model, tested.covariance(corrected=False))) / k
         statistics = statistics / dispersion

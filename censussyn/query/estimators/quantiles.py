@@ -1,4 +1,8 @@
-"""Quantiles, by Woodruff's method: the share below the quantile is pooled, and the distribution is inverted."""
+"""Quantiles, with Woodruff's (1952) interval.
+
+The estimate is the mean of the copies' weighted quantiles. The share of records at or below the quantile is pooled as
+any proportion is, and the ends of its interval are mapped back through the inverse of the distribution function.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,7 +28,7 @@ _TIE = 1e-12
 
 @dataclass(frozen=True, repr=False)
 class _Distribution:
-    """Distinct values in order, with the weight at or below each."""
+    """A weighted empirical distribution function: distinct values in order, with the weight at or below each."""
 
     values: np.ndarray
     cumulative: np.ndarray
@@ -53,12 +57,13 @@ Distributions = dict[int, _Distribution]
 
 
 @dataclass(frozen=True, repr=False)
-class _Cuts:
+class _CutPoints:
     """A domain has a slot for the weight at or below each pooled quantile, and a last one for its size."""
 
     values: Expression
     probabilities: np.ndarray
     pooled: Distributions
+    """For each group, the equal mixture of the copies' distributions."""
     cuts: np.ndarray
     """Groups by probabilities: the quantiles of all copies together."""
     means: np.ndarray
@@ -72,12 +77,13 @@ class _Cuts:
 
 
 def quantiles(source: Source, domains: Domains, values: Expression, name: str, probabilities: np.ndarray) -> Delayed:
+    """The graph of the quantiles, from one pass for the distribution functions and one for the variances."""
     domains.check_size((len(probabilities) + 1) ** 2)
     blocks, points = source.blocks(domains.names), max(_MIN_POINTS, _POINTS // domains.count)
     found = tree_reduce(
         _merge, map_tasks(_distributions, [(block,) for block in blocks], domains, values, points), points
     )
-    cuts = call(_find_cuts, found, domains, values, probabilities)
+    cuts = call(_find_cut_points, found, domains, values, probabilities)
     return call(_linearize, moments(blocks, domains, source.design, _score, cuts), domains, source.design, cuts, name)
 
 
@@ -95,7 +101,9 @@ def _merge(first: Distributions, second: Distributions, points: int) -> Distribu
     return first | second | both
 
 
-def _find_cuts(found: Distributions, domains: Domains, values: Expression, probabilities: np.ndarray) -> _Cuts:
+def _find_cut_points(
+    found: Distributions, domains: Domains, values: Expression, probabilities: np.ndarray
+) -> _CutPoints:
     cuts, means = np.full((2, domains.groups, len(probabilities)), np.nan)
     pooled = {}
     for group in {domain % domains.groups for domain in found}:
@@ -105,20 +113,21 @@ def _find_cuts(found: Distributions, domains: Domains, values: Expression, proba
             pooled[group] = _Distribution.mixture(shares, _POINTS)
             cuts[group] = pooled[group].quantile(probabilities)
             means[group] = np.mean([part.quantile(probabilities) for part in parts], axis=0)
-    return _Cuts(values, probabilities, pooled, cuts, means)
+    return _CutPoints(values, probabilities, pooled, cuts, means)
 
 
-def _score(slab: Slab, cuts: _Cuts) -> tuple[None, np.ndarray]:
+def _score(slab: Slab, cuts: _CutPoints) -> tuple[None, np.ndarray]:
     below = cuts.values.numbers(slab)[:, None] <= cuts.cuts[slab.domain % len(cuts.cuts)]
     return None, np.column_stack([below, np.ones(len(slab))])
 
 
-def _invert(cuts: _Cuts, groups: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _invert(cuts: _CutPoints, groups: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """For each row, the quantile at its share of its group's distribution over all copies."""
     pairs = zip(groups.tolist(), shares, strict=True)
     return np.array([cuts.pooled[group].quantile(share) if group in cuts.pooled else np.nan for group, share in pairs])
 
 
-def _linearize(sums: Moments, domains: Domains, design: Design, cuts: _Cuts, name: str) -> Linearized:
+def _linearize(sums: Moments, domains: Domains, design: Design, cuts: _CutPoints, name: str) -> Linearized:
     occupied, count = occupied_groups(domains, sums), len(cuts.probabilities)
     groups, which = np.repeat(occupied, count), np.tile(np.arange(count), len(occupied))
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, cuts.width)
@@ -132,10 +141,10 @@ def _linearize(sums: Moments, domains: Domains, design: Design, cuts: _Cuts, nam
 
     # The slope of the quantile function across a 95% interval for the share, as in R's svyquantile.
     parts = as_shares.components()
-    reach = critical_value(parts.df_complete, 0.95) * np.sqrt(parts.u_corrected + sum(vars(parts.whole).values()))
-    span = _invert(cuts, groups, share + reach) - _invert(cuts, groups, share - reach)
-    slope = np.divide(span, 2 * reach, out=np.zeros_like(span), where=reach > 0)
-    plain = critical_value(parts.df_complete, 0.95) * np.sqrt(
+    half_width = critical_value(parts.df_complete, 0.95) * np.sqrt(parts.u_corrected + sum(vars(parts.whole).values()))
+    span = _invert(cuts, groups, share + half_width) - _invert(cuts, groups, share - half_width)
+    slope = np.divide(span, 2 * half_width, out=np.zeros_like(span), where=half_width > 0)
+    srs_half_width = critical_value(parts.df_complete, 0.95) * np.sqrt(
         probabilities * (1 - probabilities) / as_shares.plain_size
     )
     return replace(
@@ -143,21 +152,24 @@ def _linearize(sums: Moments, domains: Domains, design: Design, cuts: _Cuts, nam
         estimates=cuts.means[groups, which] - slope * (below - share),
         pooled=cuts.means[groups, which],
         jacobian=sparse.diags_array(np.tile(np.nan_to_num(-slope), domains.copies)) @ jacobian,
-        notes={AT_THE_EDGE: (np.minimum(probabilities, 1 - probabilities) < plain) & np.isfinite(span)},
+        notes={AT_THE_EDGE: (np.minimum(probabilities, 1 - probabilities) < srs_half_width) & np.isfinite(span)},
         limits=partial(_limits, cuts, probabilities, share, slope),
     )
 
 
 def _limits(
-    cuts: _Cuts, probabilities: np.ndarray, share: np.ndarray, slope: np.ndarray,
+    cuts: _CutPoints, probabilities: np.ndarray, share: np.ndarray, slope: np.ndarray,
     result: Linearized, estimate: np.ndarray, variance: np.ndarray, t: np.ndarray,
 ) -> Limits:  # fmt: skip
-    """About the probability, not the share at or below the estimate: ties can put that share far above it."""
+    """Woodruff's interval: Wilson's interval for the probability, mapped through the quantile function.
+
+    It is centred on the probability, not on the share at or below the estimate, which ties can put far above it.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        relative = np.where(
+        inverse_size = np.where(
             slope > 0, variance / slope**2 / (share * (1 - share)), 1 / result.plain_size + 0 * variance
         )
-    spread = relative * probabilities * (1 - probabilities)
+    spread = inverse_size * probabilities * (1 - probabilities)
     lower, upper = (
         _invert(cuts, result.groups, end) for end in wilson_interval(probabilities, spread, t, result.plain_size)
     )

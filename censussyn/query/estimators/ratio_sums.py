@@ -1,27 +1,37 @@
 """The moments of a ratio in a large unclustered design, at little more than the cost of reading its columns.
 
-Records are put into cells once for all the copies that agree on them, and a compiled loop does the rest.
+They are the sums that `variance.moments` defines. A *cell* is one group in one stratum. Records are assigned to cells
+once for all the copies in which the grouping columns are the same, and a compiled loop adds up each cell.
 """
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from scipy import sparse
 
 from censussyn.query.domains import Domains
+from censussyn.query.estimators.ratio_parameters import Ratio
 from censussyn.query.source import Block, Design
 from censussyn.query.variance.moments import Moments, compress
 
-if TYPE_CHECKING:
-    from censussyn.query.estimators.ratios import Ratio
-
+# The sums kept for each cell. Y and X are a record's two weighted scores, as `Ratio` defines them.
 _SUMS = 7
+_RECORDS, _UNDEFINED, _Y, _X, _YY, _XY, _XX = range(_SUMS)
 
 
-def scan_ratio(block: Block, domains: Domains, design: Design, ratio: "Ratio") -> Moments:
+class _CellSums(NamedTuple):
+    """A row for each pair of a copy and a cell."""
+
+    copy: np.ndarray
+    cell: np.ndarray
+    sums: np.ndarray
+
+
+def scan_ratio(block: Block, domains: Domains, design: Design, ratio: Ratio) -> Moments:
+    """The moments of one block."""
     arrays = {name: block.read(name) for name in [*domains.names, *domains.design_columns]}
     if not arrays["_weight"].size:  # a lazy sample can miss a block: one record of no weight stands in
         arrays = {name: np.zeros((*values.shape[:3], 1), values.dtype) for name, values in arrays.items()}
@@ -42,14 +52,12 @@ def scan_ratio(block: Block, domains: Domains, design: Design, ratio: "Ratio") -
     return Moments(totals, squares, corrected, units, *counts)
 
 
-def _cell_sums(
-    arrays: dict[str, np.ndarray], domains: Domains, strata: int, ratio: "Ratio"
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Copies, cells of a group and a stratum, and a row of sums for each pair."""
+def _cell_sums(arrays: dict[str, np.ndarray], domains: Domains, strata: int, ratio: Ratio) -> Iterator[_CellSums]:
+    """The cells' sums, for each set of copies that share their grouping columns and condition."""
     names = [name for part in (*domains.by, domains.where) if part for name in part.names]
     distinct, records = np.broadcast_shapes((1, 1, 1), *(arrays[n].shape[:3] for n in names)), arrays["_weight"].size
     weights, count = arrays["_weight"].ravel(), math.prod(distinct)
-    # Three axes: the copies' distinct memberships, the copies that share each, and the records.
+    # Three axes: the sets of copies, the copies within a set, and the records.
     rows = {name: v.reshape(min(count, v.size // records), -1, records) for name, v in arrays.items()}
     for number, copies in enumerate(np.arange(domains.copies).reshape(count, -1)):
         own = {name: values[number * len(values) // count] for name, values in rows.items()}
@@ -61,16 +69,16 @@ def _cell_sums(
         reference = np.append(0, ratio.reference[cells // strata])
         varying = max(len(own[name]) for name in ratio.names)
         own = {name: _repeated(own[name], varying) for name in ratio.names}
-        top = ratio.numerator.numbers(own.__getitem__)
-        sums = None if ratio.denominator else _add_means(which, top, weights, reference)
+        numerator = ratio.numerator.numbers(own.__getitem__)
+        sums = None if ratio.denominator else _add_means(which, numerator, weights, reference)
         if sums is None or not np.isfinite(sums[:, 1:]).all():
-            bottom = ratio.denominator.numbers(own.__getitem__) if ratio.denominator else np.ones(top.shape)
-            applies = np.ones(top.shape, dtype=bool)
-            for part, values in ((ratio.numerator, top), (ratio.denominator, bottom)):
+            denominator = ratio.denominator.numbers(own.__getitem__) if ratio.denominator else np.ones(numerator.shape)
+            applies = np.ones(numerator.shape, dtype=bool)
+            for part, values in ((ratio.numerator, numerator), (ratio.denominator, denominator)):
                 for name in part.names if part else ():
                     applies &= np.isfinite(values) | ~np.isnan(own[name])
-            sums = _add_ratios(which, top, bottom, applies, weights, reference)
-        yield (
+            sums = _add_ratios(which, numerator, denominator, applies, weights, reference)
+        yield _CellSums(
             copies.repeat(len(cells)),
             np.tile(cells, len(copies)),
             _repeated(sums[:, 1:], len(copies)).reshape(-1, _SUMS),
@@ -86,40 +94,44 @@ def _add_means(which: np.ndarray, values: np.ndarray, weights: np.ndarray, refer
     """As `_add_ratios` where every value is finite and the denominator is 1."""
     sums = np.zeros((len(values), len(reference), _SUMS))
     for at in range(len(which)):
-        sums[0, which[at], 0] += 1
-        sums[0, which[at], 3] += weights[at]
-        sums[0, which[at], 6] += weights[at] * weights[at]
+        sums[0, which[at], _RECORDS] += 1
+        sums[0, which[at], _X] += weights[at]
+        sums[0, which[at], _XX] += weights[at] * weights[at]
     for copy in range(len(values)):
         for cell in range(len(reference)):
-            sums[copy, cell, 0], sums[copy, cell, 3] = sums[0, cell, 0], sums[0, cell, 3]
-            sums[copy, cell, 6] = sums[0, cell, 6]
+            sums[copy, cell, _RECORDS] = sums[0, cell, _RECORDS]
+            sums[copy, cell, _X] = sums[0, cell, _X]
+            sums[copy, cell, _XX] = sums[0, cell, _XX]
         for at in range(len(which)):
-            place, weight = which[at], weights[at]
-            y = (values[copy, at] - reference[place]) * weight
-            sums[copy, place, 2] += y
-            sums[copy, place, 4] += y * y
-            sums[copy, place, 5] += y * weight
+            cell, weight = which[at], weights[at]
+            y = (values[copy, at] - reference[cell]) * weight
+            sums[copy, cell, _Y] += y
+            sums[copy, cell, _YY] += y * y
+            sums[copy, cell, _XY] += y * weight
     return sums
 
 
 @njit(nogil=True, cache=True)
 def _add_ratios(
-    which: np.ndarray, top: np.ndarray, bottom: np.ndarray, applies: np.ndarray,
+    which: np.ndarray, numerator: np.ndarray, denominator: np.ndarray, applies: np.ndarray,
     weights: np.ndarray, reference: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """For each copy and cell: its records, those that have no value, both scores, and their three products."""
-    sums = np.zeros((len(top), len(reference), _SUMS))
-    for copy in range(len(top)):
+    """Copies by cells by sums. `which` is each record's cell.
+
+    A record with no finite value counts as undefined if its columns apply to it, and is otherwise outside the domain.
+    """
+    sums = np.zeros((len(numerator), len(reference), _SUMS))
+    for copy in range(len(numerator)):
         for at in range(len(which)):
-            cell, over, under = which[at], top[copy, at], bottom[copy, at]
-            if np.isfinite(over) and np.isfinite(under):
-                y, x = (over - reference[cell] * under) * weights[at], under * weights[at]
-                sums[copy, cell, 0] += 1
-                sums[copy, cell, 2] += y
-                sums[copy, cell, 3] += x
-                sums[copy, cell, 4] += y * y
-                sums[copy, cell, 5] += x * y
-                sums[copy, cell, 6] += x * x
+            cell, above, below = which[at], numerator[copy, at], denominator[copy, at]
+            if np.isfinite(above) and np.isfinite(below):
+                y, x = (above - reference[cell] * below) * weights[at], below * weights[at]
+                sums[copy, cell, _RECORDS] += 1
+                sums[copy, cell, _Y] += y
+                sums[copy, cell, _X] += x
+                sums[copy, cell, _YY] += y * y
+                sums[copy, cell, _XY] += x * y
+                sums[copy, cell, _XX] += x * x
             else:
-                sums[copy, cell, 1] += applies[copy, at]
+                sums[copy, cell, _UNDEFINED] += applies[copy, at]
     return sums

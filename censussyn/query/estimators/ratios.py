@@ -1,6 +1,9 @@
-"""Totals, means and ratios, in one pass."""
+"""Totals, means and ratios, in one pass.
 
-from dataclasses import dataclass
+A total is Horvitz and Thompson's (1952) `sum(w y)`. A ratio is `R = sum(w y) / sum(w x)`, and a mean is the ratio with
+`x = 1`. A ratio's variance is that of the total of `(y - R x) / sum(w x)`, as in Cochran (1977).
+"""
+
 from operator import add
 
 import numpy as np
@@ -8,6 +11,7 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.query.domains import Domains, Slab
+from censussyn.query.estimators.ratio_parameters import Ratio
 from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.variance.moments import Moments, moments
@@ -15,20 +19,7 @@ from censussyn.spec.expressions import Expression
 
 ZERO_DENOMINATOR = "the denominator is zero in some copies"
 COMPILED_FROM = 2_000_000
-"""Values in all copies. Fewer are summed before a compiled loop would have loaded."""
-
-
-@dataclass(frozen=True, repr=False)
-class Ratio:
-    numerator: Expression
-    denominator: Expression | None
-    reference: np.ndarray
-    """For each group, a rough value of the ratio. Scores are taken about it, so large values keep their digits."""
-    width = values_per_record = 2
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.numerator.names, *(self.denominator.names if self.denominator else [])]
+"""Records times copies from which the compiled loop is used. NumPy sums fewer in less time than numba takes to load."""
 
 
 def ratio(
@@ -41,14 +32,14 @@ def ratio(
     pooled: bool,
     total: bool = False,
 ) -> Delayed:
-    """With no denominator, a mean or a total."""
+    """The graph of a ratio or, with no denominator, of a mean or a total. For `pooled`, see `evaluation_point`."""
     domains.check_size(Ratio.width)
     blocks = source.blocks(domains.names)
     parameters = call(_find_reference, blocks[0], domains, numerator, denominator)
     if source.clustered or source.records * domains.copies < COMPILED_FROM:
         sums = moments(blocks, domains, source.design, _score, parameters)
     else:
-        from censussyn.query.estimators.ratio_sums import scan_ratio
+        from censussyn.query.estimators.ratio_sums import scan_ratio  # loads numba
 
         sums = tree_reduce(
             add, map_tasks(scan_ratio, [(block,) for block in blocks], domains, source.design, parameters)
@@ -56,13 +47,16 @@ def ratio(
     return call(_linearize, sums, domains, source.design, parameters, term, pooled, total)
 
 
-def _parts(slab: Slab, numerator: Expression, denominator: Expression | None) -> tuple[np.ndarray, np.ndarray]:
+def _numerator_and_denominator(
+    slab: Slab, numerator: Expression, denominator: Expression | None
+) -> tuple[np.ndarray, np.ndarray]:
     return numerator.numbers(slab), np.ones(len(slab)) if denominator is None else denominator.numbers(slab)
 
 
 def _find_reference(block: Block, domains: Domains, numerator: Expression, denominator: Expression | None) -> Ratio:
+    """A rough ratio for each group: the slope of `y` on `x` through the origin, in one block of the first copy."""
     slab = next(domains.slabs(block, only_first=True))
-    y, x = _parts(slab, numerator, denominator)
+    y, x = _numerator_and_denominator(slab, numerator, denominator)
     products, squares = (np.bincount(slab.domain % domains.groups, v, domains.groups) for v in (x * y, x * x))
     overall = products.sum() / (squares.sum() or 1)
     reference = np.divide(products, squares, out=np.full(domains.groups, overall), where=squares > 0)
@@ -70,7 +64,7 @@ def _find_reference(block: Block, domains: Domains, numerator: Expression, denom
 
 
 def _score(slab: Slab, parameters: Ratio) -> tuple[None, np.ndarray]:
-    y, x = _parts(slab, parameters.numerator, parameters.denominator)
+    y, x = _numerator_and_denominator(slab, parameters.numerator, parameters.denominator)
     reference = parameters.reference[slab.domain % len(parameters.reference)]
     return None, np.array([y - reference * x, x]).T
 
@@ -80,15 +74,15 @@ def _linearize(
 ) -> Linearized:
     groups = occupied_groups(domains, sums)
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, 2)[:, groups]
-    excess, x, reference = totals[..., 0], totals[..., 1], parameters.reference[groups]
+    residual, x, reference = totals[..., 0], totals[..., 1], parameters.reference[groups]
     notes: dict[str, np.ndarray] = {}
     if total:
-        estimates = excess + reference * x
+        estimates = residual + reference * x
         derivatives = np.stack([np.ones_like(reference), reference], axis=-1)
     else:
         x = np.where(x == 0, np.nan, x)
-        estimates = reference + excess / x
-        derivatives = np.stack([1 / x, -evaluation_point(excess / x, pooled) / x], axis=-1)
+        estimates = reference + residual / x
+        derivatives = np.stack([1 / x, -evaluation_point(residual / x, pooled) / x], axis=-1)
         if parameters.denominator is not None:
             notes[ZERO_DENOMINATOR] = np.isnan(x.sum(axis=0))
     jacobian = row_jacobian(domains, groups, 2, np.arange(2), derivatives)

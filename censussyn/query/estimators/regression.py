@@ -1,4 +1,9 @@
-"""Weighted least squares, logit and Poisson regression, by Newton's method over all copies and groups at once."""
+"""Survey-weighted least squares, logit and Poisson regression, in all copies and groups at once.
+
+The coefficients solve the weighted score equations `sum(w x (y - mean)) = 0`, by Newton's method. Their variance is
+Binder's (1983) sandwich: the design covariance of the scores' total between two inverse information matrices, the
+"bread".
+"""
 
 from dataclasses import dataclass, replace
 from operator import add
@@ -25,8 +30,8 @@ FEW_RECORDS = "few sampled units bear on this coefficient, so the interval may b
 
 _RANK_TOLERANCE = 1e-12
 _CONVERGED = 1e-8
-_STILL_MOVING = 1e-4
-_INFORMATION_LOST = 1e3
+_DIVERGING_STEP = 1e-4
+_DIVERGING_VARIANCE_RATIO = 1e3
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,13 +41,18 @@ class Fit:
     basis: Basis
     family: str
     coefficients: np.ndarray
+    """Of the shifted regressors. `basis.unshift` turns them into the formula's."""
     active: np.ndarray
+    """Whether the domain has yet to converge."""
     step: np.ndarray
+    """The last change in the coefficients."""
     first_information: np.ndarray | None = None
+    """The information matrix of the first iteration, which decides what is collinear."""
     root: np.ndarray | None = None
     """Whitens the first information matrix. Its columns for collinear directions are zero."""
     first_bread: np.ndarray | None = None
     bread: np.ndarray | None = None
+    """The generalized inverse of the latest information matrix, as `first_bread` is of the first."""
 
     @property
     def width(self) -> int:
@@ -52,9 +62,9 @@ class Fit:
 
 
 def fit(blocks: list[Delayed], domains: Domains, basis: Delayed, family: str) -> Delayed:
-    """The graph holds every pass that could be needed. Those after convergence read and do nothing."""
+    """The graph of the final `Fit`. It has every iteration that could be needed; those after convergence are idle."""
     state = call(_start, basis, domains, family)
-    for _ in range(FAMILIES[family].passes):
+    for _ in range(FAMILIES[family].max_iterations):
         state = call(
             _update, state, tree_reduce(add, map_tasks(_accumulate, [(block,) for block in blocks], domains, state))
         )
@@ -62,14 +72,21 @@ def fit(blocks: list[Delayed], domains: Domains, basis: Delayed, family: str) ->
 
 
 def regression(source: Source, domains: Domains, formula: Formula, family: str, *, pooled: bool) -> Delayed:
+    """The graph of the coefficients, as a `Linearized`. For `pooled`, see `evaluation_point`."""
     blocks = source.blocks(domains.names)
     return linearize(source, blocks, domains, fit(blocks, domains, fix_basis(blocks, domains, formula), family), pooled)
 
 
 def linearize(source: Source, blocks: list[Delayed], domains: Domains, fitted: Delayed, pooled: bool) -> Delayed:
+    """The graph of a fitted model's `Linearized`, from one pass for the scores and one for the leverages."""
     sums = moments(blocks, domains, source.design, _score, call(at_evaluation_point, fitted, domains, pooled))
-    leverages = tree_reduce(add, map_tasks(leverage_sums, [(block,) for block in blocks], domains, fitted))
+    leverages = tree_reduce(add, map_tasks(_leverage_sums, [(block,) for block in blocks], domains, fitted))
     return call(_linearize, sums, leverages, domains, source.design, fitted, pooled)
+
+
+def _leverage_sums(block: Block, domains: Domains, state: Fit) -> np.ndarray:
+    assert state.first_bread is not None
+    return leverage_sums(block, domains, state.basis, state.first_bread)
 
 
 def _start(basis: Basis, domains: Domains, family: str) -> Fit:
@@ -85,8 +102,8 @@ def _accumulate(block: Block, domains: Domains, state: Fit) -> np.ndarray | floa
     sums = np.zeros((domains.count, state.width, state.width + 1))
     for slab in domains.slabs(block, state.width):
         regressors, response = state.basis.matrix(slab), state.basis.formula.response.numbers(slab)
-        if not family.allows(response).all():
-            raise InputError(f"The response of a {state.family} regression must be {family.needs}.")
+        if not family.in_support(response).all():
+            raise InputError(f"The response of a {state.family} regression must be {family.support}.")
         for domain, rows in slab.by_domain():
             if state.active[domain]:
                 x, y, weights = regressors[rows], response[rows], slab("_weight")[rows]
@@ -100,19 +117,21 @@ def _accumulate(block: Block, domains: Domains, state: Fit) -> np.ndarray | floa
 
 
 def _update(state: Fit, sums: np.ndarray) -> Fit:
+    """One Newton step in each domain that has yet to converge."""
     if not state.active.any():
         return state
     information, gradient, active = sums[..., :-1], sums[..., -1:], state.active
     if state.root is None or state.bread is None:
         root = _whitening(information)
-        state = replace(state, first_information=information, root=root, first_bread=(bread := root @ root.mT))
+        bread = root @ root.mT
+        state = replace(state, first_information=information, root=root, first_bread=bread)
     else:
         root, bread = state.root[active], state.bread.copy()
         whitened = root.mT @ information[active] @ root
         bread[active] = root @ np.linalg.pinv(whitened, rtol=1e-15, hermitian=True) @ root.mT
     step = np.where(active[:, None], (bread @ gradient)[..., 0], 0)
     state = replace(state, coefficients=state.coefficients + step, step=step, bread=bread)
-    return replace(state, active=(_movement(state).max(axis=1) > _CONVERGED) & (state.family != "ols"))
+    return replace(state, active=(_step_sizes(state).max(axis=1) > _CONVERGED) & (state.family != "ols"))
 
 
 def _scales(information: np.ndarray) -> np.ndarray:
@@ -121,13 +140,14 @@ def _scales(information: np.ndarray) -> np.ndarray:
 
 
 def _whitening(information: np.ndarray) -> np.ndarray:
+    """For each domain, `R` such that `R R'` is a generalized inverse of its information matrix."""
     scales = _scales(information)
     eigenvalues, vectors = np.linalg.eigh(information / scales[:, :, None] / scales[:, None, :])
     kept = eigenvalues > _RANK_TOLERANCE * np.maximum(eigenvalues[:, -1:], 1)
     return vectors * (kept / np.sqrt(np.where(kept, eigenvalues, 1)))[:, None, :] / scales[:, :, None]
 
 
-def _movement(state: Fit) -> np.ndarray:
+def _step_sizes(state: Fit) -> np.ndarray:
     """Each coefficient's last step, as a change in the linear predictor of a typical record."""
     assert state.first_information is not None
     scales = _scales(state.first_information)
@@ -161,9 +181,9 @@ def _score(slab: Slab, state: Fit) -> tuple[None, np.ndarray]:
 def _estimable(state: Fit) -> np.ndarray:
     """Whether the data determine each coefficient: it must lie in the row space of the regressors."""
     assert state.first_information is not None and state.root is not None
-    wanted, scales = state.basis.unshift, _scales(state.first_information)[:, None, :]
-    lost = (wanted - wanted @ state.root @ state.root.mT @ state.first_information) / scales
-    return np.linalg.norm(lost, axis=2) < 1e-4 * np.linalg.norm(wanted / scales, axis=2)
+    contrasts, scales = state.basis.unshift, _scales(state.first_information)[:, None, :]
+    residual = (contrasts - contrasts @ state.root @ state.root.mT @ state.first_information) / scales
+    return np.linalg.norm(residual, axis=2) < 1e-4 * np.linalg.norm(contrasts / scales, axis=2)
 
 
 def _linearize(
@@ -176,23 +196,29 @@ def _linearize(
         return values.reshape(domains.copies, len(occupied) * width, *values.shape[3:])
 
     estimable = by_row(_estimable(state))
-    unsettled = by_row(np.repeat(state.active[:, None], width, axis=1))
+    unconverged = by_row(np.repeat(state.active[:, None], width, axis=1))
     assert state.first_bread is not None and state.bread is not None
     first, last = (np.einsum("ka,dab,kb->dk", unshift, bread, unshift) for bread in (state.first_bread, state.bread))
-    separated = unsettled & by_row((_movement(state) > _STILL_MOVING) | (last > _INFORMATION_LOST * first))
-    support = by_row(effective_records(leverages)).mean(axis=0)
+    # Under separation a coefficient keeps growing, and its information vanishes.
+    separated = unconverged & by_row(
+        (_step_sizes(state) > _DIVERGING_STEP) | (last > _DIVERGING_VARIANCE_RATIO * first)
+    )
+    effective = by_row(effective_records(leverages)).mean(axis=0)
     estimates = np.where(estimable & ~separated, by_row(state.coefficients @ unshift.T), np.nan)
     groups = np.repeat(occupied, width)
     jacobian = row_jacobian(domains, groups, width, np.arange(width), by_row(unshift @ state.bread))
     terms = np.tile(np.array(state.basis.names, dtype=object), len(occupied))
     result = Linearized(domains, design, sums, estimates, jacobian, groups, terms, records_needed=width + 1)
     units = result.units.min(axis=0)
-    lone = (support < 1.5) & (result.unsampled > 0)
+    single_record = (effective < 1.5) & (result.unsampled > 0)
     notes = {
         COLLINEAR: ~estimable.all(axis=0) & (units > 0),
         SEPARATED: separated.any(axis=0),
-        OTHERS_SEPARATED: unsettled.any(axis=0) & ~separated.any(axis=0),
-        FEW_RECORDS: ((units < 10 * width) | (support < 10)) & (units > width) & ~lone & (result.unsampled > 0),
+        OTHERS_SEPARATED: unconverged.any(axis=0) & ~separated.any(axis=0),
+        FEW_RECORDS: ((units < 10 * width) | (effective < 10))
+        & (units > width)
+        & ~single_record
+        & (result.unsampled > 0),
     }
-    # From a survey the df is R's, which takes off one for each slope. The census rule states its own.
-    return replace(result, notes=notes, unsupported=lone, df_spent=0 if pooled else width - 1)
+    # From a survey the df is that of R's svyglm, which takes off one for each slope. The census rules take off none.
+    return replace(result, notes=notes, unsupported=single_record, df_spent=0 if pooled else width - 1)

@@ -1,4 +1,8 @@
-"""Proportions and cross-tabulations, in one pass however many cells they have."""
+"""Proportions and cross-tabulations, in one pass however many cells they have.
+
+A proportion is the ratio of a cell's weighted count to its domain's, and is linearized as any ratio is. Its interval
+is Wilson's (1927), at the effective sample size.
+"""
 
 import math
 from dataclasses import dataclass
@@ -48,7 +52,7 @@ def _linearize(
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, cells.width)
     shown, first = np.arange(cells.width - 1), cells.factors[0]
     if term is None and first.condition:
-        shown = shown[1:]
+        shown = shown[1:]  # only the share for which the condition is true
     elif any(isinstance(factor.levels, range) for factor in cells.factors):
         # An integer's range has values that never occur.
         occurs = totals[..., :-1].any(axis=(0, 1))
@@ -65,12 +69,13 @@ def _linearize(
     jacobian = row_jacobian(domains, groups, cells.width, slots, derivatives)
 
     levels = joint_levels(cells.factors, cell)
-    terms = np.full(len(cell), term, dtype=object)
-    if term is None:
-        own_levels = levels.pop(first.name)
-        terms = (
-            np.full(len(cell), first.name, dtype=object) if first.condition else own_levels.astype(str).astype(object)
-        )
+    if term is not None:
+        terms = np.full(len(cell), term, dtype=object)
+    elif first.condition:
+        del levels[first.name]
+        terms = np.full(len(cell), first.name, dtype=object)
+    else:
+        terms = levels.pop(first.name).astype(str).astype(object)
     notes = {EMPTY_LEVEL: (estimates == 0).any(axis=0) & (estimates > 0).any(axis=0)}
     return Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, levels, limits=_limits)
 

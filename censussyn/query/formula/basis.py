@@ -1,4 +1,7 @@
-"""A formula's regressors, with levels and transforms fixed once for every copy, block and group."""
+"""A formula's model matrix, with its factors' levels and its transforms fixed once for every copy, block and group.
+
+A coefficient can be pooled only if it means the same in every copy. Factors get treatment contrasts, as in R.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,19 +22,19 @@ MAX_REGRESSORS = 1_000
 
 
 @dataclass(frozen=True)
-class _Seen:
-    """A factor's levels in use, or a number's weighted mean and spread."""
+class _VariableSummary:
+    """A factor's levels that occur, or a number's total weight, weighted mean and sum of squared deviations."""
 
     levels: frozenset[int] = frozenset()
     weight: float = 0.0
     mean: float = 0.0
     squares: float = 0.0
 
-    def __add__(self, other: "_Seen") -> "_Seen":
-        weight, gap = self.weight + other.weight, other.mean - self.mean
+    def __add__(self, other: "_VariableSummary") -> "_VariableSummary":
+        weight, difference = self.weight + other.weight, other.mean - self.mean
         share = other.weight / (weight or 1)
-        squares = self.squares + other.squares + gap**2 * self.weight * share
-        return _Seen(self.levels | other.levels, weight, self.mean + gap * share, squares)
+        squares = self.squares + other.squares + difference**2 * self.weight * share
+        return _VariableSummary(self.levels | other.levels, weight, self.mean + difference * share, squares)
 
 
 Regressor = tuple[tuple[str, int], ...]
@@ -40,8 +43,10 @@ Regressor = tuple[tuple[str, int], ...]
 
 @dataclass(frozen=True, repr=False)
 class Basis:
+    """The columns of a model matrix."""
+
     formula: Formula
-    seen: dict[str, _Seen]
+    summaries: dict[str, _VariableSummary]
     regressors: list[Regressor]
     names: list[str]
     terms: list[tuple[str, ...]]
@@ -57,6 +62,7 @@ class Basis:
         return matrix
 
     def matrix(self, slab: Slab) -> np.ndarray:
+        """Records by regressors, each less its shift."""
         values = {text: self._values(variable, slab) for text, variable in self.formula.variables.items()}
         rows = np.empty((len(self.regressors), len(slab)))
         for row, regressor, shift in zip(rows, self.regressors, self.shifts, strict=True):
@@ -70,9 +76,11 @@ class Basis:
     def _values(self, variable: Variable, slab: Slab) -> np.ndarray:
         if isinstance(variable.source, Factor):
             return variable.source.codes(slab)
-        values, seen = variable.source.numbers(slab), self.seen[variable.text]
-        spread = math.sqrt(seen.squares / (seen.weight or 1)) if variable.scaled else 1
-        return (values - seen.mean * variable.centred) / (spread or 1) if variable.centred or spread != 1 else values
+        values, summary = variable.source.numbers(slab), self.summaries[variable.text]
+        if not variable.centred:
+            return values
+        deviation = math.sqrt(summary.squares / (summary.weight or 1)) if variable.scaled else 1
+        return (values - summary.mean) / (deviation or 1)
 
 
 def _power(values: np.ndarray, power: int) -> np.ndarray:
@@ -84,45 +92,49 @@ def _is_factor(variable: Variable) -> bool:
 
 
 def fix_basis(blocks: list[Delayed], domains: Domains, formula: Formula) -> Delayed:
-    seen = tree_reduce(_merge, map_tasks(_look, [(block,) for block in blocks], domains, formula))
-    return call(make_basis, seen, domains, formula)
+    """The graph of the formula's `Basis`, from one pass over the records of all copies."""
+    summaries = tree_reduce(_merge, map_tasks(_summarize, [(block,) for block in blocks], domains, formula))
+    return call(make_basis, summaries, domains, formula)
 
 
-def _look(block: Block, domains: Domains, formula: Formula) -> dict[str, _Seen]:
-    seen = dict.fromkeys(formula.variables, _Seen())
+def _summarize(block: Block, domains: Domains, formula: Formula) -> dict[str, _VariableSummary]:
+    summaries = dict.fromkeys(formula.variables, _VariableSummary())
     for slab in filter(len, domains.slabs(block)):
         weights = slab("_weight")
         for text, variable in formula.variables.items():
             if isinstance(variable.source, Factor):
-                seen[text] += _Seen(frozenset(np.flatnonzero(np.bincount(variable.source.codes(slab))).tolist()))
+                summaries[text] += _VariableSummary(
+                    frozenset(np.flatnonzero(np.bincount(variable.source.codes(slab))).tolist())
+                )
             elif total := weights.sum():
                 values = variable.source.numbers(slab)
                 mean = weights @ values / total
-                seen[text] += _Seen(frozenset(), total, mean, weights @ np.square(values - mean))
-    return seen
+                summaries[text] += _VariableSummary(frozenset(), total, mean, weights @ np.square(values - mean))
+    return summaries
 
 
-def _merge(first: dict[str, _Seen], second: dict[str, _Seen]) -> dict[str, _Seen]:
+def _merge(first: dict[str, _VariableSummary], second: dict[str, _VariableSummary]) -> dict[str, _VariableSummary]:
     return {text: first[text] + second[text] for text in first}
 
 
-def make_basis(seen: dict[str, _Seen], domains: Domains, formula: Formula) -> Basis:
+def make_basis(summaries: dict[str, _VariableSummary], domains: Domains, formula: Formula) -> Basis:
+    """Expand each term into its regressors, in R's order and with formulaic's names."""
     regressors: list[Regressor] = []
     names: list[str] = []
     terms: list[tuple[str, ...]] = []
     spanned = {frozenset(term) for term in formula.terms if not term}
     for term in formula.terms:
-        choices = []
+        codings = []
         for text in term:
             # R's rule: a factor drops its reference level where the term without it is already in the model.
             contrasts = frozenset(term) - {text} in spanned
-            choices.append(_choices(formula.variables[text], seen[text], contrasts))
+            codings.append(_codings(formula.variables[text], summaries[text], contrasts))
             if len(term) == 1 and _is_factor(formula.variables[text]):
                 spanned.add(frozenset())
         spanned.add(frozenset(term))
-        if len(names) + math.prod(map(len, choices)) > MAX_REGRESSORS:
+        if len(names) + math.prod(map(len, codings)) > MAX_REGRESSORS:
             raise InputError(f"The formula has more than {MAX_REGRESSORS:,} coefficients. Use coarser factors.")
-        for reversed_parts in product(*reversed(choices)):
+        for reversed_parts in product(*reversed(codings)):
             parts = reversed_parts[::-1]
             regressors.append(tuple(zip(term, (number for number, _ in parts), strict=True)))
             names.append(":".join(name for _, name in parts) or "Intercept")
@@ -130,26 +142,28 @@ def make_basis(seen: dict[str, _Seen], domains: Domains, formula: Formula) -> Ba
     if not names:
         raise InputError("The formula has no coefficient to estimate in this domain.")
     domains.check_size(len(names) ** 2)
-    shifts = [_shift(regressor, formula, seen) if () in formula.terms else 0.0 for regressor in regressors]
-    return Basis(formula, seen, regressors, names, terms, np.array(shifts))
+    shifts = [_shift(regressor, formula, summaries) if () in formula.terms else 0.0 for regressor in regressors]
+    return Basis(formula, summaries, regressors, names, terms, np.array(shifts))
 
 
-def _choices(variable: Variable, seen: _Seen, contrasts: bool) -> list[tuple[int, str]]:
+def _codings(variable: Variable, summary: _VariableSummary, contrasts: bool) -> list[tuple[int, str]]:
     """A variable's levels or powers, each with its name."""
     if not isinstance(variable.source, Factor):
         powers = range(1, variable.degree + 1)
         return [(power, f"{variable.text}[{power}]" if variable.degree > 1 else variable.text) for power in powers]
-    levels = sorted(seen.levels)
+    levels = sorted(summary.levels)
     if contrasts and levels:
         reference = levels[0] if variable.reference is None else variable.reference
         if reference not in levels:
             raise InputError(f"No record in the domain has the reference level of {variable.text}.")
         levels.remove(reference)
-    return [(level, f"{variable.text}[{'T.' * contrasts}{variable.source.levels[level]}]") for level in levels]
+    prefix = "T." if contrasts else ""
+    return [(level, f"{variable.text}[{prefix}{variable.source.levels[level]}]") for level in levels]
 
 
-def _shift(regressor: Regressor, formula: Formula, seen: dict[str, _Seen]) -> float:
+def _shift(regressor: Regressor, formula: Formula, summaries: dict[str, _VariableSummary]) -> float:
+    """A rough mean of a numeric regressor, or 0 for one that needs no centring."""
     variables = [formula.variables[text] for text, _ in regressor]
     if not regressor or any(_is_factor(variable) or variable.centred for variable in variables):
         return 0.0
-    return math.prod(seen[text].mean ** power for text, power in regressor)
+    return math.prod(summaries[text].mean ** power for text, power in regressor)

@@ -23,13 +23,17 @@ class Variable:
     text: str
     source: Factor | Expression
     reference: int | None = None
+    """The reference level's code. None stands for the first level that occurs."""
     centred: bool = False
     scaled: bool = False
+    """Whether it is divided by its standard deviation, once centred."""
     degree: int = 1
 
 
 @dataclass(frozen=True, repr=False)
 class Formula:
+    """A parsed formula: its response, and its terms as products of variables."""
+
     response: Expression
     variables: dict[str, Variable]
     terms: list[tuple[str, ...]]
@@ -51,6 +55,7 @@ class Formula:
 
 
 def _parse(text: str, columns: Mapping[str, Column]) -> list[list[tuple[str, ...]]]:
+    """The terms on each side of the ~, each as the texts of its variables."""
     from formulaic import Formula as Parsed  # a slow import, which only regressions need
 
     if len(text) > MAX_LENGTH or re.search(r"\)\s*(\*\*|\^)\s*(\d\d|[5-9])", text):
@@ -71,6 +76,7 @@ def _parse(text: str, columns: Mapping[str, Column]) -> list[list[tuple[str, ...
 
 
 def _tree(text: str, columns: Mapping[str, Column]) -> ast.expr:
+    """A variable's syntax tree, without any `np.` before a function or `I()` around the whole."""
     tree = ast.Name(text) if text in columns or ("(" not in text and text.isidentifier()) else parse(text)
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
@@ -82,6 +88,7 @@ def _tree(text: str, columns: Mapping[str, Column]) -> ast.expr:
 
 
 def _response(text: str, columns: Mapping[str, Column]) -> Expression:
+    """The response as a number. A column with two labels becomes the indicator of the second."""
     tree = _tree(text, columns)
     if isinstance(tree, ast.Name) and tree.id in columns and columns[tree.id].categorical:
         labels = columns[tree.id].labels

@@ -1,4 +1,9 @@
-"""Estimates in every copy, as linear functions of a pass's moments, and the variance components they give."""
+"""Variance components by Taylor linearization (Woodruff 1971; Binder 1983).
+
+An estimate is a smooth function of the weighted totals in `moments`. With its Jacobian `J`, its design variance is
+`J V J'`, where `V` is the totals' covariance; the mean of that over the copies is Si and Reiter's (33). `J` times a
+stratum's totals is that stratum's contribution to the estimate, whose mean squares are their (30)-(32).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -26,7 +31,10 @@ _MANY_UNITS = 30
 
 @dataclass(frozen=True, repr=False)
 class Linearized:
-    """Each row of the result belongs to one group, and is estimated in every copy."""
+    """A query's estimates in every copy, with what is needed for their variances.
+
+    A *row* is a row of the query's result: one term in one group.
+    """
 
     domains: Domains
     design: Design
@@ -34,10 +42,12 @@ class Linearized:
     estimates: np.ndarray
     """Copies by rows."""
     jacobian: sparse.csr_array
-    """From the slots to the rows of all copies, copy after copy."""
+    """The derivatives of each copy's rows, copy after copy, with respect to the totals in the slots of `moments`."""
     groups: np.ndarray
+    """The group of each row."""
     terms: np.ndarray
     notes: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each of the estimator's own cautions, the rows that it applies to."""
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     """Columns that name each row, besides its group's."""
     limits: Callable[["Linearized", np.ndarray, np.ndarray, np.ndarray], Limits] | None = None
@@ -45,6 +55,7 @@ class Linearized:
     grouped: bool = True
     """False for contrasts, where a row's group only says whose degrees of freedom it takes."""
     df_spent: int = 0
+    """The degrees of freedom that a regression's slopes take from the design's."""
     unsupported: np.ndarray | bool = False
     """Rows that rest on a single record, though their domain is large."""
     pooled: np.ndarray | None = None
@@ -54,6 +65,7 @@ class Linearized:
 
     @property
     def by_copy(self) -> np.ndarray:
+        """The estimates, with the shape (l, i, j, row)."""
         return self.estimates.reshape(*self.domains.shape, len(self.groups))
 
     def per_row(self, by_domain: np.ndarray) -> np.ndarray:
@@ -62,16 +74,21 @@ class Linearized:
 
     @cached_property
     def units(self) -> np.ndarray:
+        """Copies by rows: the number of sampled units in the row's domain."""
         return self.per_row(self.moments.units.sum(axis=0))
 
     @cached_property
     def design_df(self) -> np.ndarray:
+        """For each row, its domain's sampled units less its strata and `df_spent`, and at least 1."""
         strata = self.per_row((self.moments.units > 0).sum(axis=0))
         return np.maximum(1, (self.units - strata).mean(axis=0) - self.df_spent)
 
     @cached_property
     def effective_df(self) -> np.ndarray:
-        """Fewer, where a small domain's variance rests on its few units in the strata of most weight."""
+        """The design's df, lowered where a small domain's variance rests on its few units of large weight.
+
+        With `w` the inverse sampling fractions, it is Satterthwaite's `sum(w^2)^2 / sum(w^4)`, less 1.
+        """
         if self.domains.copies == 1 or not self.design.fractions.all():
             return self.design_df
         squares, fourths = (self.per_row(self.design.fractions**-p @ self.moments.units).mean(axis=0) for p in (2, 4))
@@ -80,23 +97,25 @@ class Linearized:
 
     @cached_property
     def unsampled(self) -> np.ndarray:
-        """For each row, the mean of 1 - f over its domain's units."""
+        """For each row, the finite-population correction 1 - f, averaged over its domain's units."""
         total = self.per_row((1 - self.design.fractions) @ self.moments.units).sum(axis=0)
         return total / np.maximum(1, self.units.sum(axis=0))
 
     @property
     def plain_size(self) -> np.ndarray:
-        """For each row, the size of a sample with replacement that would be as precise."""
+        """For each row, n/(1 - f): the size of a simple random sample with replacement that would be as precise."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.units.mean(axis=0) / self.unsampled
 
     @cached_property
     def lacks_variance(self) -> np.ndarray:
+        """The rows with too few units to estimate a variance. A domain that was sampled whole needs none."""
         most = self.units.max(axis=0)
         return self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
 
     @cached_property
     def cautions(self) -> dict[str, np.ndarray]:
+        """For each note that the result can carry, the rows that it applies to."""
         records = self.per_row(self.moments.records)
         return {
             EMPTY: ~records.any(axis=0),
@@ -111,54 +130,69 @@ class Linearized:
         return joint_levels(self.domains.by if self.grouped else [], self.groups) | self.levels
 
     def covariance(self, *, corrected: bool) -> np.ndarray:
-        """The mean over the copies of the rows' design covariance. It is dense, so keep the rows few."""
+        """The rows' design covariance, averaged over the copies. It is dense, so keep the rows few.
+
+        `corrected` applies the finite-population correction.
+        """
         jacobian, rows = self.varying_jacobian(), len(self.groups)
         squares = self.moments.squares_corrected if corrected else self.moments.squares
-        factors = (1 - corrected * self.design.fractions) * self.design.inflation / self.design.units
+        correction = 1 - self.design.fractions if corrected else 1
+        factors = correction * self.design.inflation / self.design.units
         # No slot belongs to two copies, so the copies' Jacobians can be laid over one another.
         every = np.arange(jacobian.shape[0])
         overlaid = sparse.csr_array((np.ones(len(every)), (every % max(rows, 1), every)), (rows, len(every))) @ jacobian
         copies = self.domains.copies
-        shares = sparse.coo_array(self.moments.totals @ jacobian.T).reshape((len(factors) * copies, rows)).tocsr()
-        total = overlaid @ squares @ overlaid.T - shares.T @ (shares * factors.repeat(copies)[:, None])
+        contributions = (
+            sparse.coo_array(self.moments.totals @ jacobian.T).reshape((len(factors) * copies, rows)).tocsr()
+        )
+        total = overlaid @ squares @ overlaid.T - contributions.T @ (contributions * factors.repeat(copies)[:, None])
         return total.toarray() / copies
 
     def components(self) -> Components:
+        """The input of a combining rule, with an entry for each row."""
         return self._components
 
     @cached_property
     def _components(self) -> Components:
         rows, fractions = len(self.groups), self.design.fractions
-        shares = (self.moments.totals @ self.jacobian.T).tocoo()
-        copy, row = np.divmod(shares.col, max(rows, 1))
-        cells, which = np.unique(shares.row * np.int64(rows) + row, return_inverse=True)
+        contributions = (self.moments.totals @ self.jacobian.T).tocoo()
+        copy, row = np.divmod(contributions.col, max(rows, 1))
+        cells, which = np.unique(contributions.row * np.int64(rows) + row, return_inverse=True)
         by_cell = np.zeros((self.domains.copies, len(cells)))
-        by_cell[copy, which] = shares.data
+        by_cell[copy, which] = contributions.data
         stratum, row = np.divmod(cells, max(rows, 1))
         squares = vars(mean_squares(by_cell.reshape(*self.domains.shape, len(cells)))).values()
         jacobian = self.varying_jacobian()
-        squared_shares = (self.moments.totals @ jacobian.T).power(2)
+        squared_contributions = (self.moments.totals @ jacobian.T).power(2)
         return Components(
             self.domains.shape,
             mean_squares(self.by_copy),
             MeanSquares(*(np.bincount(row, square, rows) for square in squares)),
             MeanSquares(*(np.bincount(row, square * fractions[stratum], rows) for square in squares)),
-            self._variances(jacobian, squared_shares, self.moments.squares, np.ones_like(fractions)),
-            self._variances(jacobian, squared_shares, self.moments.squares_corrected, 1 - fractions),
+            self._variances(jacobian, squared_contributions, self.moments.squares, np.ones_like(fractions)),
+            self._variances(jacobian, squared_contributions, self.moments.squares_corrected, 1 - fractions),
             self.effective_df,
         )
 
     def varying_jacobian(self) -> sparse.csr_array:
-        """Without the slots that the design fixes, such as a stratum's size, whose rounding would swamp the rest."""
+        """The Jacobian without the totals that the design fixes, such as a stratum's size.
+
+        Their variance is zero but for rounding error, which would swamp the rest.
+        """
         raw = self.moments.squares.diagonal()
         centred = raw - (self.design.inflation / self.design.units) @ self.moments.totals.power(2)
         return self.jacobian @ sparse.diags_array((centred > _ROUNDING * raw).astype(float))
 
     def _variances(
-        self, jacobian: sparse.csr_array, shares: sparse.csr_array, squares: sparse.csr_array, factors: np.ndarray
+        self,
+        jacobian: sparse.csr_array,
+        contributions: sparse.csr_array,
+        squares: sparse.csr_array,
+        factors: np.ndarray,
     ) -> np.ndarray:
+        """The diagonal of `J V J'`, averaged over the copies. `contributions` holds the strata's, squared."""
         raw = (jacobian @ squares).multiply(jacobian).sum(axis=1)
-        centring = (factors * self.design.inflation / self.design.units) @ shares
+        centring = (factors * self.design.inflation / self.design.units) @ contributions
         by_copy = np.where(raw - centring > _ROUNDING * raw, raw - centring, 0)
         return by_copy.reshape(self.estimates.shape).mean(axis=0)
 
@@ -181,5 +215,9 @@ def occupied_groups(domains: Domains, moments: Moments) -> np.ndarray:
 
 
 def evaluation_point(by_copy: np.ndarray, pooled: bool) -> np.ndarray:
-    """Where influence values are taken. At each copy's own estimate, the strata's shares would sum to zero."""
+    """The estimates at which to linearize: their mean over the copies if `pooled`, or else each copy's own.
+
+    The census rules need the first. At a copy's own estimate the strata's contributions sum to zero, and so would not
+    show how the estimate varies between copies.
+    """
     return np.broadcast_to(by_copy.mean(axis=0), by_copy.shape) if pooled else by_copy

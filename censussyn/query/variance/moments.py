@@ -1,13 +1,19 @@
-"""One pass over the records that reduces an estimator's scores to sums, from which any variance follows.
+"""One pass over the records that reduces an estimator's scores to sums, from which its design variance follows.
 
-Each domain of each copy owns `width` slots. A record adds weighted values to a few slots of its domain.
+The variance of a total in a stratified sample of units (clusters, or else records) is, as in Cochran (1977),
+
+    sum_h (1 - f_h) n_h/(n_h - 1) (sum_k z_hk z_hk' - t_h t_h'/n_h)
+
+where `z_hk` is the weighted total of unit `k` in stratum `h`, and `t_h` is their sum. This file computes `t_h` and the
+sums of `z z'`. A *domain* is one group in one copy, and a *slot* is one entry of `z`. Each domain has `width` slots,
+such as the numerator and denominator of a ratio, and a record adds only to slots of its own domain.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from operator import add
-from typing import Any
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
@@ -17,17 +23,34 @@ from censussyn.compute.graphs import map_tasks, tree_reduce
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.source import Block, Design
 
-_MAX_NARROW = 3
-_LONG_RUN = 500
+_MAX_SPARSE_WIDTH = 3
+_LARGE_STRATUM = 500
 
-Scorer = Callable[[Slab, Any], tuple[np.ndarray | None, np.ndarray]]
-"""Gives each record's slots within its domain (None for all, in order) and its unweighted values for them."""
+
+class ScoreParameters(Protocol):
+    """What an estimator's score function needs besides the records."""
+
+    @property
+    def width(self) -> int:
+        """The number of slots in a domain."""
+
+    @property
+    def values_per_record(self) -> int:
+        """The number of slots that one record adds to."""
+
+
+P = TypeVar("P", bound=ScoreParameters)
+
+Scorer = Callable[[Slab, P], tuple[np.ndarray | None, np.ndarray]]
+"""Gives each record's slots within its domain (None for all, in order) and its unweighted scores for them."""
 
 
 @dataclass(frozen=True, repr=False)
 class Moments:
+    """The sums over some blocks of records. Those of different blocks add."""
+
     totals: sparse.csr_array
-    """Strata by slots."""
+    """Strata by slots: the weighted totals."""
     squares: sparse.csr_array
     """Slots by slots: the cross-products of the sampled units' totals, times n/(n - 1)."""
     squares_corrected: sparse.csr_array
@@ -35,18 +58,22 @@ class Moments:
     units: sparse.csr_array
     """Strata by domains: the sampled units that have a record in the domain."""
     records: np.ndarray
+    """The number of records in each domain."""
     undefined: np.ndarray
+    """The number left out of each because a transform has no value for them."""
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(*map(add, vars(self).values(), vars(other).values()))
 
 
-def moments(blocks: list[Delayed], domains: Domains, design: Delayed, scorer: Scorer, parameters: Any) -> Delayed:
-    """`parameters` goes to the scorer, and has the attribute `width`."""
+def moments(
+    blocks: list[Delayed], domains: Domains, design: Delayed, scorer: Scorer[P], parameters: Delayed
+) -> Delayed:
+    """The graph of the `Moments` of all blocks. `parameters` computes the scorer's second argument."""
     return tree_reduce(add, map_tasks(_scan, [(block,) for block in blocks], domains, design, scorer, parameters))
 
 
-def _scan(block: Block, domains: Domains, design: Design, scorer: Scorer, parameters: Any) -> Moments:
+def _scan(block: Block, domains: Domains, design: Design, scorer: Scorer[P], parameters: P) -> Moments:
     parts = (
         _slab_moments(slab, domains, design, parameters.width, *scorer(slab, parameters))
         for slab in domains.slabs(block, parameters.values_per_record)
@@ -58,8 +85,8 @@ def _slab_moments(
     slab: Slab, domains: Domains, design: Design, width: int, slots: np.ndarray | None, values: np.ndarray
 ) -> Moments:
     values = values * slab("_weight")[:, None]
-    if slots is None and width > _MAX_NARROW and "_cluster" not in slab.columns:
-        return _wide_moments(slab, domains, design, values)
+    if slots is None and width > _MAX_SPARSE_WIDTH and "_cluster" not in slab.columns:
+        return _dense_moments(slab, domains, design, values)
     slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
     stratum = slab("_stratum").astype(np.int64)
     shape = (len(design.units), domains.count * width)
@@ -80,45 +107,70 @@ def _slab_moments(
     return Moments(*sums, units, *counts)
 
 
-def _wide_moments(slab: Slab, domains: Domains, design: Design, values: np.ndarray) -> Moments:
-    """Records that fill all their domain's slots, whose products are a matter of matrices."""
-    width, strata, stratum = values.shape[1], len(design.units), slab("_stratum")
-    size, parts = domains.count * width, []
+class _DomainSums(NamedTuple):
+    """The sums of one domain, or of several end to end. The first four have a row for each stratum of a domain."""
+
+    domain: np.ndarray
+    stratum: np.ndarray
+    records: np.ndarray
+    totals: np.ndarray
+    occupied: np.ndarray
+    """Each domain, once."""
+    products: np.ndarray
+    """For each of those, its matrices of `squares` and `squares_corrected`."""
+
+
+def _dense_moments(slab: Slab, domains: Domains, design: Design, values: np.ndarray) -> Moments:
+    """The moments by dense matrix products, for unclustered records that add to every slot of their domain."""
+    width, strata, size = values.shape[1], len(design.units), domains.count * values.shape[1]
     factors = design.inflation, design.inflation * (1 - design.fractions)
-    for number, rows in slab.by_domain():
-        own, its = values[rows].T, stratum[rows]
-        if (its[1:] < its[:-1]).any():
-            own, its = own[:, np.argsort(its, kind="stable")], np.sort(its)
-        edges = np.append(np.flatnonzero(np.append(True, its[1:] != its[:-1])), len(its))
-        present, counts = its[edges[:-1]].astype(np.intp), np.diff(edges)
-        if len(its) >= _LONG_RUN * len(present):
-            by_stratum = np.array([own[:, a:b] @ own[:, a:b].T for a, b in pairwise(edges)])
-            squares = [np.tensordot(factor[present], by_stratum, 1) for factor in factors]
-        else:
-            squares = [(own * factor[present].repeat(counts)) @ own.T for factor in factors]
-        totals = np.add.reduceat(own, edges[:-1], axis=1).T
-        parts.append((np.full(len(present), number), present, counts, totals, [number], [squares]))
-    empty = (*[np.zeros(0, np.intp)] * 3, np.zeros((0, width)), np.zeros(0, np.intp), np.zeros((0, 2, width, width)))
-    domain, stratum, counts, totals, occupied, products = map(np.concatenate, zip(empty, *parts, strict=True))
-    slots, own_slots = (numbers[:, None] * width + np.arange(width) for numbers in (domain, occupied))
+    none = np.zeros(0, np.intp)  # a slab can be empty
+    parts = [_DomainSums(none, none, none, np.zeros((0, width)), none, np.zeros((0, 2, width, width)))]
+    for domain, rows in slab.by_domain():
+        parts.append(_domain_sums(domain, values[rows].T, slab("_stratum")[rows], factors))
+    sums = _DomainSums(*map(np.concatenate, zip(*parts, strict=True)))
+    slots, own_slots = (numbers[:, None] * width + np.arange(width) for numbers in (sums.domain, sums.occupied))
     where = np.repeat(own_slots, width, axis=1).ravel(), np.tile(own_slots, width).ravel()
     return Moments(
-        sparse.csr_array((totals.ravel(), (stratum.repeat(width), slots.ravel())), (strata, size)),
-        sparse.csr_array((products[:, 0].ravel(), where), (size, size)),
-        sparse.csr_array((products[:, 1].ravel(), where), (size, size)),
-        sparse.csr_array((counts, (stratum, domain)), (strata, domains.count)),
-        np.bincount(domain, counts, domains.count).astype(np.int64),
+        sparse.csr_array((sums.totals.ravel(), (sums.stratum.repeat(width), slots.ravel())), (strata, size)),
+        sparse.csr_array((sums.products[:, 0].ravel(), where), (size, size)),
+        sparse.csr_array((sums.products[:, 1].ravel(), where), (size, size)),
+        sparse.csr_array((sums.records, (sums.stratum, sums.domain)), (strata, domains.count)),
+        np.bincount(sums.domain, sums.records, domains.count).astype(np.int64),
         np.bincount(slab.undefined, minlength=domains.count),
     )
 
 
-Sums = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
+def _domain_sums(
+    domain: int, scores: np.ndarray, stratum: np.ndarray, factors: tuple[np.ndarray, np.ndarray]
+) -> _DomainSums:
+    """From one domain's weighted scores, which are slots by records."""
+    if (stratum[1:] < stratum[:-1]).any():
+        scores, stratum = scores[:, np.argsort(stratum, kind="stable")], np.sort(stratum)
+    edges = np.append(np.flatnonzero(np.append(True, stratum[1:] != stratum[:-1])), len(stratum))
+    present, counts = stratum[edges[:-1]].astype(np.intp), np.diff(edges)
+    if len(stratum) >= _LARGE_STRATUM * len(present):
+        by_stratum = np.array([scores[:, a:b] @ scores[:, a:b].T for a, b in pairwise(edges)])
+        squares = [np.tensordot(factor[present], by_stratum, 1) for factor in factors]
+    else:
+        squares = [(scores * factor[present].repeat(counts)) @ scores.T for factor in factors]
+    totals = np.add.reduceat(scores, edges[:-1], axis=1).T
+    return _DomainSums(np.full(len(present), domain), present, counts, totals, np.array([domain]), np.array([squares]))
+
+
+class _ScoreSums(NamedTuple):
+    """The first three fields of `Moments`."""
+
+    totals: sparse.csr_array
+    squares: sparse.csr_array
+    squares_corrected: sparse.csr_array
 
 
 def _by_cluster(
     unit: np.ndarray, stratum: np.ndarray, slots: np.ndarray, values: np.ndarray,
     shape: tuple[int, int], factors: tuple[np.ndarray, np.ndarray],
-) -> Sums:  # fmt: skip
+) -> _ScoreSums:  # fmt: skip
+    """The sums where the sampled unit is a cluster: its records are totalled before they are squared."""
     _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
     entries = values.ravel(), (np.repeat(unit, values.shape[1]), slots.ravel())
     unit_totals = sparse.csr_array(entries, (len(first), shape[1]))
@@ -126,20 +178,23 @@ def _by_cluster(
         (np.ones(len(first)), (stratum[first], np.arange(len(first)))), (shape[0], len(first))
     )
     squares, corrected = (unit_totals.T @ (unit_totals * factor[stratum[first], None]) for factor in factors)
-    return membership @ unit_totals, squares.tocsr(), corrected.tocsr()
+    return _ScoreSums(membership @ unit_totals, squares.tocsr(), corrected.tocsr())
 
 
 def _by_record(
     stratum: np.ndarray, slots: np.ndarray, values: np.ndarray,
     shape: tuple[int, int], factors: tuple[np.ndarray, np.ndarray],
-) -> Sums:  # fmt: skip
-    """Records that share their first slot share them all, so sums are taken for each first slot and stratum."""
+) -> _ScoreSums:  # fmt: skip
+    """The sums where the sampled unit is a record.
+
+    Records that share their first slot share them all, so sums are taken for each first slot and stratum.
+    """
     size = values.shape[1]
     low = slots[:, 0].min(initial=shape[1])
     cells, which = compress((slots[:, 0] - low) * shape[0] + stratum)
-    example = np.empty(len(cells), dtype=np.int64)
-    example[which] = np.arange(len(which))
-    cell_slots, cell_stratum = slots[example], stratum[example]
+    representative = np.empty(len(cells), dtype=np.int64)
+    representative[which] = np.arange(len(which))
+    cell_slots, cell_stratum = slots[representative], stratum[representative]
     sums = np.column_stack([np.bincount(which, column, len(cells)) for column in values.T])
     totals = sparse.csr_array((sums.ravel(), (np.repeat(cell_stratum, size), cell_slots.ravel())), shape)
 
@@ -149,7 +204,7 @@ def _by_record(
     weighted = [products * factor[cell_stratum, None, None] for factor in factors]
     where = np.repeat(cell_slots, size, axis=1).ravel(), np.tile(cell_slots, size).ravel()
     squares, corrected = (sparse.csr_array((part.ravel(), where), (shape[1], shape[1])) for part in weighted)
-    return totals, squares, corrected
+    return _ScoreSums(totals, squares, corrected)
 
 
 def compress(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
