@@ -1,28 +1,46 @@
-"""Synthetic census microdata by three-stage multiple imputation, with intervals that cover."""
+"""Partially synthetic census microdata by three-stage multiple imputation, with intervals that cover.
+
+An agency makes a release with `init`, `check`, `run` and `assess`. An analyst opens it with `open_release`, or combines
+estimates made elsewhere with `pool`. docs/api.md lists every public name.
+"""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from censussyn.errors import InputError, LimitExceeded
 
 if TYPE_CHECKING:
+    from censussyn.assessment.result import Assessment
     from censussyn.drafting.draft import init
+    from censussyn.inference.pooling import Pooled
     from censussyn.models import register_model
     from censussyn.pipeline.assessing import assess
     from censussyn.pipeline.auditing import audit
-    from censussyn.pipeline.checking import check
+    from censussyn.pipeline.checking import Summary, check
     from censussyn.pipeline.run import run
     from censussyn.query.plotting import plot
     from censussyn.query.pool import pool
-    from censussyn.query.populations import open_populations
+    from censussyn.query.populations import Populations, PopulationSample, open_populations
     from censussyn.query.release import Release, open_release
+    from censussyn.query.results import Estimates, LazyTable
     from censussyn.studies.planning import plan
     from censussyn.studies.simulation import simulate
+    from censussyn.suppression.result import Audit
+
+    __version__: str
 
 __all__ = [
+    "Assessment",
+    "Audit",
+    "Estimates",
     "InputError",
+    "LazyTable",
     "LimitExceeded",
+    "Pooled",
+    "PopulationSample",
+    "Populations",
     "Release",
+    "Summary",
     "assess",
     "audit",
     "check",
@@ -38,29 +56,37 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command starts at once and an analyst never loads the models.
-_HOMES = {
+_MODULES = {
+    "Assessment": "assessment.result",
+    "Audit": "suppression.result",
+    "Estimates": "query.results",
+    "LazyTable": "query.results",
+    "Pooled": "inference.pooling",
+    "PopulationSample": "query.populations",
+    "Populations": "query.populations",
     "Release": "query.release",
+    "Summary": "pipeline.checking",
     "assess": "pipeline.assessing",
     "audit": "pipeline.auditing",
     "check": "pipeline.checking",
     "init": "drafting.draft",
-    "register_model": "models",
     "open_populations": "query.populations",
     "open_release": "query.release",
+    "plan": "studies.planning",
     "plot": "query.plotting",
     "pool": "query.pool",
+    "register_model": "models",
     "run": "pipeline.run",
-    "plan": "studies.planning",
     "simulate": "studies.simulation",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "__version__":
         return import_module("importlib.metadata").version("censussyn")
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'censussyn' has no attribute {name!r}")
-    return getattr(import_module(f"censussyn.{_HOMES[name]}"), name)
+    return getattr(import_module(f"censussyn.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

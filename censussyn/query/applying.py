@@ -1,7 +1,6 @@
 """Running a user's own estimator over the copies."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,16 +19,19 @@ from censussyn.spec.columns import Column
 UNEQUAL_FRACTIONS = (
     "the strata's sampling fractions differ, and the sample was treated as one stratum with the smallest"
 )
-_LIKE_FRACTIONS = 1.1
+# Sampling fractions within this ratio of each other count as equal.
+_MAX_FRACTION_RATIO = 1.1
 
-Estimator = Callable[[pd.DataFrame], Any]
+UserEstimator = Callable[[pd.DataFrame], object]
 
 
-def apply_to_copies(source: Source, function: Estimator, names: Sequence[str] | None, options: Options) -> Delayed:
+def apply_to_copies(source: Source, function: UserEstimator, names: Sequence[str] | None, options: Options) -> Delayed:
     columns = chosen_columns(source, names)
     shape = source.shape(list(columns))
     blocks = call(_listed, *source.handles)
-    answers = map_tasks(_answer, [(copy,) for copy in np.ndindex(shape)], function, blocks, source.design, columns)
+    answers = map_tasks(
+        _estimate_in_copy, [(copy,) for copy in np.ndindex(shape)], function, blocks, source.design, columns
+    )
     return call(_pool, shape, source.design, options, *answers)
 
 
@@ -37,19 +39,20 @@ def _listed(*blocks: Block) -> list[Block]:
     return list(blocks)
 
 
-def _answer(
-    copy: Copies, function: Estimator, blocks: list[Block], design: Design, columns: Mapping[str, Column | None]
+def _estimate_in_copy(
+    copy: Copies, function: UserEstimator, blocks: list[Block], design: Design, columns: Mapping[str, Column | None]
 ) -> Answer:
     frame = pd.concat([block_frame(block, design, columns, copy) for block in blocks], ignore_index=True)
     return Answer.of(function(frame))
 
 
 def _pool(shape: Copies, design: Design, options: Options, *by_copy: Answer) -> Pooled:
+    """The estimator gives no variance by stratum, so the sample is pooled as one stratum with one fraction."""
     answers = Answers.stack(by_copy, shape)
     fraction, caution = None, None
     if options.rule in CENSUS_RULES:
         fraction = design.units.sum() / (design.units / design.fractions).sum()
-        if design.fractions.max() > _LIKE_FRACTIONS * design.fractions.min():
+        if design.fractions.max() > _MAX_FRACTION_RATIO * design.fractions.min():
             fraction, caution = design.fractions.min(), UNEQUAL_FRACTIONS
     df = max(1, min(design.units.sum() - len(design.units), answers.df or np.inf))
     return Pooling(answers, options.rule, fraction, df, options.level, options.details, caution).table()

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from dask.delayed import Delayed
 
@@ -17,36 +18,52 @@ _FILES_PER_TASK = 32
 _FAULTS_SHOWN = 20
 _MISSING, _DAMAGED = "is missing", "is damaged"
 _LINE = re.compile(r"([0-9a-f]{64}) [ *](.+)")
+# A chunk of data carries a checksum of its own. Those of the coordinates l, i and j don't.
+_DATA_CHUNK = re.compile(r"\.zarr/(?![lij]/)[^/]+/c(/\d+)+$")
 
 
-def _digests(names: Sequence[str], folder: AnyPath) -> dict[str, str]:
-    """Each file's digest, or what is wrong with it."""
-    found = {}
+@dataclass(frozen=True)
+class _CheckedFiles:
+    """By name: the SHA-256 of each file that is whole, and what is wrong with each of the others."""
+
+    digests: dict[str, str] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+
+
+def _check_batch(names: Sequence[str], folder: AnyPath) -> _CheckedFiles:
+    checked = _CheckedFiles()
     for name in names:
         try:
             data = paths.read(folder / name)
         except FileNotFoundError:
-            found[name] = _MISSING
+            checked.faults[name] = _MISSING
             continue
-        damaged = re.search(r"\.zarr/(?![lij]/)[^/]+/c(/\d+)+$", name) and not chunks.is_intact(data)
-        found[name] = _DAMAGED if damaged else hashlib.sha256(data).hexdigest()
-    return found
+        if _DATA_CHUNK.search(name) and not chunks.is_intact(data):
+            checked.faults[name] = _DAMAGED
+        else:
+            checked.digests[name] = hashlib.sha256(data).hexdigest()
+    return checked
 
 
 def batches(names: Sequence[str]) -> list[tuple[Sequence[str]]]:
     return [(names[at : at + _FILES_PER_TASK],) for at in range(0, len(names), _FILES_PER_TASK)]
 
 
-def _all_digests(folder: AnyPath, names: Sequence[str], compute: Compute) -> dict[str, str]:
-    graphs: list[Delayed] = map_tasks(_digests, batches(names), folder)
-    return {name: digest for part in compute("Taking checksums", graphs) for name, digest in part.items()}
+def _check_files(folder: AnyPath, names: Sequence[str], compute: Compute) -> _CheckedFiles:
+    graphs: list[Delayed] = map_tasks(_check_batch, batches(names), folder)
+    checked = _CheckedFiles()
+    for batch in compute("Taking checksums", graphs):
+        checked.digests.update(batch.digests)
+        checked.faults.update(batch.faults)
+    return checked
 
 
 def _raise_faults(folder: AnyPath, faults: dict[str, str]) -> None:
     if faults:
         problems = [f"{folder / name} {fault}." for name, fault in sorted(faults.items())[:_FAULTS_SHOWN]]
-        more = [f"So it is with {len(faults) - _FAULTS_SHOWN:,} more files."] * (len(faults) > _FAULTS_SHOWN)
-        raise Damaged(*problems, *more)
+        if len(faults) > _FAULTS_SHOWN:
+            problems.append(f"So it is with {len(faults) - _FAULTS_SHOWN:,} more files.")
+        raise Damaged(*problems)
 
 
 def _files_of(store: Store) -> list[str]:
@@ -54,11 +71,11 @@ def _files_of(store: Store) -> list[str]:
 
 
 def write_list(store: Store, others: Sequence[str], compute: Compute) -> None:
-    """It reads every file back, so it also proves that each was stored."""
+    """List the store's files and the `others` beside it. Every file is read back, which proves that it was stored."""
     folder = store.path.parent
-    digests = _all_digests(folder, sorted([*others, *_files_of(store)]), compute)
-    _raise_faults(folder, {name: found for name, found in digests.items() if found in (_MISSING, _DAMAGED)})
-    paths.write(folder / LIST, "".join(f"{digest}  {name}\n" for name, digest in digests.items()).encode())
+    checked = _check_files(folder, sorted([*others, *_files_of(store)]), compute)
+    _raise_faults(folder, checked.faults)
+    paths.write(folder / LIST, "".join(f"{digest}  {name}\n" for name, digest in checked.digests.items()).encode())
 
 
 def verify(store: Store, compute: Compute) -> str | None:
@@ -73,9 +90,9 @@ def verify(store: Store, compute: Compute) -> str | None:
         listed = {line[2]: line[1] for line in lines if line}
         if not all(lines) or not listed.keys() >= set(_files_of(store)) or any(".." in n.split("/") for n in listed):
             raise InputError(f"{folder / LIST} {_DAMAGED}, or is another release's.")
-    digests = _all_digests(folder, sorted(listed or _files_of(store)), compute)
-    faults = {name: "differs from its checksum" for name, digest in listed.items() if digests[name] != digest}
-    faults |= {name: found for name, found in digests.items() if found in (_MISSING, _DAMAGED)}
+    checked = _check_files(folder, sorted(listed or _files_of(store)), compute)
+    changed = [name for name, digest in listed.items() if checked.digests.get(name) != digest]
+    faults = dict.fromkeys(changed, "differs from its checksum") | checked.faults
     if listed:
         faults |= dict.fromkeys(set(paths.files_in(folder)) - {*listed, LIST}, "is not part of the release")
     _raise_faults(folder, faults)

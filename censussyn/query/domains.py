@@ -1,4 +1,7 @@
-"""The records that a query is about, in each copy and group, served as flat tables."""
+"""The domains (subpopulations) that a query estimates on: one for each group of `by`, in each copy.
+
+A record's domain can differ between copies, since `by` and `where` may name imputed or synthesized columns.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,13 +22,13 @@ _SLAB_CELLS = 1 << 19
 
 @dataclass(frozen=True, repr=False)
 class Slab:
-    """A block's records in some of the copies, one after another, without those outside every domain."""
+    """A flat table of one block's records in several copies, stacked, without the records outside every domain."""
 
     columns: dict[str, np.ndarray]
     domain: np.ndarray
-    """The copy's number times the number of groups, plus the group's."""
+    """Each record's domain, numbered as copy * groups + group."""
     undefined: np.ndarray
-    """The domains of records left out because a transform has no value for them, as log(0) hasn't."""
+    """The domain of each record that was left out because a transform has no value for it, such as log(0)."""
 
     def __call__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -34,27 +37,34 @@ class Slab:
         return len(self.domain)
 
     def by_domain(self) -> Iterator[tuple[int, np.ndarray | slice]]:
+        """Each domain that occurs, with the positions of its records."""
         yield from runs(self.domain)
 
 
 def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
     """Each key that occurs, with its positions. Keys that are in order get slices, which copy nothing."""
+    if not len(keys):
+        return
     order = None if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
     keys = keys if order is None else keys[order]
     edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
-    for start, stop in pairwise(edges) if len(keys) else ():
+    for start, stop in pairwise(edges):
         yield int(keys[start]), slice(start, stop) if order is None else order[start:stop]
 
 
 @dataclass(frozen=True, repr=False)
 class Domains:
+    """The domains of one query: the records that meet `where`, in each group of `by`, in each copy."""
+
     by: list[Factor]
     where: Condition | None
     needed: Sequence[Expression | Factor]
     """A record to which one of these does not apply is outside the domain."""
     names: list[str]
+    """The columns that the query reads."""
     design_columns: list[str]
     shape: Copies
+    """(m1, m2, m3), with 1 for an index along which none of those columns varies."""
     groups: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -86,7 +96,10 @@ class Domains:
             )
 
     def slabs(self, block: Block, width: int = 2, *, only_first: bool = False) -> Iterator[Slab]:
-        """`width` is the numbers that the caller will make for each record, which bounds a slab's length."""
+        """The block's records, a few copies at a time, or in the first copy alone if `only_first`.
+
+        `width` is how many numbers the caller will compute for each record. The wider, the fewer copies in a slab.
+        """
         copy, shape = ((0, 0, 0), (1, 1, 1)) if only_first else (None, self.shape)
         arrays = {name: block.read(name, copy) for name in [*self.names, *self.design_columns]}
         records = arrays["_weight"].shape[-1]
@@ -103,9 +116,12 @@ class Domains:
         group, inside = joint_codes(self.by, lookup, records), lookup("_weight") > 0
         if self.by:
             inside &= group >= 0
-        return group, inside & (self.where.truth(lookup) == TRUE) if self.where else inside
+        if self.where:
+            inside = inside & (self.where.truth(lookup) == TRUE)
+        return group, inside
 
     def _restrict(self, columns: dict[str, np.ndarray], offsets: np.ndarray) -> Slab:
+        """Keep the records that are in a domain. `offsets` is the number of the first domain of each one's copy."""
         lookup = columns.__getitem__
         group, inside = self.membership(lookup, len(offsets))
         defined = np.ones(len(offsets), dtype=bool)
@@ -115,6 +131,7 @@ class Domains:
                     inside &= part.codes(lookup) >= 0
             elif not (finite := np.isfinite(part.numbers(lookup))).all():
                 defined &= finite
+                # A column that does not apply puts a record outside the domain, which needs no note.
                 for name in part.names:
                     inside &= finite | ~np.isnan(columns[name])
         domain = offsets + group if self.by else offsets

@@ -39,12 +39,12 @@ Leave the finite-population correction out of each copy's variance, and add `--f
 
 
 def export(store: Store, folder: Path, to: str, stacked: bool, overwrite: bool) -> list[Path]:
+    """Files are written in a hidden folder and moved once all are whole, so a failure leaves no partial export."""
     if to not in WRITERS:
         raise InputError(f"There is no format {to!r}. {suggest(to, WRITERS)}")
     copies: list[Copies] = [(l, i, j) for l, i, j in np.ndindex(store.copies)]
-    files = (
-        {f"copies.{to}": copies} if stacked else {"copy-l{}-i{}-j{}.{}".format(*copy, to): [copy] for copy in copies}
-    )
+    separate = {f"copy-l{l}-i{i}-j{j}.{to}": [(l, i, j)] for l, i, j in copies}
+    files = {f"copies.{to}": copies} if stacked else separate
     names = [*files, "codebook.csv", "README.md"]
     if folder.is_file() or (folder / "sample.zarr").exists():
         raise InputError(f"{folder} is a file or a release. Export to a folder of its own.")
@@ -68,11 +68,12 @@ def export(store: Store, folder: Path, to: str, stacked: bool, overwrite: bool) 
 
 
 def _free_name(name: str, store: Store) -> str:
+    """The name for an added column, with underscores before it until no released column has it."""
     return _free_name("_" + name, store) if name in store.columns else name
 
 
 def _descriptions(store: Store, stacked: bool) -> dict[str, str]:
-    """For each exported column, in order."""
+    """The description of each exported column, in the order of the file."""
     indices = {_free_name(name, store): f"Copy index {name}" for name in COPY_DIMENSIONS if stacked}
     described = {name: _DESIGN.get(name) or store.details["descriptions"].get(name, name) for name in store.columns}
     sizes = {_free_name("_population", store): _DESIGN["_population"]} if store.details["stratum_population"] else {}

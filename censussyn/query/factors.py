@@ -1,4 +1,4 @@
-"""Things that put records into classes: a labelled column, an integer column, or a condition."""
+"""Factors, which put records into classes: a categorical column, an integer column, or a condition."""
 
 import ast
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,8 @@ MAX_INTEGER_RANGE = 100_000
 
 @dataclass(frozen=True, repr=False)
 class Factor:
+    """It has either a `column` or a `condition`. An integer column's levels are its whole range."""
+
     name: str
     levels: Sequence[str | int | bool]
     column: Column | None = None
@@ -47,6 +49,7 @@ class Factor:
     def codes(self, lookup: Lookup) -> np.ndarray:
         """Each record's level, or -1 where it has none."""
         if self.condition:
+            # The truth values are false, undecided and true, in that order.
             return np.array([0, -1, 1])[self.condition.truth(lookup)]
         values = lookup(self.name)
         if isinstance(self.levels, range):
@@ -55,7 +58,7 @@ class Factor:
 
 
 def tree_of(text: str, columns: Mapping[str, Column]) -> ast.expr:
-    """A column's name as it is, or else an expression."""
+    """The syntax tree of a query's argument. A column's name needs no backticks here, even if it has spaces."""
     looks_like_a_name = all(letter.isalnum() or letter in "_ ." for letter in text) and " in " not in text
     return ast.Name(text) if text in columns or looks_like_a_name else parse(text)
 
@@ -70,6 +73,7 @@ def joint_codes(factors: Sequence[Factor], lookup: Lookup, records: int) -> np.n
 
 
 def joint_levels(factors: Sequence[Factor], codes: np.ndarray) -> dict[str, np.ndarray]:
+    """The inverse of `joint_codes`: each factor's level for each code."""
     if not factors:
         return {}
     indices = np.unravel_index(codes, [len(factor.levels) for factor in factors])

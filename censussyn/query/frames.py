@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from censussyn.io.store import COPY_DIMENSIONS, Copies
 from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
 from censussyn.spec.expressions import find_column
+
+if TYPE_CHECKING:
+    import dask.dataframe
 
 
 def check_copy(copy: Copies, copies: Copies) -> None:
@@ -28,7 +31,8 @@ def chosen_columns(source: Source, names: Sequence[str] | None) -> dict[str, Col
     return {name: find_column(name, source.columns) for name in names} | dict.fromkeys(source.design_columns)
 
 
-def labelled(values: np.ndarray, column: Column) -> Any:
+def labelled(values: np.ndarray, column: Column) -> pd.Categorical | np.ndarray:
+    """Stored values in the type that pandas should show. Integers that may not apply are floats, to hold NaN."""
     if column.categorical:
         labels = pd.Index(column.labels, dtype="str")
         return pd.Categorical.from_codes(values.astype(np.int32), labels, ordered=column.type == "ordinal")
@@ -36,11 +40,11 @@ def labelled(values: np.ndarray, column: Column) -> Any:
 
 
 def block_frame(block: Block, design: Design, columns: Mapping[str, Column | None], copy: Copies) -> pd.DataFrame:
-    described = _described(columns, design.labels)
+    described = _with_design_columns(columns, design.labels)
     return pd.DataFrame({name: labelled(block.read(name, copy)[0, 0, 0], described[name]) for name in described})
 
 
-def _described(columns: Mapping[str, Column | None], strata: Sequence[str]) -> dict[str, Column]:
+def _with_design_columns(columns: Mapping[str, Column | None], strata: Sequence[str]) -> dict[str, Column]:
     design = {
         "_stratum": Column("_stratum", "category", tuple(strata)),
         "_weight": Column("_weight", "number"),
@@ -49,13 +53,13 @@ def _described(columns: Mapping[str, Column | None], strata: Sequence[str]) -> d
     return {name: column or design[name] for name, column in columns.items()}
 
 
-def lazy_frame(source: Source, copy: Copies, names: Sequence[str] | None) -> Any:
+def lazy_frame(source: Source, copy: Copies, names: Sequence[str] | None) -> "dask.dataframe.DataFrame":
     import dask.dataframe as dd  # a slow import, which queries don't need
     from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
     check_copy(copy, source.copies)
     columns = chosen_columns(source, names)
-    described = _described(columns, source.stratum_labels or [UNKNOWN_CATEGORIES])
+    described = _with_design_columns(columns, source.stratum_labels or [UNKNOWN_CATEGORIES])
     meta = pd.DataFrame({name: labelled(np.zeros(0, dtype=int), column) for name, column in described.items()})
     parts = map_tasks(block_frame, [(handle,) for handle in source.handles], source.design, columns, copy)
     return dd.from_delayed(parts, meta=meta, verify_meta=False)

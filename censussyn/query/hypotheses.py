@@ -1,4 +1,12 @@
-"""Design-based tests on the rows of a result."""
+"""Design-based tests of several rows of a result at once.
+
+The Wald test is Kinney and Reiter's (2010) statistic S, with the variance ratios of their (9) and (10). It takes the
+total covariance matrix to be proportional to the within-copy one. Here the factor comes from the release's own
+combining rule. The reference distributions are in `censussyn.inference.multivariate`.
+
+The test of independence is Pearson's, with the second-order correction of Rao and Scott (1984). The combining rule's
+variance stands in place of a single sample's.
+"""
 
 from dataclasses import replace
 
@@ -16,7 +24,7 @@ _SMALL_EXPECTED = 5
 
 
 def testable_notes(result: Linearized) -> list[str]:
-    """The cautions on the rows. Raises if one of the rows has no estimate or no variance."""
+    """The notes on the rows. Raises if one of the rows has no estimate or no variance."""
     notes = [text for text, applies in result.cautions.items() if applies.any()]
     if np.isnan(result.estimates).any() or result.lacks_variance.any():
         raise InputError(f"The test can't be made: {'; '.join(notes)}.")
@@ -24,9 +32,9 @@ def testable_notes(result: Linearized) -> list[str]:
 
 
 def wald_test(result: Linearized, rule: str) -> pd.DataFrame:
-    """That every row is zero."""
+    """Test that every row of the result is zero."""
     notes, k = testable_notes(result), len(result.groups)
-    whitened = linear_combinations(result, whitener(_shape_of_variance(result)))
+    whitened = linear_combinations(result, whitener(_working_covariance(result)))
     if len(whitened.groups) < k:
         if result.design_df.min() + result.df_spent < k:
             raise InputError(f"The design has too few degrees of freedom to test {k} estimates at once.")
@@ -35,22 +43,24 @@ def wald_test(result: Linearized, rule: str) -> pd.DataFrame:
     return f_test("Wald", rule, distance, traces(whitened.components()), len(whitened.groups), notes)
 
 
-def _shape_of_variance(result: Linearized) -> np.ndarray:
-    """A stable matrix that the total variance is nearly a multiple of.
+def _working_covariance(result: Linearized) -> np.ndarray:
+    """A stable estimate of the total covariance matrix, up to a factor.
 
-    With one sampling fraction it is the mean within-copy covariance. Where fractions differ, what each stratum
-    has sampled counts only as far as its filled and replaced values leave the census unknown.
+    With few copies the between-copy covariances are too noisy to invert, so the tests take the total to be proportional
+    to this. With one sampling fraction it is proportional to the mean within-copy covariance. Where fractions differ,
+    it lies between that matrix with and without the finite-population correction: the more variance imputation and
+    synthesis add to the sampled records, the less of the correction is left.
     """
-    plain, corrected = result.covariance(corrected=False), result.covariance(corrected=True)
+    uncorrected, corrected = result.covariance(corrected=False), result.covariance(corrected=True)
     if not result.design.fractions.any():
-        return plain
-    average = traces(linear_combinations(result, whitener(plain)).components())
-    unknown = (average.sampled.w1 + average.sampled.w2) / max(float(average.u - average.u_corrected), 1e-12)
-    return corrected + min(1, unknown) * (plain - corrected)
+        return uncorrected
+    average = traces(linear_combinations(result, whitener(uncorrected)).components())
+    uncertain_share = (average.sampled.w1 + average.sampled.w2) / max(float(average.u - average.u_corrected), 1e-12)
+    return corrected + min(1, uncertain_share) * (uncorrected - corrected)
 
 
 def independence_test(table: Linearized, rule: str) -> pd.DataFrame:
-    """Rao and Scott's (1984) second-order correction, with the rule's variance in place of one copy's."""
+    """Test that the rows and columns of a table of cell shares are independent."""
     testable_notes(table)
     shares = mean_over_copies(table.by_copy)
     rows, columns = (pd.factorize(levels)[0] for levels in table.levels.values())
@@ -62,6 +72,7 @@ def independence_test(table: Linearized, rule: str) -> pd.DataFrame:
         )
     expected = np.bincount(rows, p)[rows] * np.bincount(columns, p)[columns]
 
+    # The interactions of the log-linear model, scaled to unit variance under multinomial sampling.
     margins = np.column_stack([np.eye(rows.max() + 1)[rows], np.eye(columns.max() + 1)[columns][:, 1:]])
     interactions = np.linalg.svd(margins)[0][:, margins.shape[1] :]
     scaled = interactions.T * np.divide(1, p, out=np.zeros_like(p), where=p > 0)
@@ -70,10 +81,11 @@ def independence_test(table: Linearized, rule: str) -> pd.DataFrame:
     matrix[:, occupied] = within_table
     effects = linear_combinations(table, matrix)
 
-    shape = _shape_of_variance(effects)
-    if not shape.any():
+    design_effects = _working_covariance(effects)
+    if not design_effects.any():
         raise InputError("These estimates have no variance, so there is nothing to test.")
-    k = np.trace(shape) ** 2 / np.square(shape).sum()
+    # Satterthwaite's degrees of freedom, from the eigenvalues of the matrix of generalized design effects.
+    k = np.trace(design_effects) ** 2 / np.square(design_effects).sum()
     average = traces(effects.components())
     sparse = (expected * table.per_row(table.moments.records).mean() < _SMALL_EXPECTED).mean() > 0.2
     return f_test(

@@ -1,8 +1,7 @@
-"""Pooling estimates that were made anywhere."""
+"""Pooling estimates that were made with other software. The equations are in `censussyn.inference.rules`."""
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,8 @@ from censussyn.io.readers.estimates import read_estimates
 
 
 def pool(
-    estimates: Any,
-    variances: Any = None,
+    estimates: str | os.PathLike[str] | pd.DataFrame | Iterable[object],
+    variances: Iterable[object] | None = None,
     *,
     rule: str,
     fraction: float | None = None,
@@ -28,17 +27,48 @@ def pool(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Pooled:
-    """Combine estimates from the copies of a release under `rule`.
+    """Combine the estimates that you made in each copy of a release, by a rule for multiple imputation.
 
-    `estimates` is one of:
+    Parameters
+    ----------
+    estimates : str, path, pandas.DataFrame, list or array
+        One of:
 
-    - a file or a DataFrame with the columns `l`, `i`, `j`, `term`, `estimate` and `variance` (or `std_error`);
-    - numbers, vectors or Series, one for each copy, with `variances` holding their variances or covariance matrices;
-    - fitted statsmodels results, one for each copy.
+        - a file or a DataFrame with the columns `l`, `i`, `j`, `term`, `estimate` and `variance` (or `std_error`);
+        - a number, vector or Series for each copy, with `variances`;
+        - a fitted statsmodels result for each copy.
 
-    Copies are nested as (l, i, j) for a census rule and as (l, j) for `two-stage`; a flat list needs `copies`.
-    `fraction` is the sampling fraction, which the variances must not already allow for. `df` is the complete-data
-    degrees of freedom. `encoding` and `decimal` say how a file was written, where that can't be told.
+        Lists are nested as (l, i, j) for a census rule, and as (l, j) for `"two-stage"`. For the other rules, or with
+        `copies`, they are flat.
+    variances : list or array, optional
+        Each copy's variances or covariance matrix, nested as `estimates` is.
+    rule : {"census", "si-reiter", "missing", "partial", "two-stage", "full"}
+        The combining rule. A release's README names its own, and docs/rules.md gives the equations.
+    fraction : float, optional
+        For a census rule, the sampling fraction. The variances must not already allow for it.
+    df : float, optional
+        The complete-data degrees of freedom. By default those of the statsmodels results, or else infinite.
+    copies : int or list of int, optional
+        The nesting of a flat list, such as `(m1, m2, m3)`.
+    level : float, default 0.95
+        The confidence level.
+    details : bool, default False
+        Whether to add each row's Monte Carlo error and components of variance.
+    encoding, decimal : str, optional
+        A file's text encoding and decimal mark, where they can't be told from the file.
+
+    Returns
+    -------
+    Pooled
+        A DataFrame with a row for each term: `term`, `estimate`, `std_error`, `df`, `lower`, `upper` and `note`.
+
+    Examples
+    --------
+    Rubin's rules for three imputations, where the total variance is 1 + (1 + 1/3) * 1:
+
+    >>> cs.pool([9.0, 10.0, 11.0], [1.0, 1.0, 1.0], rule="missing")[["estimate", "std_error"]].round(3)
+       estimate  std_error
+    0      10.0      1.528
     """
     check_rule(rule)
     check_level(level)

@@ -15,7 +15,7 @@ from censussyn.errors import InputError
 from censussyn.io import paths
 from censussyn.io.store import Store
 from censussyn.query.queryable import Queryable
-from censussyn.query.release import Stored, find_store
+from censussyn.query.release import StoredCopies, find_store
 from censussyn.query.source import Block, Design
 from censussyn.randomness import Stream
 from censussyn.sampling.allocation import allocate
@@ -29,10 +29,20 @@ if TYPE_CHECKING:
     import xarray
 
 Allocation = tuple[Strata, np.ndarray]
+"""The strata, and the number of units to sample from each."""
 
 
-class Populations(Stored):
-    """Every synthetic population. It is confidential; queries on it treat it as a complete count."""
+class Populations(StoredCopies):
+    """The synthetic populations: the whole census, completed and synthesized, in all its copies. It is confidential.
+
+    `open_populations` returns it. It has the estimators of a `Release`, and treats each copy as a complete count: the
+    variance comes from the imputation and the synthesis, and none from sampling.
+
+    Attributes
+    ----------
+    columns, copies, dataset
+        As for `Release`.
+    """
 
     def sample(
         self,
@@ -43,11 +53,38 @@ class Populations(Stored):
         allocation: str = "proportional",
         min_per_stratum: int | None = None,
         seed: int | str | None = None,
-    ) -> "Sample":
-        """The same records from every population, drawn when a query is computed.
+    ) -> "PopulationSample":
+        """Take a stratified sample without replacement: the same records from every population.
 
-        The options are those of `[sample]`. The run's own seed is the default, so the release's options give the
-        release's records. Each further sample that is published adds risk.
+        It is drawn when a query on it is computed. The options are those of a specification's `[sample]`, and with the
+        run's seed the release's options give the release's records. Each further sample that is published adds risk.
+
+        Parameters
+        ----------
+        fraction : float, optional
+            The share to take of each stratum. Give this or `size`.
+        size : int or dict of str to int, optional
+            The total number of units, or a number for each stratum's label. Where there are households, they are the
+            units.
+        strata : str or list of str, optional
+            Categories, ordinals or integer columns that have no missing values and are not synthesized.
+        allocation : {"proportional", "equal"}, default "proportional"
+            How a total `size` is shared among the strata.
+        min_per_stratum : int, optional
+            Smaller strata's samples are raised to this size, which is at least 2.
+        seed : int or str, optional
+            By default the run's own, which is stored beside the populations.
+
+        Returns
+        -------
+        PopulationSample
+            It is queried like a release.
+
+        Examples
+        --------
+        >>> sample = cs.open_populations("out").sample(size=300, strata="region", allocation="equal")
+        >>> sample.mean("age", by="region", details=True).compute().n.tolist()
+        [100.0, 100.0, 100.0]
         """
         options = {
             "fraction": fraction,
@@ -64,7 +101,7 @@ class Populations(Stored):
                     f"{name!r} can't be a stratum. Strata are categories, ordinals or integers "
                     "that have no gaps and are not replaced."
                 )
-        return Sample(self, spec, Stream.from_seed(self._own_seed() if seed is None else seed))
+        return PopulationSample(self, spec, Stream.from_seed(self._own_seed() if seed is None else seed))
 
     def _own_seed(self) -> str:
         try:
@@ -73,8 +110,16 @@ class Populations(Stored):
             raise InputError(f"The run's seed is not beside {self._store.path}. Pass seed= to sample().") from None
 
 
-class Sample(Queryable):
-    """Queried like a release, but confidential: its records are in the order of the input."""
+class PopulationSample(Queryable):
+    """A lazy sample of the synthetic populations, from `Populations.sample`.
+
+    It has the estimators of a `Release`, but it is confidential: its records are in the order of the input.
+
+    Attributes
+    ----------
+    columns, copies, dataset
+        As for `Release`.
+    """
 
     def __init__(self, populations: Populations, spec: SampleSpec, stream: Stream) -> None:
         self._populations, store, whole = populations, populations._store, populations._source
@@ -98,7 +143,31 @@ class Sample(Queryable):
 
 
 def open_populations(path: str | os.PathLike[str]) -> Populations:
-    """Open the populations of the run in the folder `OUT`."""
+    """Open a run's synthetic populations, which are confidential. Only their description is read.
+
+    Parameters
+    ----------
+    path : str or path
+        The run's folder `OUT`, the folder `OUT/confidential`, or the store `populations.zarr` itself.
+
+    Returns
+    -------
+    Populations
+        The whole census in all its copies.
+
+    Raises
+    ------
+    InputError
+        If they are not there, as when the run had `output.populations = false`.
+
+    Examples
+    --------
+    >>> populations = cs.open_populations("out")
+    >>> populations.dataset.sizes["record"]
+    3000
+    >>> populations.mean("age").compute().std_error.tolist()  # a complete count of a column that was not changed
+    [0.0]
+    """
     found = find_store(path, "confidential", "populations.zarr")
     if found is None:
         raise InputError(f"There are no populations in {path}. A run stores them unless output.populations is false.")
@@ -112,7 +181,8 @@ def _units(block: Block) -> np.ndarray:
     return np.unique(block.read("_cluster")[0, 0, 0], return_inverse=True)[1]
 
 
-def _keys(block: Block, names: list[str]) -> np.ndarray:
+def _stratum_keys(block: Block, names: list[str]) -> np.ndarray:
+    """The values of the stratifying columns, in a row for each sampling unit."""
     units = _units(block)
     keys = np.array([block.read(name)[0, 0, 0] for name in names], dtype=float).reshape(len(names), len(units)).T
     by_unit = keys[np.diff(units, prepend=-1) > 0]
@@ -124,7 +194,7 @@ def _keys(block: Block, names: list[str]) -> np.ndarray:
 
 
 def _count(block: Block, names: list[str]) -> Counter[Key]:
-    return count_strata(_keys(block, names))
+    return count_strata(_stratum_keys(block, names))
 
 
 def _allocate(spec: SampleSpec, columns: list[Column], *counts: Counter[Key]) -> Allocation:
@@ -138,8 +208,9 @@ def _design(allocation: Allocation) -> Design:
 
 
 def _choose(part: int, block: Block, allocation: Allocation, names: list[str], stream: Stream) -> Block:
+    """The block cut down to its sampled records, with their strata and weights."""
     strata, sizes = allocation
-    chosen, stratum, _ = Chooser(strata, sizes, stream, part).choose(_keys(block, names))
+    chosen, stratum, _ = Chooser(strata, sizes, stream, part).choose(_stratum_keys(block, names))
     units = _units(block)
     records = np.flatnonzero(np.isin(units, chosen))
     stratum = stratum[np.searchsorted(chosen, units[records])]

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     import xarray
 
 
-class Stored(Queryable):
+class StoredCopies(Queryable):
+    """Copies that are held in a Zarr store: a release, or the populations."""
+
     def __init__(self, store: Store) -> None:
         super().__init__(Source.of_store(store))
         self._store = store
@@ -36,9 +38,23 @@ class Stored(Queryable):
         return xarray.open_zarr(StrictStore.at(self._store.path), consolidated=False)
 
     def verify(self) -> str | None:
-        """Read every file and check it. Raises `InputError` with those that are missing, changed or out of place.
+        """Read every file, and check that it is whole and unchanged.
 
-        Returns the SHA-256 of a release's `SHA256SUMS`, to compare with the one that the agency gives.
+        Returns
+        -------
+        str or None
+            The SHA-256 of a release's `SHA256SUMS`, to compare with the one that the agency gives. None for a store
+            that has no such list, as the populations have not.
+
+        Raises
+        ------
+        InputError
+            It names the files that are missing, damaged, changed or not part of the release.
+
+        Examples
+        --------
+        >>> len(cs.open_release("out").verify())
+        64
         """
         return checksums.verify(self._store, lambda _, graphs: list(dask.compute(*graphs)))
 
@@ -50,18 +66,54 @@ class Stored(Queryable):
         )
 
 
-class Release(Stored):
-    """A published sample in all its copies."""
+class Release(StoredCopies):
+    """A published sample in all its copies, or implicates. `open_release` and `run` return one.
+
+    Its estimators, such as `mean` and `ols`, estimate in every copy and combine the results by the rule that fits the
+    way the copies were made. They are lazy: nothing is read until a result's `compute()`.
+
+    Attributes
+    ----------
+    columns : list of str
+        The names of the released columns.
+    copies : tuple of int
+        (m1, m2, m3). There are m1 * m2 * m3 copies, indexed by `l`, `i` and `j`.
+    dataset : xarray.Dataset
+        The data of all the copies, backed by Dask.
+    """
 
     def export(
         self, folder: str | os.PathLike[str], to: str = "csv", *, stacked: bool = False, overwrite: bool = False
     ) -> list[Path]:
-        """Write the copies as `csv`, `parquet`, `dta` or `sav`, with a codebook, and return their files."""
+        """Write the copies for other software, with `codebook.csv` and a README that says how to pool results.
+
+        Parameters
+        ----------
+        folder : str or path
+            A local folder, which is made if need be.
+        to : {"csv", "parquet", "dta", "sav"}, default "csv"
+            The format. `dta` is Stata's and `sav` is SPSS's.
+        stacked : bool, default False
+            Whether to write one file, with the columns `l`, `i` and `j`, in place of a file for each copy.
+        overwrite : bool, default False
+            Whether to replace files of the same names.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The data files.
+
+        Examples
+        --------
+        >>> files = cs.open_release("out").export("exported")
+        >>> len(files), files[0].name
+        (12, 'copy-l0-i0-j0.csv')
+        """
         return export(self._store, Path(folder), to, stacked, overwrite)
 
 
 def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: str) -> "AnyPath | None":
-    """A store, given its own path, its folder's or the run's."""
+    """The store `RUN/parent/name`, given its own path, its folder's or the run's. None if it is not there."""
     path = paths.path_of(location)
     if paths.exists(path / "zarr.json"):
         return path
@@ -69,7 +121,31 @@ def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: 
 
 
 def open_release(path: "str | os.PathLike[str] | AnyPath") -> Release:
-    """Open the folder `OUT/release`, or its URL. Only its description is read."""
+    """Open a release for queries. Only its description is read.
+
+    Parameters
+    ----------
+    path : str or path
+        The folder `OUT/release`, the run's folder `OUT`, or the store `sample.zarr` itself. It may be an S3 URL.
+
+    Returns
+    -------
+    Release
+        The sample in all its copies.
+
+    Raises
+    ------
+    InputError
+        If no finished release is there.
+
+    Examples
+    --------
+    >>> release = cs.open_release("out/release")
+    >>> release.columns
+    ['region', 'sex', 'age', 'hours', 'job', 'income']
+    >>> release.copies
+    (3, 2, 2)
+    """
     found = find_store(path, "release", "sample.zarr")
     if found is None:
         place = paths.path_of(path)

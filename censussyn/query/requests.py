@@ -1,4 +1,4 @@
-"""Putting queries that are written as data to a release."""
+"""Running queries that are written as data: a specification's estimands, or the arguments of a command or flow."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,13 +8,15 @@ from censussyn.compute.graphs import call
 from censussyn.errors import InputError
 from censussyn.query.estimators.families import FAMILIES
 from censussyn.query.queryable import Queryable
-from censussyn.query.results import Estimates, Lazy
+from censussyn.query.results import Estimates, LazyTable
 from censussyn.spec.columns import CATEGORICAL
 from censussyn.spec.model import Spec
 from censussyn.spec.queries import Query
 
 
 class Request(Query):
+    """A query written as data, which can be put to any set of copies."""
+
     def build(self, release: Queryable) -> Estimates:
         options = self.model_dump(exclude={"estimator", "target", "contrast"}, exclude_none=True)
         for option, estimator in (("q", "quantile"), ("share", "crosstab")):
@@ -38,7 +40,10 @@ class Request(Query):
 
 
 def estimands_of(spec: Spec, gaps: Mapping[str, int]) -> list[Request]:
-    """Those that it lists, or else the mean or shares of each released column that is replaced or has gaps."""
+    """The estimands listed, or else the mean or shares of each released column that is replaced or has gaps.
+
+    `gaps` counts each column's missing values.
+    """
     if spec.estimands:
         return [Request(**vars(query)) for query in spec.estimands]
     columns = {name: column for name, column in spec.columns.items() if column.release}
@@ -49,18 +54,20 @@ def estimands_of(spec: Spec, gaps: Mapping[str, int]) -> list[Request]:
 def row_names(query: Query, table: pd.DataFrame) -> list[str]:
     """Each row of a query's answer, in words."""
     target = query.target if isinstance(query.target, str) else ", ".join(query.target)
-    title = f"{query.estimator}{'' if query.estimator in FAMILIES else ' of'} {target}"
-    title += f" where {query.where}" if query.where else ""
+    title = f"{query.estimator} {target}" if query.estimator in FAMILIES else f"{query.estimator} of {target}"
+    if query.where:
+        title += f" where {query.where}"
     groups = list(table.columns)[: list(table.columns).index("term")]
     names = []
     for *levels, term in zip(*(table[name].tolist() for name in (*groups, "term")), strict=True):
         parts = [f"{name} = {level}" for name, level in zip(groups, levels, strict=True)]
-        parts += [] if term in (target, query.estimator) else [term]
+        if term not in (target, query.estimator):
+            parts.append(term)
         names.append(f"{title}: {', '.join(parts)}" if parts else title)
     return names
 
 
-def answer(release: Queryable, requests: Sequence[Request]) -> Lazy:
+def answer(release: Queryable, requests: Sequence[Request]) -> LazyTable:
     """One table for a batch, whose queries share their reads. Several are told apart by the column `query`."""
     built = []
     for number, request in enumerate(requests, 1):
@@ -70,7 +77,7 @@ def answer(release: Queryable, requests: Sequence[Request]) -> Lazy:
             raise InputError(*(f"Query {number}: {problem}" for problem in error.problems)) from None
     if len(built) == 1:
         return built[0]
-    return Lazy(call(_stack, *(estimates._table for estimates in built)), f"batch of {len(built)} queries")
+    return LazyTable(call(_stack, *(estimates._table for estimates in built)), f"batch of {len(built)} queries")
 
 
 def _stack(*tables: pd.DataFrame) -> pd.DataFrame:

@@ -17,7 +17,7 @@ _BYTES_HELD = 1 << 27
 
 @dataclass(frozen=True, repr=False)
 class Design:
-    """For each stratum, its sampled units and the share of the population that they are."""
+    """The sample design: each stratum's number of sampled units, sampling fraction and label."""
 
     units: np.ndarray
     fractions: np.ndarray
@@ -25,8 +25,9 @@ class Design:
 
     @classmethod
     def of(cls, units: ArrayLike, population: ArrayLike | None, labels: Sequence[str]) -> "Design":
+        """Without population sizes the fractions are 0, as for sampling with replacement."""
         sizes = np.asarray(units, dtype=float)
-        return cls(sizes, 0 * sizes if population is None else sizes / np.asarray(population), labels)
+        return cls(sizes, np.zeros_like(sizes) if population is None else sizes / np.asarray(population), labels)
 
     @property
     def inflation(self) -> np.ndarray:
@@ -36,14 +37,17 @@ class Design:
 
 @dataclass(frozen=True, repr=False)
 class Block:
-    """Some records. `read` gives a column with shape (l, i, j, record), of size 1 where it doesn't vary."""
+    """The records that one task works on, in all their copies."""
 
     held: Mapping[str, np.ndarray]
+    """Columns that are in memory. The others are read from `rows` of `store`."""
     store: Store | None = None
     rows: range = range(0)
     chosen: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    """Which of those rows belong to the block, where it is a sample of them."""
 
     def read(self, name: str, copy: Copies | None = None) -> np.ndarray:
+        """A column with shape (l, i, j, record). An axis on which it doesn't vary, or `copy` fixes, has size 1."""
         if name not in self.held:
             assert self.store is not None
             return self.store.read(name, self.rows, copy)[..., self.chosen]
@@ -56,13 +60,16 @@ class Block:
 
 @dataclass(repr=False)
 class Source:
+    """What an estimator needs to know of a set of copies, and the tasks that give its design and its records."""
+
     columns: dict[str, Column]
     depths: dict[str, int]
+    """For each column, over how many of the indices l, i and j it varies: 0 if it is the same in every copy."""
     copies: Copies
     rule: str
     """The combining rule that fits how the copies were made."""
     records: int
-    """Exact, or for a lazy sample about right."""
+    """The number of records in a copy. For a lazy sample it is approximate."""
     design: Delayed
     handles: list[Delayed]
     """A `Block` for each block of records, which has read nothing yet."""
@@ -75,31 +82,32 @@ class Source:
     def of_store(cls, store: Store) -> "Source":
         details = store.details
         if details["kind"] == "populations":
-            design, rule = Design.of(units := [details.get("units", store.records)], units, ["all"]), "census"
+            # A complete count is one stratum, with a sampling fraction of 1.
+            units = [details.get("units", store.records)]
+            design, rule = Design.of(units, units, ["all"]), "census"
         else:
             labels, rule = store.columns["_stratum"].labels, details["design"]
             design = Design.of(details["stratum_units"], details["stratum_population"], labels)
         columns = {name: column for name, column in store.columns.items() if name not in RESERVED}
         handles = map_tasks(_handle, [(rows,) for rows in store.whole_cluster_blocks], store)
-        clustered = "_cluster" in store.columns
         return cls(
-            columns,
-            store.depths,
-            store.copies,
-            rule,
-            store.records,
-            broadcast(design),
-            handles,
-            clustered,
-            design.labels,
+            columns=columns,
+            depths=store.depths,
+            copies=store.copies,
+            rule=rule,
+            records=store.records,
+            design=broadcast(design),
+            handles=handles,
+            clustered="_cluster" in store.columns,
+            stratum_labels=design.labels,
         )
 
     @property
     def design_columns(self) -> list[str]:
-        return ["_stratum", "_weight", *["_cluster"] * self.clustered]
+        return ["_stratum", "_weight", "_cluster"] if self.clustered else ["_stratum", "_weight"]
 
     def shape(self, names: Sequence[str]) -> Copies:
-        """The copies over which these columns vary."""
+        """(m1, m2, m3), with 1 for an index along which none of these columns varies."""
         depth = max((self.depths.get(name, 0) for name in names), default=0)
         m1, m2, m3 = (*self.copies[:depth], 1, 1, 1)[:3]
         return m1, m2, m3
@@ -121,10 +129,12 @@ class Source:
         )
 
     def map(self, function: Callable[..., object], *common: object) -> list[Delayed]:
+        """A task `function(block, *common)` for each block."""
         return map_tasks(function, [(handle,) for handle in self.handles], *common)
 
 
 def _handle(rows: range, store: Store) -> Block:
+    """The populations store no design, so their records get one stratum and a weight of 1."""
     if "_weight" in store.columns:
         return Block({}, store, rows)
     return Block({"_stratum": np.zeros(len(rows), dtype=np.int8), "_weight": np.ones(len(rows))}, store, rows)
