@@ -4,8 +4,8 @@ import json
 import os
 import re
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -20,7 +20,7 @@ from censussyn.spec.model import InputSpec
 
 _SAMPLE_RECORDS = 50_000
 _MAX_COLUMNS_COMPARED = 80
-_REST = """
+_OTHER_TABLES = """
 [impute]
 m1 = 5
 m2 = 3
@@ -46,24 +46,91 @@ fraction = 0.1
 
 
 def init(
-    data: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, *, overwrite: bool = False, **settings: Any
+    data: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    codebook: str | None = None,
+    names: Sequence[str] | None = None,
+    missing: Sequence[str | float] | None = None,
 ) -> str:
-    """Draft a specification from the start of a data file, write it to `out` if given, and return it.
+    """Draft a specification from the first 50,000 records of a data file.
 
-    `settings` are keys of `[input]`, such as `encoding`. The draft quotes some labels, so keep it confidential.
+    The draft guesses each column's type and missing-value codes, and leaves out what looks like an identifier. Its
+    comments point out possible skip patterns, and columns that another determines. It synthesizes nothing until you
+    choose the columns. It quotes some labels, so keep it as confidential as the data.
+
+    Parameters
+    ----------
+    data : str or path
+        The data file, as a path, glob or URL. Of several files, the first is read.
+    out : str or path, optional
+        Where to write the draft. By default it is only returned.
+    overwrite : bool, default False
+        Whether to replace `out` if it exists.
+    encoding : str, optional
+        The encoding of the file's text, such as ``"cp1250"``. This and the options below are keys of the
+        specification's ``[input]`` table, and are copied into the draft.
+    delimiter : str, optional
+        The character between the fields of a text file. By default it is detected.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is detected.
+    sheet : str, optional
+        The sheet to read, in an Excel workbook that has several.
+    codebook : str, optional
+        The DDI codebook of an IPUMS extract, or the format catalog of a SAS file.
+    names : list of str, optional
+        The columns' names, for a file with no header.
+    missing : list of str or numbers, optional
+        Codes that mark a missing value in every column. They take effect when the specification is used, and
+        don't change the draft's guesses.
+
+    Returns
+    -------
+    str
+        The specification, as TOML.
+
+    Raises
+    ------
+    InputError
+        If the file can't be read, or `out` exists and `overwrite` is not set.
+
+    Examples
+    --------
+    >>> import tomllib
+    >>> draft = tomllib.loads(cs.init("census.csv", "draft.toml"))
+    >>> draft["input"]
+    {'path': 'census.csv'}
+    >>> draft["columns"]["region"], draft["columns"]["age"]
+    ('category', 'integer')
     """
     if out is not None and Path(out).exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
-    settings = {"path": os.fspath(data)} | {key: value for key, value in settings.items() if value is not None}
+    options: dict[str, object] = {
+        "path": os.fspath(data),
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "sheet": sheet,
+        "codebook": codebook,
+        "names": names,
+        "missing": missing,
+    }
+    settings = {key: value for key, value in options.items() if value is not None}
     source = _open(settings)
     if isinstance(source, DelimitedText) and "names" not in settings and looks_like_a_record(source.names):
         settings["names"] = [f"column_{number}" for number in range(1, len(source.names) + 1)]
         source = _open(settings)
-    guesses = _guess(source)
+    guesses = _guess_columns(source)
 
     for key in settings.keys() & {"path", "codebook"}:
-        if "://" not in settings[key] and not Path(settings[key]).is_absolute():
-            settings[key] = os.path.relpath(settings[key], Path(out).absolute().parent if out else Path())
+        location = str(settings[key])
+        if "://" not in location and not Path(location).is_absolute():
+            settings[key] = os.path.relpath(location, Path(out).absolute().parent if out else Path())
     lines = [
         f"# Drafted from the first {len(guesses[0].values):,} records. Read it through, then run `censussyn check`.",
         "",
@@ -75,7 +142,7 @@ def init(
         "[columns]                                   # only these are read and released",
         *_column_lines(guesses, source),
     ]
-    text = "\n".join(lines) + "\n" + _REST
+    text = "\n".join(lines) + "\n" + _OTHER_TABLES
     if out is not None:
         try:
             Path(out).write_text(text, encoding="utf-8")
@@ -84,14 +151,14 @@ def init(
     return text
 
 
-def _open(settings: dict[str, Any]) -> Reader:
-    """Twice, since a decimal mark is told from the numeric columns, whose names the first opening gives."""
+def _open(settings: Mapping[str, object]) -> Reader:
+    """Open the first file. Text is opened twice: for its column names, and then to find their decimal mark."""
     described = validate(InputSpec, settings)
     source = open_sources(described, Path.cwd(), (), ())[0]
     return open_sources(described, Path.cwd(), (), source.names)[0] if isinstance(source, DelimitedText) else source
 
 
-def _guess(source: Reader) -> list[Guess]:
+def _guess_columns(source: Reader) -> list[Guess]:
     names, tables = [name for name, times in Counter(source.names).items() if times == 1], []
     try:
         for batch in source.read(None, names):
@@ -124,7 +191,8 @@ def _column_lines(guesses: list[Guess], source: Reader) -> list[str]:
         entry = _toml({"type": guess.type} | options if options else guess.type)
         remarks = list(guess.remarks)
         if universe := suggest_universe(guess, compared):
-            codes = f", not_applicable = {_toml(guess.marks)}" if guess.marks and not guess.not_applicable else ""
+            candidates = guess.not_applicable_candidates
+            codes = f", not_applicable = {_toml(candidates)}" if candidates and not guess.not_applicable else ""
             remarks.append(f"perhaps universe = {_toml(universe)}{codes}")
         if determining := determining_columns(guess, compared):
             remarks.append(
@@ -139,7 +207,7 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -13,7 +13,7 @@ from censussyn.spec.columns import MAX_LEVELS, as_number, label_of
 
 _GAP_WORDS = {"?", ".", "-", "--", "na", "n/a", "nan", "null", "none", "missing", "unknown", "refused", "don't know"}
 _SURE_GAPS = {"?", ".", "nan", "null", "missing"}
-_ABSENT_WORDS = re.compile(r"n|niu|n\.?a\.?|not applicable|not in universe.*", re.IGNORECASE)
+_NOT_APPLICABLE_WORDS = re.compile(r"n|niu|n\.?a\.?|not applicable|not in universe.*", re.IGNORECASE)
 _GAP_NUMBER = re.compile(r"-[1789]|-?9{2,}[789]?|-9[789]")
 _KEY_NAME = re.compile(r"(^|[_ ])(id|key|ssn|serial(no)?|name|uuid)($|[_ ])|^(hh|p)id$|^$", re.IGNORECASE)
 _FEW_VALUES = 12
@@ -22,19 +22,23 @@ _MIN_EVIDENCE = 30
 
 @dataclass
 class Guess:
+    """What one column appears to be, with the sampled values that suggested it."""
+
     name: str
     type: str
     values: pd.Series
     """Numbers or labels, with NaN for a gap and for what does not apply."""
     absent: pd.Series
-    """Blank, or marked as not applicable."""
+    """For each record, whether its cell is blank or marked as not applicable."""
     missing: list[str] = field(default_factory=list)
     not_applicable: list[str] = field(default_factory=list)
-    marks: list[str] = field(default_factory=list)
+    not_applicable_candidates: list[str] = field(default_factory=list)
     """Labels that read like "not applicable"."""
     description: str = ""
     left_out: str = ""
+    """Why the column should not be released, if it shouldn't."""
     remarks: list[str] = field(default_factory=list)
+    """Comments to write above the column."""
 
 
 def guess_column(name: str, cells: pa.ChunkedArray, source: Reader) -> Guess:
@@ -46,30 +50,35 @@ def guess_column(name: str, cells: pa.ChunkedArray, source: Reader) -> Guess:
     words = sorted(labels[parsed.faults[NOT_A_NUMBER]].dropna().unique())
     guess = Guess(name, "category", labels, labels.isna(), description=coding.description)
 
-    distinct, named = numbers.nunique(), labels.isin(coding.labels).mean() > labels.notna().mean() / 2
+    distinct = numbers.nunique()
+    has_value_labels = labels.isin(coding.labels).mean() > labels.notna().mean() / 2
     padded = labels.dropna().str.fullmatch(r"0\d+").any() and distinct < 50 and np.ptp(numbers.dropna()) > 3 * distinct
-    strays = [word for word in words if word.lower() not in _GAP_WORDS and not _ABSENT_WORDS.fullmatch(word)]
-    if distinct > max(_FEW_VALUES, 10 * len(strays)) and not named and not padded:
+    strays = [word for word in words if word.lower() not in _GAP_WORDS and not _NOT_APPLICABLE_WORDS.fullmatch(word)]
+    if distinct > max(_FEW_VALUES, 10 * len(strays)) and not has_value_labels and not padded:
         words = [word for word in words if word not in strays]
-        guess.remarks += ["some cells are not numbers, and `check` will list their rows"] * bool(strays)
+        if strays:
+            guess.remarks.append("some cells are not numbers, and `check` will list their rows")
         guess.not_applicable = [word for word in words if word.lower() not in _GAP_WORDS]
         codes = _outlying_codes(numbers)
         guess.missing = [word for word in words if word not in guess.not_applicable] + list(map(label_of, codes))
         guess.values = numbers.mask(numbers.isin(codes))
         guess.type = "integer" if (guess.values.dropna() % 1 == 0).all() else "number"
-        guess.remarks += ["check that the missing codes mean a gap"] * bool(guess.missing)
+        if guess.missing:
+            guess.remarks.append("check that the missing codes mean a gap")
     else:
         _guess_label_codes(guess, raw.labels, coding)
-        guess.remarks += ['these are numbers: make it an "integer" if they count something'] * bool(
-            distinct > 2 and not words and not named
-        )
-    guess.marks = [label for label in raw.labels if _ABSENT_WORDS.fullmatch(coding.labels.get(label, label))]
-    guess.absent |= labels.isin(guess.marks)
+        if distinct > 2 and not words and not has_value_labels:
+            guess.remarks.append('these are numbers: make it an "integer" if they count something')
+    guess.not_applicable_candidates = [
+        label for label in raw.labels if _NOT_APPLICABLE_WORDS.fullmatch(coding.labels.get(label, label))
+    ]
+    guess.absent |= labels.isin(guess.not_applicable_candidates)
     guess.left_out = _reason_to_leave_out(guess, labels)
     return guess
 
 
 def _guess_label_codes(guess: Guess, found: list[str], coding: Coding) -> None:
+    """List the labels that surely mean a missing value, and remark on those that might."""
     for code in sorted(found):
         word = coding.labels.get(code, code).lower()
         if word in _SURE_GAPS or (_GAP_NUMBER.fullmatch(word) and code.startswith("-")):
@@ -80,7 +89,7 @@ def _guess_label_codes(guess: Guess, found: list[str], coding: Coding) -> None:
 
 
 def _outlying_codes(numbers: pd.Series) -> list[float]:
-    """Values such as -9 and 9999999, where they stand apart from all the others."""
+    """Likely missing-value codes, such as -9 and 9999999, that lie far from all the other values."""
     distinct = np.unique(numbers.dropna())
     like_codes = np.array([bool(_GAP_NUMBER.fullmatch(label_of(value))) for value in distinct])
     rest = distinct[~like_codes]
@@ -102,14 +111,21 @@ def _reason_to_leave_out(guess: Guess, labels: pd.Series) -> str:
     return ""
 
 
-def suggest_universe(child: Guess, others: list[Guess]) -> str | None:
-    """A condition on one other column that holds for every record to which the child applies, and for few others."""
-    if min(child.absent.sum(), (~child.absent).sum()) < _MIN_EVIDENCE:
+def suggest_universe(follow_up: Guess, others: list[Guess]) -> str | None:
+    """Look for a skip pattern: a condition on one other column that says to whom this one applies.
+
+    The condition holds for every record that has an answer, and rules out over half of those that have none.
+    """
+    if min(follow_up.absent.sum(), (~follow_up.absent).sum()) < _MIN_EVIDENCE:
         return None
-    best, condition = 0.5 * child.absent.sum(), None
+    best, condition = 0.5 * follow_up.absent.sum(), None
     for other in others:
-        inside, name = other.values[~child.absent].dropna(), _quoted(other.name)
-        if other is child or not len(inside) or (other.absent & child.absent).sum() > child.absent.sum() / 2:
+        inside, name = other.values[~follow_up.absent].dropna(), _quoted(other.name)
+        if (
+            other is follow_up
+            or not len(inside)
+            or (other.absent & follow_up.absent).sum() > follow_up.absent.sum() / 2
+        ):
             continue
         if other.type == "category":
             levels = sorted(inside.unique())
@@ -126,7 +142,7 @@ def suggest_universe(child: Guess, others: list[Guess]) -> str | None:
 
 
 def determining_columns(target: Guess, others: list[Guess]) -> list[str]:
-    """Columns with many records for each value, where each value goes with one value of the target."""
+    """The columns of which the target is a function, judged only where each value has 10 records on average."""
     codes, levels = pd.factorize(target.values)
     if len(levels) < 2 or np.bincount(codes[codes >= 0]).max() > (codes >= 0).sum() - _MIN_EVIDENCE:
         return []

@@ -1,1 +1,1 @@
-"""Readers, Zarr stores and exports."""
+"""Files in and out: readers, writers, the Zarr stores and paths."""

@@ -8,6 +8,7 @@ import numpy as np
 from numcodecs import blosc
 
 _RESIDUE = 0x48674BC7
+"""The CRC-32C of any bytes that are followed by their own CRC-32C."""
 
 blosc.use_threads = False  # threads are Dask's to run, and would order the bytes differently each time
 
@@ -18,12 +19,12 @@ def encode(values: np.ndarray) -> bytes:
 
 
 def is_intact(data: bytes) -> bool:
-    """Bytes followed by their own CRC always have the same CRC, which saves copying them."""
+    """Whether the checksum matches. Comparing with the residue saves copying the bytes before it."""
     return len(data) > 4 and google_crc32c.value(data) == _RESIDUE
 
 
 def decode(data: bytes, into: np.ndarray) -> bool:
-    """False if the chunk is damaged, or has another array's size."""
+    """Decompress a chunk into an array. Return False if it is damaged, or its size is not the array's."""
     if not is_intact(data) or int.from_bytes(data[4:8], "little") != into.nbytes:
         return False
     blosc.decompress(data, into)

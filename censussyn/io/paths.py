@@ -6,11 +6,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from censussyn.errors import InputError, Stopped
 
 if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
     from upath import UPath
 
 AnyPath: TypeAlias = "Path | UPath"
@@ -19,25 +20,29 @@ PARTIAL = ".partial"
 
 
 def path_of(location: "str | os.PathLike[str] | UPath") -> AnyPath:
+    """An absolute local path, or a path in an object store for a URL."""
     text = os.fspath(location) if isinstance(location, os.PathLike) else str(location)
     if "://" not in text or text.startswith("file://"):
         return Path(text.removeprefix("file://")).absolute()
     from upath import UPath  # a slow import, which local work can skip
 
     try:
-        # Other machines write here too, so no listing stays true.
-        place = UPath(text.rstrip("/"), use_listings_cache=False)
-        _ = place.fs
+        # Other machines write here too, so a cached listing would go stale.
+        remote = UPath(text.rstrip("/"), use_listings_cache=False)
+        _ = remote.fs
     except ImportError:
         raise InputError(f"{text} needs a package that is not installed. For S3, install censussyn[s3].") from None
     except ValueError as error:
         raise InputError(f"Can't open {text}: {error}") from None
-    return place
+    return remote
 
 
 @contextmanager
 def trying(verb: str, place: object) -> Iterator[None]:
-    """Storage clients raise all kinds of errors. None of them means that the input is bad."""
+    """Report any error of a storage client as `Stopped`, since it is no fault of the input.
+
+    The exception is a read of a file that doesn't exist, which stays a `FileNotFoundError`.
+    """
     try:
         yield
     except (InputError, Stopped):
@@ -50,7 +55,7 @@ def trying(verb: str, place: object) -> Iterator[None]:
 
 
 def read(place: AnyPath, start: int = 0, stop: int | None = None) -> bytes:
-    """Raises `FileNotFoundError` if there is no such file."""
+    """A file's bytes from `start` to `stop`. Raises `FileNotFoundError` if there is no such file."""
     with trying("read", place):
         if not isinstance(place, Path):
             return place.fs.cat_file(place.path, start=None if stop is None else start, end=stop)
@@ -60,7 +65,7 @@ def read(place: AnyPath, start: int = 0, stop: int | None = None) -> bytes:
 
 
 def write(place: AnyPath, data: bytes | memoryview, *, flush: bool = False) -> None:
-    """With `flush`, the file also outlasts a loss of power."""
+    """Write a file atomically. With `flush`, it also outlasts a loss of power."""
     with trying("write", place):
         if not isinstance(place, Path):
             place.fs.pipe_file(place.path, bytes(data))
@@ -84,8 +89,8 @@ def exists(place: AnyPath) -> bool:
         return place.exists() if isinstance(place, Path) else has(place.fs, place.path)
 
 
-def has(filesystem: Any, path: str) -> bool:
-    """A file system's own `exists` takes some failures for a no."""
+def has(filesystem: "AbstractFileSystem", path: str) -> bool:
+    """Whether a path exists. A file system's own `exists` would answer False when the store is failing."""
     try:
         return bool(filesystem.info(path))
     except FileNotFoundError:
@@ -93,7 +98,7 @@ def has(filesystem: Any, path: str) -> bool:
 
 
 def files_in(folder: AnyPath) -> list[str]:
-    """At any depth, as paths from the folder."""
+    """The files under a folder at any depth, as sorted paths relative to it."""
     with trying("list", folder):
         if isinstance(folder, Path):
             found = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
@@ -103,7 +108,7 @@ def files_in(folder: AnyPath) -> list[str]:
 
 
 def remove(folder: AnyPath) -> None:
-    """A folder and all it holds, if it exists."""
+    """Remove a folder and all that it holds, if it exists."""
     with trying("remove", folder), suppress(FileNotFoundError):
         if isinstance(folder, Path):
             shutil.rmtree(folder)
@@ -112,6 +117,7 @@ def remove(folder: AnyPath) -> None:
 
 
 def check_room(folder: AnyPath, needed: int, what: str, remedy: str = "Make room") -> None:
+    """Stop if a local disk has fewer than `needed` bytes free. `what` begins the message."""
     if isinstance(folder, Path) and needed > (free := shutil.disk_usage(folder).free):
         raise Stopped(f"{what} {format_bytes(needed)}, and {folder} has {format_bytes(free)} free. {remedy}.")
 

@@ -12,11 +12,12 @@ from censussyn.io import paths
 from censussyn.io.paths import AnyPath
 
 
-def save(path: AnyPath, value: Any, *, flush: bool = False) -> None:
+def save(path: AnyPath, value: object, *, flush: bool = False) -> None:
     paths.write(path, cloudpickle.dumps(value, protocol=5), flush=flush)  # a plug-in may be defined in a script
 
 
 def load(path: AnyPath) -> Any:
+    """Whatever `save` wrote to this path."""
     try:
         return pickle.loads(paths.read(path))
     except FileNotFoundError:
@@ -27,18 +28,22 @@ def load(path: AnyPath) -> Any:
 
 
 def joined(pieces: list[tuple[AnyPath, slice]]) -> dict[str, np.ndarray]:
-    """Slices of the records in saved dictionaries of arrays, end to end."""
+    """Concatenate slices of records, each taken from a saved dictionary of arrays."""
     loaded = [(load(path), rows) for path, rows in pieces]
     return {name: np.concatenate([part[name][..., rows] for part, rows in loaded], axis=-1) for name in loaded[0][0]}
 
 
 @dataclass(frozen=True, repr=False)
 class Spill:
-    """A table of floats sorted by where its rows are going, so that each receiver reads only its own slice."""
+    """A table of floats that is being shuffled between tasks, held in memory or in a file.
+
+    Its rows are sorted by the task that will receive them, so each task reads only its own slice.
+    """
 
     table: "AnyPath | np.ndarray"
     width: int
     starts: np.ndarray
+    """The first row of each slice, and then the number of rows."""
 
     @classmethod
     def of(cls, table: np.ndarray, starts: np.ndarray, path: "AnyPath | None") -> "Spill":

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise, starmap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,16 +15,22 @@ from censussyn.io import chunks, paths
 from censussyn.io.paths import AnyPath
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
+if TYPE_CHECKING:
+    from zarr.core.buffer import Buffer
+
 FORMAT_VERSION = 1
 COPY_DIMENSIONS = ("l", "i", "j")
 Copies = tuple[int, int, int]
+"""The numbers of copies (m1, m2, m3), or the indices (l, i, j) of one copy."""
+Attributes = dict[str, Any]
+"""Zarr metadata, as JSON holds it."""
 
 _COPY_AGAIN = "Copy it again from its source."
 _PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
 
 
 def variable_names(names: Sequence[str]) -> dict[str, str]:
-    """Each column's own name, unless a dimension has it or some file system can't hold it."""
+    """Each column's Zarr array has the column's name, unless a dimension has it or a file system might refuse it."""
     taken = {*COPY_DIMENSIONS, "record", "zarr.json"}
     variables = {}
     for name in names:
@@ -41,15 +47,17 @@ def variable_names(names: Sequence[str]) -> dict[str, str]:
 
 def _dtype(column: Column, has_gaps: bool) -> np.dtype:
     if column.categorical:
-        return np.dtype("int8" if len(column.labels) < 2**7 else "int16" if len(column.labels) < 2**15 else "int32")
+        if len(column.labels) < 2**7:
+            return np.dtype("int8")
+        return np.dtype("int16" if len(column.labels) < 2**15 else "int32")
     if column.type == "integer" and not (has_gaps or column.partial):
         # With room for draws from a regression, which can fall well outside the observed range.
         return np.dtype("int32" if max(-column.low, column.high) < 2**27 else "int64")
     return np.dtype("float64")
 
 
-def _describe(column: Column) -> dict[str, Any]:
-    described: dict[str, Any] = {"column": column.name, "type": column.type}
+def _describe(column: Column) -> Attributes:
+    described: Attributes = {"column": column.name, "type": column.type}
     if column.categorical:
         absent = {"not_applicable": int(column.absent)} if math.isfinite(column.absent) else {}
         return described | {"categories": list(column.labels)} | absent
@@ -57,7 +65,7 @@ def _describe(column: Column) -> dict[str, Any]:
     return described | bounds | {"decimals": column.decimals, "partial": int(column.partial)}
 
 
-def _column(attributes: Mapping[str, Any]) -> Column:
+def _column(attributes: Attributes) -> Column:
     return Column(
         attributes["column"],
         attributes["type"],
@@ -72,20 +80,24 @@ def _column(attributes: Mapping[str, Any]) -> Column:
 
 @dataclass(frozen=True, repr=False)
 class Store:
-    """Columns over the same records, each stored at the depth at which it varies: 0, 2 (l, i) or 3 (l, i, j).
+    """Columns over the same records, each stored with only the copy indices along which it varies.
 
-    A chunk holds one block of records for one `l`, and only one task ever writes it.
+    A column's depth is the number of those indices: 0 if it is the same in every copy, 2 if it varies with (l, i)
+    as imputed values do, and 3 if it varies with (l, i, j) as synthesized values do. A chunk holds one block of
+    records for one `l`, and only one task ever writes it.
     """
 
     path: AnyPath
     columns: dict[str, Column]
     depths: dict[str, int]
     variables: dict[str, str]
+    """The name of each column's Zarr array."""
     dtypes: dict[str, np.dtype]
     copies: Copies
     records: int
     block_size: int
-    details: dict[str, Any]
+    details: Attributes
+    """The attributes of the whole store, such as its kind and its sample design."""
 
     @classmethod
     def create(
@@ -98,8 +110,9 @@ class Store:
         kind: str,
         depths: Mapping[str, int] | None = None,
         copies: Copies = (1, 1, 1),
-        details: Mapping[str, Any] | None = None,
+        details: Mapping[str, object] | None = None,
     ) -> "Store":
+        """Write the metadata of a store. It can't be opened until `mark_complete` is called."""
         variables = variable_names([column.name for column in columns])
         layout = {"variables": [variables[column.name] for column in columns], "block_size": block_size}
         described = {"format_version": FORMAT_VERSION, "kind": kind, "records": records, "complete": 0}
@@ -108,7 +121,7 @@ class Store:
         import zarr  # a slow import, which queries don't need
         from zarr.codecs import BloscCodec, Crc32cCodec
 
-        files: dict[str, Any] = {}
+        files: dict[str, Buffer] = {}
         group = zarr.create_group(files, attributes=attributes)
         for column in columns:
             depth, dtype = (depths or {}).get(column.name, 0), _dtype(column, has_gaps=kind == "census")
@@ -142,7 +155,7 @@ class Store:
         return cls._load(path, attributes)
 
     @classmethod
-    def _load(cls, path: AnyPath, attributes: dict[str, Any]) -> "Store":
+    def _load(cls, path: AnyPath, attributes: Attributes) -> "Store":
         arrays = {variable: _metadata(path / variable) for variable in attributes["variables"]}
         variables = {array["attributes"]["column"]: variable for variable, array in arrays.items()}
         return cls(
@@ -157,8 +170,8 @@ class Store:
             attributes,
         )
 
-    def mark_complete(self, revised: Sequence[Column] = (), details: Mapping[str, Any] | None = None) -> None:
-        """`revised` columns and `details` are known only now."""
+    def mark_complete(self, revised: Sequence[Column] = (), details: Mapping[str, object] | None = None) -> None:
+        """Record that every chunk is written, with the `revised` columns and `details` that are known only now."""
         changes = {self.path / self.variables[column.name]: _describe(column) for column in revised}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
             text = json.dumps(_metadata(path) | {"attributes": attributes}, indent=2, allow_nan=False)
@@ -240,7 +253,7 @@ class Store:
 
 
 def as_stored(values: np.ndarray) -> np.ndarray:
-    """Drawn values have no gaps, which frees NaN to mean not applicable."""
+    """Store not applicable as NaN, which is free for that use because completed data have no missing values."""
     return np.where(values == NOT_APPLICABLE, np.nan, values) if values.dtype.kind == "f" else values
 
 
@@ -249,20 +262,20 @@ def blocks_of(records: int, block_size: int) -> list[range]:
 
 
 def overlaps(blocks: list[range], parts: list[tuple[AnyPath, int]]) -> list[tuple[range, list[tuple[AnyPath, slice]]]]:
-    """For each block, the slices that it takes from parts, which are files with their lengths."""
+    """For each block of records, the slices of files that make it up. `parts` has each file and its record count."""
     starts = np.cumsum([0, *(count for _, count in parts)])
-    calls = []
+    sources = []
     for block in blocks:
         first, last = np.searchsorted(starts, [block.start, block.stop - 1], side="right") - 1
         pieces = [
             (parts[at][0], slice(max(0, block.start - starts[at]), block.stop - starts[at]))
             for at in range(first, last + 1)
         ]
-        calls.append((block, pieces))
-    return calls
+        sources.append((block, pieces))
+    return sources
 
 
-def _metadata(path: AnyPath) -> dict[str, Any]:
+def _metadata(path: AnyPath) -> Attributes:
     try:
         return json.loads(paths.read(path / "zarr.json"))
     except (FileNotFoundError, ValueError):

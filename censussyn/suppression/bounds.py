@@ -1,4 +1,8 @@
-"""The least and greatest value that the published sums allow each cell, by linear programming."""
+"""The least and greatest value that the published sums allow each cell, by linear programming.
+
+Each unknown cell is minimized and maximized, subject to every sum and to no cell being negative. A rounded figure
+may lie anywhere within half a unit. These bounds need no model, and are not part of Holan et al. (2010).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,18 +22,23 @@ _TOLERANCE = 1e-12 * _SCALE
 # An unknown cell is given a far ceiling, and is unbounded if it can come anywhere near that.
 _CEILING, _UNBOUNDED = 4096 * _SCALE, 16 * _SCALE
 _PASSES, _CELLS_PER_TASK, _SUMS_SHOWN, _PARTS_SHOWN = 12, 500, 10, 8
-ADVICE = " Correct the table or its hierarchy or, if its figures are rounded, give --rounding."
+_ADVICE = "Correct the table or its hierarchy or, if its figures are rounded, give --rounding."
 
 
 class Conflict(InputError):
-    """No table of figures of 0 or more has these sums."""
+    """No table of non-negative figures satisfies the published sums."""
 
-    sums = 0
+    def __init__(self, *faults: str, sums: int = 0, advice: str = "") -> None:
+        super().__init__(*faults[:-1], f"{faults[-1]} {advice}".rstrip())
+        self.faults = faults
+        """What is wrong, without the advice."""
+        self.sums = sums
+        """How many sums fail."""
 
 
 @dataclass(frozen=True, repr=False)
 class Bounds:
-    """For every cell."""
+    """The exact bounds of every cell. They are equal where its value is known or can be deduced."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -38,8 +47,11 @@ class Bounds:
 
 
 @dataclass(frozen=True, repr=False)
-class Problem:
-    """Cells that sums join, with those sums."""
+class _LinearProgram:
+    """Unknown cells that are linked by sums: `matrix @ x = totals`, with `low <= x <= high`.
+
+    `cells` and `rows` are their columns and rows in `Table.sums`. The solver sees figures divided by `scale`.
+    """
 
     cells: np.ndarray
     rows: np.ndarray
@@ -60,7 +72,7 @@ def components(links: sparse.csr_array) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def batches(sizes: Sequence[float], room: float) -> list[list[int]]:
-    """Places in `sizes`, the largest first, with small ones sharing a batch."""
+    """Group the indices of `sizes`, largest first, into batches of total size `room` at most, or of one index."""
     found: list[list[int]] = []
     used = np.inf
     for at in sorted(range(len(sizes)), key=lambda at: -sizes[at]):
@@ -85,11 +97,13 @@ def rounded_to(table: Table, unit: float) -> Table:
 
 
 def find_bounds(table: Table, compute: Compute) -> Bounds:
+    """Raises `Conflict` if the sums can't all hold."""
     values, slack = table.values.ravel(), ((table.status == PUBLISHED) * table.units / 2).ravel()
     low, high = np.nan_to_num(np.maximum(values - slack, 0)), np.where(np.isnan(values), np.inf, values + slack)
     sums, loose = table.sums, np.flatnonzero(low < high)
     gains, losses = sums.maximum(0), sums.minimum(0)
-    gains.eliminate_zeros(), losses.eliminate_zeros()
+    gains.eliminate_zeros()
+    losses.eliminate_zeros()
     error = 1e-13 * (abs(sums) @ low)
     if (broken := (gains @ low + losses @ high > error) | (gains @ high + losses @ low < -error)).any():
         raise _conflict(table, np.flatnonzero(broken), "A sum can't hold")
@@ -100,7 +114,8 @@ def find_bounds(table: Table, compute: Compute) -> Bounds:
         cells = loose[columns]
         reach = max(np.abs(totals[rows]).sum() + (values + slack)[cells][slack[cells] > 0].sum(), 1e-3 * largest) or 1
         scale = 2.0 ** np.ceil(np.log2(reach)) / _SCALE  # a power of 2 loses no digit
-        problems.append(Problem(cells, rows, matrix[rows][:, columns], totals[rows], low[cells], high[cells], scale))
+        own = matrix[rows][:, columns]
+        problems.append(_LinearProgram(cells, rows, own, totals[rows], low[cells], high[cells], scale))
     chosen = [[problems[at] for at in its] for its in batches([len(p.cells) for p in problems], _CELLS_PER_TASK)]
     solved = compute("Finding exact bounds", map_tasks(_solve_each, [(its,) for its in chosen]))
     found = np.array([low, high, low])
@@ -112,7 +127,7 @@ def find_bounds(table: Table, compute: Compute) -> Bounds:
     return Bounds(*found)
 
 
-def _solve_each(problems: list[Problem]) -> list["Bounds | np.ndarray"]:
+def _solve_each(problems: list[_LinearProgram]) -> list["Bounds | np.ndarray"]:
     return [_solve(problem) for problem in problems]
 
 
@@ -136,8 +151,8 @@ def _solution(solver: highspy.Highs) -> np.ndarray | None:
     return None
 
 
-def _solve(problem: Problem) -> "Bounds | np.ndarray":
-    """Or the rows of sums that contradict each other."""
+def _solve(problem: _LinearProgram) -> "Bounds | np.ndarray":
+    """The cells' bounds or, if the program is infeasible, the rows of the sums that contradict each other."""
     totals, low, high = (its / problem.scale for its in (problem.totals, problem.low, problem.high))
     high = np.minimum(high, _CEILING)
     solver = _solver(problem.matrix, totals, low, high)
@@ -164,7 +179,7 @@ def _solve(problem: Problem) -> "Bounds | np.ndarray":
 def _tightened(
     matrix: sparse.csr_array, totals: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Outer bounds, from one sum at a time."""
+    """Bounds from propagating one sum at a time. They are valid, but may be wider than the exact ones."""
     entries, low, high = matrix.tocoo(), low.copy(), high.copy()
     (rows, columns), weights = entries.coords, entries.data
     for _ in range(_PASSES):
@@ -176,7 +191,7 @@ def _tightened(
 
 
 def _contradiction(matrix: sparse.csr_array, totals: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Let every sum miss, at a cost. Those with a price at the cheapest table are the ones that conflict."""
+    """The rows of the sums that conflict: minimize the total violation, and take those with a nonzero dual value."""
     count = 2 * len(totals)
     misses = sparse.hstack([matrix, *(sign * sparse.eye_array(len(totals)) for sign in (1, -1))], format="csr")
     solver = _solver(misses, totals, np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf)))
@@ -190,19 +205,17 @@ def _conflict(table: Table, rows: np.ndarray, lead: str) -> Conflict:
         value = table.values.flat[cell]
         return f"{table.name(cell)} ({'unknown' if np.isnan(value) else f'{value:,.15g}'})"
 
-    problems = []
+    faults = []
     for row in rows[:_SUMS_SHOWN]:
         own = slice(*table.sums.indptr[row : row + 2])
         cells, weights = table.sums.indices[own], table.sums.data[own]
         parts, total = cells[weights > 0], cells[weights < 0][0]
         listed = " + ".join(map(shown, parts[:_PARTS_SHOWN]))
-        more = f" + {len(parts) - _PARTS_SHOWN} more" * (len(parts) > _PARTS_SHOWN)
+        more = f" + {len(parts) - _PARTS_SHOWN} more" if len(parts) > _PARTS_SHOWN else ""
         known = np.nansum(table.values.flat[parts]) / -weights.min()
         verb = "the mean of" if weights.min() < -1 else "the sum of"
         words = f"{shown(total)} should be {verb} {listed}{more}; the published ones make {known:,.15g}"
-        problems.append(f"{lead}: {private(words)}.")
-    problems += [f"So do {len(rows) - _SUMS_SHOWN:,} more sums."] * (len(rows) > _SUMS_SHOWN)
-    problems[-1] += ADVICE
-    conflict = Conflict(*problems)
-    conflict.sums = len(rows)
-    return conflict
+        faults.append(f"{lead}: {private(words)}.")
+    if len(rows) > _SUMS_SHOWN:
+        faults.append(f"So do {len(rows) - _SUMS_SHOWN:,} more sums.")
+    return Conflict(*faults, sums=len(rows), advice=_ADVICE)

@@ -1,4 +1,8 @@
-"""A sparse basis of the changes to a table that keep all its sums."""
+"""A sparse basis of the changes to a table that keep all its sums, by Gaussian elimination.
+
+The singular normal distribution of Holan et al. (2010), equations (2)-(4), lies in this null space of the published
+constraints. Drawing in it gives the same distribution as the paper's pseudo-inverse.
+"""
 
 from itertools import pairwise
 
@@ -9,7 +13,7 @@ _ZERO = 1e-9
 
 
 def null_space(matrix: sparse.csr_array, order: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
-    """The basis, and the free columns: each of its vectors has a 1 at one of those, and 0 at the others.
+    """A basis of the null space, and the free columns. Each basis vector is 1 at one free column and 0 at the rest.
 
     Columns early in `order` are made to depend on later ones. The entries are small whole numbers or near enough, so
     no threshold on eigenvalues is needed.
@@ -53,4 +57,5 @@ def _add(row: dict[int, float], other: dict[int, float], times: float) -> None:
 
 
 def used_rows(matrix: sparse.sparray) -> np.ndarray:
+    """Whether each row has a nonzero entry."""
     return np.asarray(abs(matrix).sum(axis=1)) > _ZERO

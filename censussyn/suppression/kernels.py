@@ -1,8 +1,22 @@
-"""The Gibbs sampler's compiled loop.
+"""The Gibbs sampler's compiled loop, for the model of Holan et al. (2010), Section 3.1.
 
-Each series is a local level: y = theta + noise of variance sigma², and theta's steps have variance xi sigma². The
-hidden cells and sigma² are drawn with theta integrated out, which has the paper's posterior and mixes faster. Theta is
-then drawn by forward filtering and backward sampling, and xi given theta.
+Each series follows the local level model, their equation (1), with the signal-to-noise ratio xi:
+
+    y[t] = theta[t] + noise,  of variance sigma²
+    theta[t] = theta[t-1] + step,  of variance xi sigma²
+
+Given theta, the suppressed cells are normal, conditional on the published cells and sums: equations (2)-(4). Three
+corrections to the text are needed to reproduce the paper's own Tables 3 and 4:
+
+1. The sign in (3) is plus.
+2. The first sum in the update of kappa, the scale of sigma²'s full conditional, has the factor 0.5.
+3. The prior on the first level is flat. The paper's variance, R = 1e10, is not vague for figures in the millions.
+
+The prior of sigma² is also scaled to each series and truncated above, and seasonal effects are optional.
+
+The paper draws the cells by a pseudo-inverse. Here they move along one direction at a time that keeps every sum, which
+lets them respect limits too. The cells and sigma² are drawn with theta integrated out, which has the same posterior and
+mixes faster. Theta is then drawn by forward filtering and backward sampling, and xi given theta.
 """
 
 import math
@@ -19,7 +33,7 @@ _FLAT = 1e-9
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def truncated_normal(random: Generator, low: float, high: float) -> float:
-    """By rejection (Robert 1995)."""
+    """A standard normal draw between `low` and `high`, by rejection (Robert 1995)."""
     sign = 1.0
     if high < -low:
         sign, low, high = -1.0, -high, -low
@@ -43,6 +57,7 @@ def truncated_normal(random: Generator, low: float, high: float) -> float:
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def gamma_above(random: Generator, shape: float, least: float) -> float:
+    """A draw from the gamma distribution of scale 1, truncated below at `least`, by rejection."""
     if least < shape + 1:
         while True:
             value = random.standard_gamma(shape)
@@ -69,7 +84,7 @@ def _filter(seen: np.ndarray, gaps: np.ndarray, xi: float, variances: np.ndarray
 
 @njit(nogil=True, cache=True, error_model="numpy", inline="always")
 def _smooth(values: np.ndarray, variances: np.ndarray, gains: np.ndarray, levels: np.ndarray) -> None:
-    """Forwards and then backwards, for the levels' means."""
+    """Fill `levels` with the posterior means of theta, by a forward pass and then a backward one."""
     carried = 0.0
     for t in range(len(values)):
         levels[t] = values[t] + carried

@@ -18,7 +18,8 @@ from censussyn.suppression.listing import Grid, Listed
 from censussyn.suppression.sheets import PERIODS, Sheet, read_sheet
 from censussyn.suppression.table import EMPTY, UNLISTED, Group, Table
 
-HierarchySource = str | os.PathLike[str] | Mapping[str, Mapping[Any, Sequence[Any]]]
+HierarchySource = str | os.PathLike[str] | Mapping[str, Mapping[Any, Sequence[object]]]
+"""A TOML file or its content. A code may be text or a number."""
 Hierarchy = dict[str, dict[str, list[str]]]
 """For each key column, each total's parts."""
 Keys = tuple[str, ...]
@@ -48,6 +49,7 @@ def read_hierarchy(source: HierarchySource) -> Hierarchy:
 
 
 def _columns(sheet: Sheet, marks: Collection[str]) -> Iterator[Listed]:
+    """The columns of figures: `value` in a long table, or one for each series in a wide one."""
     periods, others = sheet.periods(), [name for name in sheet.names if name not in (*PERIODS, "qtr")]
     if "value" in others:
         keys = pd.DataFrame({name: sheet.keys(name) for name in sorted(others) if name != "value"})
@@ -105,17 +107,18 @@ def _check_codes(hierarchy: Hierarchy, series: pd.DataFrame) -> None:
 
 
 def _groups(hierarchy: Hierarchy, grid: Grid, warn: Callable[[str], None]) -> list[Group]:
+    """Each listed total, with the listed series that add up to it."""
     places, totals = grid.places(), [hierarchy.get(key, {}) for key in grid.series]
 
     def splits(keys: Keys) -> Iterator[tuple[list[int], list[Keys]]]:
-        """Along each key that has parts: the listed series that make up this one, and the finest that are absent."""
+        """For each key that can split this series: its listed parts, and the finest parts that have no row."""
         for at in (at for at, code in enumerate(keys) if code in totals[at]):
-            found = [standing_for((*keys[:at], code, *keys[at + 1 :])) for code in totals[at][keys[at]]]
+            found = [listed_parts((*keys[:at], code, *keys[at + 1 :])) for code in totals[at][keys[at]]]
             yield [part for parts, _ in found for part in parts], [its for _, absent in found for its in absent]
 
     @cache
-    def standing_for(keys: Keys) -> tuple[list[int], list[Keys]]:
-        """A subtotal that the table leaves out gives way to its own parts."""
+    def listed_parts(keys: Keys) -> tuple[list[int], list[Keys]]:
+        """The series itself if it is listed, or else the split of it that lacks the fewest parts."""
         if keys in places:
             return [places[keys]], []
         return min(splits(keys), key=lambda split: len(split[1]), default=([], [keys]))

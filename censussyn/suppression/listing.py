@@ -14,7 +14,7 @@ from censussyn.suppression.table import PUBLISHED, SUPPRESSED, UNLISTED, Calenda
 
 @dataclass(frozen=True, repr=False)
 class Listed:
-    """One column of figures."""
+    """One column of figures from a file, with each figure's keys, period and row number."""
 
     sheet: Sheet
     keys: pd.DataFrame
@@ -24,6 +24,8 @@ class Listed:
 
 
 class Grid:
+    """The listed figures arranged as series by periods."""
+
     def __init__(self, listed: Sequence[Listed]) -> None:
         keys = pd.concat([its.keys for its in listed], ignore_index=True)
         codes, distinct = pd.MultiIndex.from_frame(keys).factorize()
@@ -36,7 +38,7 @@ class Grid:
         self.status = self.placed([np.where(np.isnan(its.values), SUPPRESSED, PUBLISHED) for its in listed], UNLISTED)
 
     def placed(self, columns: Sequence[np.ndarray], elsewhere: float) -> np.ndarray:
-        """Anything with one value for each listed cell."""
+        """Arrange one value for each listed cell as series by periods, with `elsewhere` in the unlisted cells."""
         grid = np.full((len(self.series), len(self.calendar)), elsewhere)
         grid[self._cells] = np.concatenate(columns)
         return grid
@@ -51,4 +53,5 @@ class Grid:
             raise InputError(f"{private(name)} in {period} is listed twice: {origins[first]} and {origins[second]}.")
 
     def places(self) -> dict[tuple[str, ...], int]:
+        """The row of each series, by its keys."""
         return {tuple(keys): at for at, keys in enumerate(self.series.to_numpy().tolist())}

@@ -1,4 +1,9 @@
-"""Running each part's chains on Dask, and summing up their draws."""
+"""The posterior of the suppressed cells: each part's Gibbs chains, run on Dask, and summaries of their draws.
+
+This is the algorithm of Holan et al. (2010), Section 3.1. The draws are from equation (2), averaged over the posterior
+of the parameters of model (1); `kernels` gives the corrections. A cell's estimate is its posterior mean, and its
+interval runs between the 2.5% and 97.5% quantiles. The first half of each chain is burn-in.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +18,7 @@ from censussyn.suppression.parts import Part
 from censussyn.suppression.table import Calendar, Table
 
 LEVEL = 0.95
+SUMMARIES = ["estimate", "lower", "upper", "r_hat", "ess"]
 _KEPT_PER_CHAIN, _CELLS_PER_TASK, _CELLS_AT_ONCE = 1_250, 300, 200
 # A part with only undetermined cells gets no intervals, so any tables that add up will do.
 _SHORTER_IF_UNINFORMATIVE = 10
@@ -20,6 +26,8 @@ _SHORTER_IF_UNINFORMATIVE = 10
 
 @dataclass(frozen=True)
 class Sampling:
+    """The settings of the Gibbs sampler."""
+
     chains: int = 4
     iterations: int = 10_000
     """In each chain. The first half is discarded."""
@@ -30,14 +38,14 @@ class Sampling:
 
 @dataclass(frozen=True, repr=False)
 class Posterior:
-    figures: np.ndarray
-    """For each cell: its estimate, lower and upper limit, R-hat and effective sample size."""
+    summaries: np.ndarray
+    """Cells by `SUMMARIES`: the mean, the interval's limits, R-hat and the effective sample size."""
     draws: np.ndarray
     """Imputations by cells."""
 
 
 def run_chain(part: Part, calendar: Calendar, sampling: Sampling, non_negative: bool, chain: int) -> np.ndarray:
-    """Kept draws by free cells."""
+    """One chain's draws after burn-in and thinning, as draws by the part's free cells."""
     least = -(-sampling.imputations // sampling.chains)
     iterations = max(sampling.iterations // (1 if part.is_informative else _SHORTER_IF_UNINFORMATIVE), 2 * least)
     kept = iterations - iterations // 2
@@ -45,7 +53,8 @@ def run_chain(part: Part, calendar: Calendar, sampling: Sampling, non_negative: 
     if not len(part.free):
         return np.empty((len(kept_at), 0))
     random, moves = np.random.default_rng([sampling.seed, chain, non_negative, *_signature(part)]), part.moves
-    gaps, seasons = np.append(np.diff(calendar.times), np.inf), calendar.per_year * sampling.seasonal
+    gaps = np.append(np.diff(calendar.times), np.inf)
+    seasons = calendar.per_year if sampling.seasonal else 0
     lowest = np.maximum(part.limits[0], 0 if non_negative else -np.inf)
     return kernels.run_chain(
         random, np.ascontiguousarray(part.start), part.spreads, gaps, calendar.times % calendar.per_year, seasons,
@@ -55,7 +64,7 @@ def run_chain(part: Part, calendar: Calendar, sampling: Sampling, non_negative: 
 
 
 def _signature(part: Part) -> list[int]:
-    """Tells parts apart by their content, so that neither the unit nor the order of the series changes a draw."""
+    """Seed material from a part's content, so that neither the unit nor the order of the series changes a draw."""
     shares = part.spreads.ravel() / part.spreads.max()
     return [*part.start.shape, len(part.cells), *part.times[:50].tolist(), *(1e6 * shares[:50] + 0.37).astype(int)]
 
@@ -68,16 +77,16 @@ def _run_chains(
 
 def _summarize(part: Part, chains: np.ndarray, imputations: int) -> Posterior:
     changes = (chains - part.inside[part.free]).reshape(chains.shape[0] * chains.shape[1], -1).T.copy()
-    figures = np.full((len(part.cells), 5), np.nan)
+    summaries = np.full((len(part.cells), len(SUMMARIES)), np.nan)
     wanted = np.flatnonzero(part.suppressed & ~part.undetermined)
     for start in range(0, len(wanted), _CELLS_AT_ONCE):
         cells = wanted[start : start + _CELLS_AT_ONCE]
         draws = part.inside[cells, None] + part.basis[cells] @ changes
         limits = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1)
         diagnostics = mixing(draws.reshape(len(cells), *chains.shape[:2]))
-        figures[cells] = np.column_stack([draws.mean(axis=1), *limits, *diagnostics])
+        summaries[cells] = np.column_stack([draws.mean(axis=1), *limits, *diagnostics])
     chosen = np.linspace(0, changes.shape[1] - 1, imputations).round().astype(int)
-    return Posterior(figures, part.inside + (part.basis @ changes[:, chosen]).T)
+    return Posterior(summaries, part.inside + (part.basis @ changes[:, chosen]).T)
 
 
 def _summarize_each(batch: Sequence[Part], imputations: int, *chains: list[np.ndarray]) -> list[Posterior]:
@@ -91,7 +100,7 @@ def _prepare_each(cells: Sequence[np.ndarray], table: Table, bounds: Bounds) -> 
 def sample(
     table: Table, bounds: Bounds, sampling: Sampling, constraints: Sequence[bool], compute: Compute
 ) -> tuple[np.ndarray, list[Posterior]]:
-    """Whether each cell is undetermined, and the posterior for each of `constraints`: non-negative or not."""
+    """Whether each cell is undetermined, and one posterior for each of `constraints`, where True means non-negative."""
     split = parts.split(table, bounds)
     calls = [([split[at] for at in its],) for its in batches(list(map(len, split)), _CELLS_PER_TASK)]
     prepared = compute("Splitting the table", map_tasks(_prepare_each, calls, table, bounds))
@@ -101,16 +110,17 @@ def sample(
             runs = [(batch, constrained, chain) for chain in range(sampling.chains)]
             chains = map_tasks(_run_chains, runs, table.calendar, sampling)
             graphs.append(call(_summarize_each, batch, sampling.imputations, *chains))
-    summaries = (one for batch in compute("Sampling", graphs) for one in batch)
+    results = (one for batch in compute("Sampling", graphs) for one in batch)
 
     undetermined, found = np.zeros(table.values.size, dtype=bool), []
     for _ in constraints:
-        whole = Posterior(np.full((table.values.size, 5), np.nan), np.tile(bounds.inside, (sampling.imputations, 1)))
+        blank = np.full((table.values.size, len(SUMMARIES)), np.nan)
+        whole = Posterior(blank, np.tile(bounds.inside, (sampling.imputations, 1)))
         for part in (part for batch in prepared for part in batch):
-            own = next(summaries)
-            whole.figures[part.cells], whole.draws[:, part.cells] = own.figures, own.draws
+            own = next(results)
+            whole.summaries[part.cells], whole.draws[:, part.cells] = own.summaries, own.draws
             undetermined[part.cells] = part.undetermined
         exact = bounds.lower == bounds.upper
-        whole.figures[exact, :3] = bounds.lower[exact, None]
+        whole.summaries[exact, :3] = bounds.lower[exact, None]
         found.append(whole)
     return undetermined, found

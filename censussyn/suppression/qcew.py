@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,13 +29,21 @@ def is_qcew(source: Reader) -> bool:
     return {"area_fips", "disclosure_code"} <= set(map(str.casefold, source.names))
 
 
-def _sheet(source: Reader, measure: str) -> tuple[Sheet, list[str], str]:
+class _QcewSheet(NamedTuple):
+    sheet: Sheet
+    figures: list[str]
+    """The columns that hold the measure."""
+    establishments: str
+    """The column that counts establishments."""
+
+
+def _sheet(source: Reader, measure: str) -> _QcewSheet:
     figures = next((names for names in MEASURES[measure] if set(names) <= set(source.names)), MEASURES[measure][0])
     counted = next((name for name in _ESTABLISHMENTS if name in source.names), _ESTABLISHMENTS[0])
     names = [*KEYS, "size_code", "year", "qtr", "disclosure_code", counted, *figures]
     for name in (name for name in names if name not in source.names):
         raise InputError(f"{source.name} looks like a QCEW file, but has no column {name!r}.")
-    return read_sheet(source, names), figures, counted
+    return _QcewSheet(read_sheet(source, names), figures, counted)
 
 
 def _codes(sheet: Sheet, name: str) -> np.ndarray:
@@ -45,12 +54,10 @@ def _codes(sheet: Sheet, name: str) -> np.ndarray:
 
 
 def _columns(source: Reader, measure: str, warn: Callable[[str], None]) -> Iterator[tuple[Listed, np.ndarray]]:
-    """With each cell's establishments, which are never suppressed."""
+    """Each column of figures, with its cells' counts of establishments, which are never suppressed."""
     sheet, figures, counted = _sheet(source, measure)
-    codes, kept = (
-        np.array([code.upper() for code in sheet.labels("disclosure_code")]),
-        _codes(sheet, "size_code") == "0",
-    )
+    codes = np.array([code.upper() for code in sheet.labels("disclosure_code")])
+    kept = _codes(sheet, "size_code") == "0"
     if (unknown := ~np.isin(codes, ["", "N", "-"])).any():
         sheet.refuse("disclosure_code", unknown, f"{private(codes[unknown][0])} is none of N, - and nothing.")
     if not kept.any():
@@ -82,6 +89,7 @@ def read_qcew(sources: Sequence[Reader], measure: str, warn: Callable[[str], Non
     grid.status[empty], grid.values[empty] = EMPTY, 0
 
     averaged, keys = measure == "employment", grid.calendar.keys(always_quarter=True)
-    sums = Sums(grid, establishments, annual * float(averaged), warn)
+    units = np.where(annual & averaged, 1.0, 0.0)  # annual mean employment is rounded to a whole number
+    sums = Sums(grid, establishments, units, warn)
     series = pd.DataFrame(list(sums.places), columns=grid.series.columns)
     return Table(series, grid.calendar, keys, sums.values, sums.status, sums.groups, sums.units, averaged)

@@ -45,7 +45,10 @@ def _with(keys: Keys, at: int, code: str | None) -> Keys:
 
 
 class Sums:
-    """The establishments, which are never suppressed, show whether the files hold all of a total's parts."""
+    """The totals and their parts, with a series "rest of ..." added wherever the files lack some parts.
+
+    The counts of establishments, which are never suppressed, show whether the files hold all of a total's parts.
+    """
 
     def __init__(self, grid: Grid, establishments: np.ndarray, units: np.ndarray, warn: Callable[[str], None]) -> None:
         self.places, self.values, self.status, self.units = grid.places(), grid.values, grid.status, units
@@ -63,14 +66,13 @@ class Sums:
             )
 
     def _parts(self) -> dict[tuple[Keys, int], list[int]]:
-        """For each total, and each key along which it is one."""
+        """The series that add up to each total, by the total's keys and the key along which it is summed."""
         parts = defaultdict(list)
         for keys, place in self.places.items():
-            totals = [(_AREA, _wider_area(keys[_AREA])), (_INDUSTRY, _wider_industry(keys[_INDUSTRY]))]
-            for at, code in [
-                *totals[keys[_OWNER] in _WIDE_ONLY :],
-                *((_OWNER, code) for code, owners in _OWNERS.items() if keys[_OWNER] in owners),
-            ]:
+            totals = [] if keys[_OWNER] in _WIDE_ONLY else [(_AREA, _wider_area(keys[_AREA]))]
+            totals.append((_INDUSTRY, _wider_industry(keys[_INDUSTRY])))
+            totals += [(_OWNER, code) for code, owners in _OWNERS.items() if keys[_OWNER] in owners]
+            for at, code in totals:
                 if _with(keys, at, code) in self.places:
                     parts[_with(keys, at, code), at].append(place)
         return parts
@@ -81,7 +83,10 @@ class Sums:
         return short, short > self._annual * (len(parts) + 1) / 2
 
     def _add_rest_of_area(self, area: str) -> bool:
-        """Whether any was lacking. A missing file upsets all of the area's sums, so they are judged together."""
+        """Add the rest of an area if some of it is lacking, and return whether it was.
+
+        A missing file breaks all of the area's sums, so they are judged together.
+        """
         own = {keys: at for keys, at in self.places.items() if keys[_AREA] == area and keys[_OWNER] not in _WIDE_ONLY}
         listed = self._parts()
         if not own:
@@ -102,6 +107,7 @@ class Sums:
         return True
 
     def _add_other_rests(self) -> list[str]:
+        """Add the rest of each industry or ownership total that lacks parts, set `groups`, and name those totals."""
         parts = self._parts()
         lacking = {key: self._shortfall(self.places[key[0]], its)[1] for key, its in parts.items() if key[1] != _AREA}
         lacking = {key: periods for key, periods in lacking.items() if periods.any()}

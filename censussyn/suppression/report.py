@@ -1,7 +1,7 @@
 """The audit in words and as a page."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -15,18 +15,33 @@ _LISTED = 1_000
 _LEFT, _RIGHT, _TOP, _BOTTOM = 8, 292, 6, 84
 
 
+class _SeriesPlot(TypedDict):
+    """One series' plot. The fields from `bounds` on are SVG paths."""
+
+    label: str
+    top: float
+    width: float
+    bounds: str
+    bands: str
+    pinned: str
+    published: str
+    estimates: str
+    line: str
+
+
 def verdict(analysis: Analysis, protection: float) -> list[str]:
     cells = analysis.cells
     pinned, exact, undetermined = (int(cells[flag].sum()) for flag in ("pinned", "exact", "undetermined"))
     lead = f"{pinned:,} of {len(cells):,} suppressed cells can be told to within {100 * protection:g}%."
-    sentences = [lead, f"{f'{exact:,}' if exact else 'None'} can be worked out exactly from the published sums."]
+    how_many = f"{exact:,}" if exact else "None"
+    sentences = [lead, f"{how_many} can be worked out exactly from the published sums."]
     if undetermined:
         sentences.append(f"For {undetermined:,} the data fix no level, so they have only their exact bounds.")
     return sentences
 
 
-def _pictures(analysis: Analysis) -> Iterator[dict[str, Any]]:
-    """Each series with a suppressed cell in its shortest periods, the most exposed first."""
+def _series_plots(analysis: Analysis) -> Iterator[_SeriesPlot]:
+    """A plot of each series with a suppressed cell in its shortest periods, the least protected first."""
     table, cells = analysis.table, analysis.cells
     shortest, times = table.calendar.shortest, table.calendar.times
     across = np.round(np.interp(times, [times[0] - 0.5, times[-1] + 0.5], [_LEFT, _RIGHT]), 1)
@@ -84,7 +99,7 @@ def page(analysis: Analysis, sampling: Sampling, protection: float, warnings: Se
         unlisted=len(pinned) - len(listed),
         has_truth="truth" in cells,
         accuracy=[] if analysis.accuracy is None else to_rows(analysis.accuracy),
-        pictures=_pictures(analysis),
+        pictures=_series_plots(analysis),
         sampling=sampling,
         r_hat=cells.r_hat.max() if cells.r_hat.notna().any() else None,
         ess=cells.ess.min(),

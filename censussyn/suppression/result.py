@@ -26,16 +26,52 @@ _FILES = (_STORE, "accuracy.csv", "report.html", "cells.csv")
 
 @dataclass(frozen=True, repr=False)
 class Audit:
+    """What an audit found about a table's suppressed cells, as `audit` returns it.
+
+    Printing it gives a summary. Keep it as confidential as the suppressed cells themselves.
+
+    Attributes
+    ----------
+    cells : pandas.DataFrame
+        A row for each suppressed cell, as in ``cells.csv``. After the cell's period and keys come:
+
+        - ``estimate``, ``lower``, ``upper``: the posterior mean and 95% interval.
+        - ``constrained_estimate``, ``constrained_lower``, ``constrained_upper``: the same with no figure below 0.
+        - ``bound_lower``, ``bound_upper``: the exact bounds that the sums allow; ``exact`` says whether they meet.
+        - ``undetermined``: nothing published fixes the series' level, so the cell has only its bounds.
+        - ``margin``: half the width of the constrained interval, or else of the bounds, over its midpoint;
+          ``pinned`` says whether that is under the protection level.
+        - ``r_hat``, ``ess``: split R-hat and the effective sample size; ``mixed`` says whether both are acceptable.
+        - ``truth``: the true value, if the true table was given.
+    accuracy : pandas.DataFrame or None
+        If the true table was given: for the model and two naive imputations, the shares of cells estimated to within
+        1%, 2%, 5% and 10% of the truth, and the coverage of the model's intervals.
+    report : pathlib.Path
+        The HTML report.
+    warnings : list of str
+        The warnings given during the audit.
+    imputations : xarray.Dataset
+        The multiply imputed tables.
+    """
+
     cells: pd.DataFrame
-    """What `cells.csv` holds."""
     accuracy: pd.DataFrame | None
-    """Given the true values."""
     report: Path
     warnings: list[str]
     _verdict: list[str]
 
     @property
     def imputations(self) -> xr.Dataset:
+        """The multiply imputed tables, each of which meets every published sum.
+
+        Returns
+        -------
+        xarray.Dataset
+            Read lazily from ``imputations.zarr``. ``value`` and ``non_negative`` have the dimensions
+            ``(l, series, period)``, where ``l`` numbers the imputations. ``value`` is NaN where a cell is undetermined;
+            ``non_negative`` fills such a cell with an arbitrary feasible value if it is bounded. ``suppressed`` and
+            ``undetermined`` flag the cells.
+        """
         return xr.open_zarr(self.report.with_name(_STORE), consolidated=False)
 
     def __repr__(self) -> str:
@@ -49,6 +85,7 @@ class Audit:
 
 
 def check_folder(out: str | os.PathLike[str], overwrite: bool) -> Path:
+    """The audit's folder, after checking that it is local and that nothing there would be lost unasked."""
     folder = paths.path_of(out)
     if not isinstance(folder, Path):
         raise InputError("An audit is written to a local folder, which only its owner can read.")
@@ -81,7 +118,7 @@ def _dataset(analysis: Analysis) -> xr.Dataset:
 
 
 def store(analysis: Analysis, folder: Path, sampling: Sampling, protection: float, warnings: Sequence[str]) -> Audit:
-    """An earlier audit gives way only once this one is whole. Other files in the folder stay."""
+    """Write the audit's files. An earlier audit is replaced only once this one is whole, and other files stay."""
     with paths.trying("write", folder):
         folder.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:

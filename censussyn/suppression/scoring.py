@@ -1,4 +1,8 @@
-"""How near the estimates come to the true values, beside the two plain guesses of Holan et al.'s Table 6."""
+"""How near the estimates come to the true values, as in Table 6 of Holan et al. (2010).
+
+The measure is the share of suppressed cells imputed to within 1%, 2%, 5% and 10% of the truth. Two naive imputations
+are scored beside the model: carrying forward, and equal proportions.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +14,7 @@ WITHIN = (1, 2, 5, 10)
 
 
 def true_values(table: Table, truth: Table) -> np.ndarray:
-    """For every cell, with NaN where the true table has none."""
+    """The true value of every cell of the table, with NaN where `truth` has none."""
     if list(truth.series) != list(table.series):
         raise InputError("The true values have other key columns than the table.")
     series = pd.MultiIndex.from_frame(truth.series).get_indexer(pd.MultiIndex.from_frame(table.series))
@@ -28,7 +32,7 @@ def true_values(table: Table, truth: Table) -> np.ndarray:
 
 
 def carried_forward(table: Table) -> np.ndarray:
-    """The series' last published figure for a period of that length or, failing that, its next."""
+    """Impute each cell by its series' last published figure for a period of that length, or else by the next."""
     guesses = np.where(table.status == PUBLISHED, table.values, np.nan)
     for alike in (table.calendar.depths == depth for depth in range(3)):
         guesses[:, alike] = pd.DataFrame(guesses[:, alike].T).ffill().bfill().to_numpy().T
@@ -36,7 +40,10 @@ def carried_forward(table: Table) -> np.ndarray:
 
 
 def equal_proportions(table: Table) -> np.ndarray:
-    """The series' mean share of a published total, over the shortest periods in which none of its parts is hidden."""
+    """Impute each cell as its published total times the series' mean share of that total.
+
+    The mean is over the shortest periods in which the total and all its parts are known.
+    """
     guesses, shortest = np.full(table.values.shape, np.nan), table.calendar.shortest
     for total, parts in table.groups:
         whole = np.isin(table.status[[total, *parts]][:, shortest], (PUBLISHED, EMPTY)).all(axis=0)
@@ -47,7 +54,7 @@ def equal_proportions(table: Table) -> np.ndarray:
 
 
 def accuracy(table: Table, cells: pd.DataFrame) -> pd.DataFrame:
-    """Over the cells with a true value. One with no estimate counts as missed, but not against coverage."""
+    """Score each method on the cells with a true value. One with no estimate is a miss, and is left out of coverage."""
     methods = {
         "the model": (cells.estimate, cells.lower, cells.upper),
         "the model, non-negative": (cells.constrained_estimate, cells.constrained_lower, cells.constrained_upper),

@@ -27,6 +27,8 @@ _WHOLE = ("", "a", "annual", "year", "total", "all")
 
 @dataclass(frozen=True, repr=False)
 class Sheet:
+    """The cells of one file, with the number that an editor shows for each row."""
+
     source: Reader
     cells: pa.Table
     rows: np.ndarray
@@ -50,13 +52,13 @@ class Sheet:
         return labels
 
     def figures(self, name: str, marks: Collection[str] = ()) -> np.ndarray:
-        """NaN where the cell has one of the marks of suppression."""
+        """A column as numbers, with NaN where the cell has one of the marks of suppression."""
         labels = self.labels(name)
         marked = np.isin([label.casefold() for label in labels], [mark.casefold() for mark in marks])
         values = parse_numbers(self.cells[name], (), self.source.encoding, self.source.decimal).values
         if (unread := ~marked & ~np.isfinite(values)).any():
             found = _shown(labels[unread][0])
-            remedy = " Write S for a suppressed cell, or name your own mark with --suppressed." * any(marks)
+            remedy = " Write S for a suppressed cell, or name your own mark with --suppressed." if any(marks) else ""
             self.refuse(name, unread, f"{found} is not a number.{remedy}")
         if (negative := ~marked & (values < 0)).any():
             self.refuse(name, negative, "a negative figure. The audit's bounds hold for figures of 0 or more.")
@@ -73,13 +75,14 @@ class Sheet:
         return np.column_stack([years, np.where(months > 0, (months + 2) // 3, quarters), months])
 
     def _numbered(self, name: str, pattern: str, most: int, whole: Collection[str] = (*_WHOLE, "q")) -> np.ndarray:
+        """A column of years, quarters or months as numbers, with 0 for the labels in `whole`, which mean a total."""
         if name not in self.names:
             return np.zeros(len(self.rows), dtype=int)
         numbers, labels = {}, self.labels(name)
         for label in dict.fromkeys(labels):
             match = re.fullmatch(pattern + r"(?:[.,]0+)?", label.casefold())
             if not (match and 1 <= int(match[1]) <= most) and label.casefold() not in whole:
-                remedy = f" Write 1 to {most}, or A for the total." * bool(whole)
+                remedy = f" Write 1 to {most}, or A for the total." if whole else ""
                 self.refuse(name, labels == label, f"{_shown(label)} is not a {name}.{remedy}")
             numbers[label] = int(match[1]) if match else 0
         return np.array([numbers[label] for label in labels])
@@ -96,7 +99,7 @@ def usual_marks() -> list[str]:
 def open_files(
     tables: Sequence[TableSource], encoding: str | None, decimal: str | None, also: Collection[str] = ()
 ) -> list[Reader]:
-    """The usual columns, and those in `also`, are found in any case of letters."""
+    """A reader for each file. The period and value columns, and those in `also`, are matched ignoring case."""
     sources, known = [], [*_KNOWN, *also]
     with naming_options():
         for table in tables:
@@ -105,13 +108,18 @@ def open_files(
             settings = validate(InputSpec, {"path": path, "encoding": encoding, "decimal": decimal})
             # The figures show the decimal mark, and only the header shows which columns hold them.
             names = {name for source in open_sources(settings, Path.cwd(), known, (), data) for name in source.names}
-            figures = ["value"] if "value" in names else names & set(also) if "area_fips" in names else names
+            if "value" in names:
+                figures = {"value"}
+            elif "area_fips" in names:
+                figures = names & set(also)
+            else:
+                figures = names
             sources += open_sources(settings, Path.cwd(), known, figures, data)
     return sources
 
 
 def read_sheet(source: Reader, names: Sequence[str] | None = None) -> Sheet:
-    """By default, every column that has a name."""
+    """Read the named columns or, by default, every column that has a name."""
     names = [name for name in source.names if name] if names is None else names
     for name in (name for name in names if source.names.count(name) > 1):
         raise InputError(f"{source.name} has more than one column named {name!r}. Give each its own name.")

@@ -11,7 +11,7 @@ PUBLISHED, SUPPRESSED, EMPTY, UNLISTED = range(4)
 """An empty cell is zero, as its series didn't exist then. An unlisted one is as unknown as a suppressed one."""
 
 Group = tuple[int, list[int]]
-"""A total, and its parts."""
+"""The index of a total, and those of its parts. They are all series or all periods."""
 
 
 @dataclass(frozen=True)
@@ -19,16 +19,23 @@ class Calendar:
     periods: np.ndarray
     """Rows of a year, a quarter and a month, in order. A longer period has 0 for what it lacks."""
     per_year: int
-    """Of the shortest periods."""
+    """How many of the shortest periods make a year: 1, 4 or 12."""
 
     @classmethod
     def of(cls, listed: np.ndarray) -> tuple["Calendar", np.ndarray]:
-        """With the place of each listed period. A listed year or quarter brings all its shortest periods."""
+        """The calendar, and each listed period's index in it. A year or quarter brings all its shortest periods."""
         distinct, which = np.unique(listed, axis=0, return_inverse=True)
-        per_year = 12 if distinct[:, 2].any() else 4 if distinct[:, 1].any() else 1
+        if distinct[:, 2].any():
+            per_year = 12
+        elif distinct[:, 1].any():
+            per_year = 4
+        else:
+            per_year = 1
         periods = set(map(tuple, distinct.tolist()))
         for year, quarter, month in list(periods):
-            for inner in ([quarter] if quarter else range(1, 5)) if per_year > 1 and not month else ():
+            if per_year == 1 or month:
+                continue
+            for inner in [quarter] if quarter else range(1, 5):
                 months = range(3 * inner - 2, 3 * inner + 1) if per_year == 12 else [0]
                 periods |= {(year, inner, its) for its in months}
         ordered = sorted(periods, key=lambda period: (period[0], period[1] or 5, period[2] or 13))
@@ -45,16 +52,18 @@ class Calendar:
 
     @cached_property
     def shortest(self) -> np.ndarray:
+        """The indices of the shortest periods, which are the model's time points."""
         return np.flatnonzero(self.depths == self.depths.max())
 
     @cached_property
     def times(self) -> np.ndarray:
-        """Of the shortest periods, counted in those from the year 0."""
+        """The time of each shortest period, as the number of such periods since the year 0."""
         year, quarter, month = self.periods[self.shortest].T
         return year * self.per_year + {1: 0, 4: quarter - 1, 12: month - 1}[self.per_year]
 
     @cached_property
     def spans(self) -> list[Group]:
+        """Each longer period, with the shortest periods that make it up."""
         years, quarters, _ = self.periods[self.shortest].T
         return [
             (at, self.shortest[(years == year) & ((quarters == quarter) | (quarter == 0))].tolist())
@@ -71,19 +80,27 @@ class Calendar:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [f"{y}-{m:02}" if m else f"{y} Q{q}" if q else str(y) for y, q, m in self.periods.tolist()]
+        return [_period_label(*period) for period in self.periods.tolist()]
+
+
+def _period_label(year: int, quarter: int, month: int) -> str:
+    if month:
+        return f"{year}-{month:02}"
+    return f"{year} Q{quarter}" if quarter else str(year)
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
     series: pd.DataFrame
-    """The keys of each."""
+    """A row for each series, with its code in each key column."""
     calendar: Calendar
     period_keys: pd.DataFrame
     values: np.ndarray
     """Series by periods, with NaN for what is unknown."""
     status: np.ndarray
+    """Series by periods: PUBLISHED, SUPPRESSED, EMPTY or UNLISTED."""
     groups: list[Group]
+    """Each series that is a total, with the series that add up to it."""
     units: np.ndarray
     """For each period, what its figures are rounded to, or 0."""
     averaged: bool = False
@@ -111,7 +128,7 @@ class Table:
         return self.sums.tocsc()
 
     def sums_of(self, cells: np.ndarray) -> sparse.csr_array:
-        """Those that any of these cells is in, with a column for each."""
+        """The rows of `sums` that involve any of these cells, with a column for each of the cells."""
         own = self._sums_by_cell[:, cells].tocoo()
         distinct, rows = np.unique(own.coords[0], return_inverse=True)
         return sparse.csr_array((own.data, (rows, own.coords[1])), shape=(len(distinct), len(cells)))
@@ -127,7 +144,7 @@ class Table:
 
     @cached_property
     def suppressed(self) -> np.ndarray:
-        """In order of time."""
+        """The numbers of the suppressed cells, in order of time."""
         periods, series = np.nonzero(self.status.T == SUPPRESSED)
         return series * len(self.calendar) + periods
 

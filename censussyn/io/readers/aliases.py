@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
-from censussyn.io.readers.protocol import Batch, Reader
+from censussyn.io.readers.protocol import Batch, Partition, Reader
 
 
 class Aliased:
+    """A reader with some columns renamed. `theirs` maps the specification's names to the file's."""
+
     def __init__(self, source: Reader, theirs: dict[str, str]) -> None:
         self._source, self._theirs = source, theirs
         ours = {their: name for name, their in theirs.items()}
@@ -17,16 +18,17 @@ class Aliased:
         self.names = [ours.get(name, name) for name in source.names]
         self.codings = {ours.get(name, name): coding for name, coding in source.codings.items()}
 
-    def partitions(self) -> Sequence[Any]:
+    def partitions(self) -> Sequence[Partition]:
         return self._source.partitions()
 
-    def read(self, partition: Any, names: Sequence[str]) -> Iterator[Batch]:
+    def read(self, partition: Partition, names: Sequence[str]) -> Iterator[Batch]:
         theirs = [self._theirs.get(name, name) for name in names]
         for batch in self._source.read(partition, theirs):
             yield replace(batch, cells=batch.cells.select(theirs).rename_columns(list(names)))
 
 
 def in_any_case(source: Reader, wanted: Collection[str]) -> Reader:
+    """Match each wanted name that the file lacks to the one column, if any, that differs from it only in case."""
     spare = [name for name in source.names if name not in wanted]
     absent = [name for name in wanted if name not in source.names]
     matches = {name: [their for their in spare if their.casefold() == name.casefold()] for name in absent}

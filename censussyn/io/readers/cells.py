@@ -34,6 +34,7 @@ class Parsed:
     faults: dict[str, np.ndarray] = field(default_factory=dict)
     """For each kind of fault, whether each record has it."""
     assumed_western: bool = False
+    """Whether text that was not UTF-8 was read as Western European, with no encoding given."""
 
     def recoded(self, column: Column, rows: slice = slice(None)) -> np.ndarray:
         """Floats with NaN for a gap, and labels as their codes in `column`."""
@@ -51,7 +52,7 @@ def parse_labels(
     not_applicable: Sequence[str] = (),
     coding: Coding | None = None,
 ) -> Parsed:
-    """Every code for not applicable becomes one label."""
+    """Code the cells as labels. Missing values get -1, and all the codes for not applicable share one label."""
     coded = pc.dictionary_encode(_plain(cells), null_encoding="encode")
     parsed = Parsed(np.empty(0))
     codes: dict[str, int] = {}
@@ -92,6 +93,7 @@ def parse_numbers(
     decimal: str | None,
     not_applicable: Collection[str] = (),
 ) -> Parsed:
+    """Read the cells as floats, with NaN for a missing value and `NOT_APPLICABLE` for one that doesn't apply."""
     plain = _plain(cells)
     if pa.types.is_float32(plain.type) or pa.types.is_decimal(plain.type):
         plain = plain.cast(pa.string())  # 0.1 in single precision must become 0.1, not 0.10000000149
@@ -118,7 +120,7 @@ def _numeric_codes(codes: Collection[str], decimal: str | None) -> list[float]:
 
 
 def decimals_of(values: np.ndarray) -> int:
-    """The fewest decimals that write every value, or one more than the most that are tracked."""
+    """The fewest decimals that write every value exactly, or `MAX_DECIMALS + 1` if that many are not enough."""
     values = values if (finite := np.isfinite(values)).all() else values[finite]
     for decimals in range(MAX_DECIMALS + 1):
         if all((np.round(part, decimals) == part).all() for part in (values[:100], values)):
@@ -155,7 +157,7 @@ def _numbers_in_text(text: pa.Array, missing: Collection[str], decimal: str | No
 
 
 def _standard_form(text: pa.Array, decimal: str | None) -> pa.Array:
-    """Without marks between thousands, and with a decimal point. A stray mark is left to fail."""
+    """Remove thousands separators and make the decimal mark a point. A misplaced mark stays, so parsing fails."""
     text = pc.replace_substring(text, "\u2212", "-")
     marks = "[ '\u00a0\u202f\u2019" + {".": ",", ",": ".", None: ""}[decimal] + "]"
     grouped = rf"^[+-]?[1-9]\d{{0,2}}({marks}\d{{3}})+({re.escape(decimal or '.')}\d*)?$"

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +50,7 @@ class DelimitedText:
 
     @property
     def _transcoded(self) -> bool:
-        """Whether a byte that looks like a delimiter could be part of a letter."""
+        """Whether to convert to UTF-8 before splitting, since a delimiter's byte could be part of a letter."""
         encoding = self.dialect.encoding or "utf-8"
         return not encoding.startswith(("utf-8", "ascii", "cp125", "iso8859", "cp437", "cp85", "mac-"))
 
@@ -83,7 +83,8 @@ class DelimitedText:
                 raise InputError(f"{self.file} is not {self.dialect.encoding}. Set input.encoding.") from None
             ends = _record_ends(data[:-1], self.dialect.delimiter)
             cut = ends[-1] + 1 if len(ends) else 0
-            cut += data[cut - 1 : cut + 1] == b"\r\n"
+            if data[cut - 1 : cut + 1] == b"\r\n":
+                cut += 1
             rest = data[cut:]
             if len(rest) > MAX_LINE_BYTES:
                 raise self._open_quote()
@@ -106,7 +107,7 @@ class DelimitedText:
         blank_rows: list[int] = []
         ragged: list[RaggedRow] = []
 
-        def on_ragged_row(row: Any) -> str:
+        def on_ragged_row(row: pyarrow.csv.InvalidRow) -> str:
             if row.text.strip(f' \t"\x1a{self.dialect.delimiter}'):
                 ragged.append(RaggedRow(before + row.number - 1, row.actual_columns, row.expected_columns))
                 return "error"

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from censussyn.errors import InputError
 from censussyn.io.readers.files import InputFile
@@ -34,6 +35,13 @@ class Dialect:
     def __str__(self) -> str:
         marks = f"delimiter {self.delimiter!r}, decimal mark {self.decimal or '.'!r}"
         return f"{self.encoding or 'utf-8'} text from row {self.skipped + 1}, with {marks}"
+
+
+class _Header(NamedTuple):
+    names: list[str]
+    skipped: int
+    """The lines before the first record."""
+    delimiter: str
 
 
 def sniff(file: InputFile, settings: InputSpec, wanted: Collection[str], numeric: Collection[str]) -> Dialect:
@@ -77,7 +85,7 @@ def _lines(file: InputFile, head: bytes, encoding: str | None) -> list[str]:
     if encoding:
         lines = re.split("\r\n|\r|\n", head.decode(encoding, errors="replace"), maxsplit=_SAMPLE_LINES)
     else:
-        lines = [_guess(line) for line in head.splitlines()[: _SAMPLE_LINES + 1]] or [""]
+        lines = [_decoded(line) for line in head.splitlines()[: _SAMPLE_LINES + 1]] or [""]
     if not whole or len(lines) > _SAMPLE_LINES:
         lines.pop()
     if not lines or max(map(len, lines)) > MAX_LINE_BYTES:
@@ -90,7 +98,7 @@ def _lines(file: InputFile, head: bytes, encoding: str | None) -> list[str]:
     return lines
 
 
-def _guess(line: bytes) -> str:
+def _decoded(line: bytes) -> str:
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -104,25 +112,26 @@ def _fields(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(
-    lines: Sequence[str], start: int, delimiters: str, wanted: Collection[str]
-) -> tuple[list[str], int, str]:
+def _find_header(lines: Sequence[str], start: int, delimiters: str, wanted: Collection[str]) -> _Header:
     candidates = [
-        (_fields(line, delimiter), number + 1, delimiter)
+        _Header(_fields(line, delimiter), number + 1, delimiter)
         for number, line in enumerate(lines[start : start + TITLE_LINES], start)
         for delimiter in delimiters
-    ] or [([], start, delimiters[0])]
-    return max(candidates, key=lambda found: header_score(found[0], wanted))
+    ]
+    return max(
+        candidates, key=lambda header: header_score(header.names, wanted), default=_Header([], start, delimiters[0])
+    )
 
 
-def _without_header(lines: Sequence[str], start: int, delimiters: str, names: list[str]) -> tuple[list[str], int, str]:
+def _without_header(lines: Sequence[str], start: int, delimiters: str, names: list[str]) -> _Header:
     first = next((line for line in lines[start:] if line.strip()), "")
     delimiter = min(delimiters, key=lambda delimiter: abs(len(_fields(first, delimiter)) - len(names)))
     repeats_names = _fields(first, delimiter) == names
-    return names, lines.index(first) + 1 if repeats_names else start, delimiter
+    return _Header(names, lines.index(first) + 1 if repeats_names else start, delimiter)
 
 
 def _decimal(file: InputFile, cells: list[str], delimiter: str) -> str | None:
+    """The decimal mark that the cells show. A number such as 1,234 is no evidence either way."""
     evidence, doubtful = set(), set()
     for cell in filter(_NUMBER_WITH_MARKS.fullmatch, cells):
         last = max(",.", key=cell.rfind)

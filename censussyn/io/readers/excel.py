@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,9 @@ from censussyn.io.readers.files import InputFile
 from censussyn.io.readers.protocol import BATCH_RECORDS, Batch, Coding
 from censussyn.spec.columns import label_of
 from censussyn.spec.model import InputSpec
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 
 def is_workbook(file: InputFile) -> bool:
@@ -47,7 +50,7 @@ class Workbook:
                 book = load_workbook(raw, read_only=True, data_only=True)
             except (zipfile.BadZipFile, KeyError, SyntaxError):
                 raise InputError(f"{self.name} is damaged or cut short. Copy it again from its source.") from None
-            sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
             if self._sheet is None and len(sheets) > 1:
                 raise InputError(f"{self.name} has several sheets. Set input.sheet to one of {', '.join(sheets)}.")
             if self._sheet is not None and self._sheet not in sheets:
@@ -71,8 +74,8 @@ class Workbook:
             end += len(batch)
 
 
-def _shown(cell: Any) -> str:
-    """A code such as 0301 is often a number with a format that pads it."""
+def _shown(cell: "ReadOnlyCell") -> str:
+    """A cell as text, with the zeros that its format adds: a code such as 0301 is often stored as 301."""
     if cell.value is None:
         return ""
     pads = isinstance(cell.value, int) and set(cell.number_format) == {"0"}

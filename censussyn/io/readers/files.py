@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, cast
 
 import fsspec
 import pyarrow as pa
@@ -30,10 +30,11 @@ _COMPRESSIONS = {
 
 @dataclass(frozen=True)
 class InputFile:
-    filesystem: Any
+    filesystem: fsspec.AbstractFileSystem
     path: str
     size: int
     magic: bytes
+    """The first bytes, which tell the format."""
     version: str
     """Changes when the file does."""
 
@@ -61,10 +62,10 @@ class InputFile:
                 raise Stopped(f"Can't read {self}: {error.args[-1]}.") from None
             raise InputError(f"{self} is damaged or cut short. Copy it again from its source.") from None
 
-    def _uncompressed(self, raw: IO[bytes]) -> Any:
+    def _uncompressed(self, raw: IO[bytes]) -> IO[bytes]:
         match self.compression:
             case "gzip":
-                return gzip.open(raw)
+                return cast(IO[bytes], gzip.open(raw))
             case "bz2":
                 return bz2.open(raw)
             case "xz":
@@ -98,8 +99,13 @@ def find_files(pattern: str, folder: Path) -> list[InputFile]:
             raise InputError(f"Can't open {pattern}: {error}") from None
         filesystem.invalidate_cache()
         with paths.trying("reach", pattern):
-            found = filesystem.glob(path) if "*" in path else [path] * paths.has(filesystem, path)
-    # `isfile` takes a failing store for a no, and the census would silently lose that file.
+            if "*" in path:
+                found = filesystem.glob(path)
+            elif paths.has(filesystem, path):
+                found = [path]
+            else:
+                found = []
+    # `isfile` answers False when the store is failing, and the census would silently lose that file.
     with paths.trying("reach", shown):
         found = sorted((path for path in found if filesystem.info(path)["type"] != "directory"), key=label_order)
     if not found:
@@ -107,7 +113,7 @@ def find_files(pattern: str, folder: Path) -> list[InputFile]:
     return [_describe(filesystem, path) for path in found]
 
 
-def _describe(filesystem: Any, path: str) -> InputFile:
+def _describe(filesystem: fsspec.AbstractFileSystem, path: str) -> InputFile:
     with paths.trying("open", path):
         info = filesystem.info(path)
         version = str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified")])

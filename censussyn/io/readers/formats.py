@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from censussyn.errors import InputError
 from censussyn.io.readers.aliases import in_any_case
@@ -13,7 +12,7 @@ from censussyn.io.readers.delimited import DelimitedText
 from censussyn.io.readers.dialect import check_unique, sniff
 from censussyn.io.readers.excel import Workbook, is_workbook
 from censussyn.io.readers.files import InputFile, find_files
-from censussyn.io.readers.frames import Frame
+from censussyn.io.readers.frames import DataFrame, Frame
 from censussyn.io.readers.ipums import FixedWidth
 from censussyn.io.readers.parquet import Parquet
 from censussyn.io.readers.protocol import Reader
@@ -22,9 +21,16 @@ from censussyn.spec.model import InputSpec
 
 
 def open_sources(
-    settings: InputSpec, folder: Path, wanted: Collection[str], numeric: Collection[str], data: Any = None
+    settings: InputSpec,
+    folder: Path,
+    wanted: Collection[str],
+    numeric: Collection[str],
+    data: "DataFrame | None" = None,
 ) -> list[Reader]:
-    """Formats are told by their content. `wanted` and `numeric` help to find a text file's header and marks."""
+    """A reader for each input file, chosen by its content, or one for `data` if that is given.
+
+    The `wanted` columns identify a text file's header line, and the `numeric` ones show its decimal mark.
+    """
     if data is not None:
         return [Frame(data, settings.decimal)]
     if not settings.path:
@@ -60,7 +66,7 @@ def _codebook_beside(file: InputFile) -> InputFile | None:
 
 @contextmanager
 def naming_options() -> Iterator[None]:
-    """For a command with no specification, since the readers' messages name settings as one has them."""
+    """Reword the readers' errors for a command that has options and no specification: input.decimal is --decimal."""
     try:
         yield
     except InputError as error:

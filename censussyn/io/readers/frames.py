@@ -1,14 +1,14 @@
 """Reading a pandas or Dask DataFrame."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from censussyn.errors import InputError
-from censussyn.io.readers.protocol import BATCH_RECORDS, Batch, Coding
+from censussyn.io.readers.protocol import BATCH_RECORDS, Batch, Coding, Partition
 from censussyn.spec.columns import label_of
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def as_cells(frame: pd.DataFrame, names: Sequence[str]) -> pa.Table:
     return pa.table({name: as_array(frame[name]) for name in names})
 
 
-def as_array(values: Any) -> pa.Array:
+def as_array(values: pd.Series) -> pa.Array:
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # numbers mixed with text
@@ -33,7 +33,7 @@ class Frame:
     first_row = 0
     encoding = "utf-8"
 
-    def __init__(self, data: Any, decimal: str | None) -> None:
+    def __init__(self, data: DataFrame, decimal: str | None) -> None:
         if not isinstance(data, pd.DataFrame) and not (hasattr(data, "to_delayed") and hasattr(data, "columns")):
             raise InputError("data must be a pandas or Dask DataFrame.")
         self._data, self.decimal = data, decimal
@@ -47,11 +47,11 @@ class Frame:
             if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
         }
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A task is sent its own partition, and must not be sent the whole frame."""
         return vars(self) | {"_data": None}
 
-    def partitions(self) -> Sequence[Any]:
+    def partitions(self) -> Sequence[Partition]:
         if isinstance(self._data, pd.DataFrame):
             return [self._data.iloc[at : at + BATCH_RECORDS] for at in range(0, len(self._data), BATCH_RECORDS)]
         return self._data.to_delayed()

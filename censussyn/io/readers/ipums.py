@@ -62,7 +62,8 @@ class FixedWidth:
             code = (category.findtext("{*}catValu") or "").strip()
             code = code if as_number(code) is None else label_of(as_number(code)).zfill(field.stop - field.start)
             labels[code] = category.findtext("{*}labl") or code
-            missing += [code] if category.get("missing") == "Y" else []
+            if category.get("missing") == "Y":
+                missing.append(code)
         self.codings[name] = Coding(value_labels(labels), missing, (), variable.findtext("{*}labl") or "")
 
     def partitions(self) -> Sequence[None]:

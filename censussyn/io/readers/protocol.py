@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,9 @@ import pyarrow as pa
 from censussyn.spec.columns import as_number
 
 BATCH_RECORDS = 1 << 17
+
+Partition: TypeAlias = Any
+"""A piece of a file, such as a range of bytes or of row groups. Only the reader that made it looks inside."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,7 +23,7 @@ class Batch:
     rows: np.ndarray
     """Each record's row within its partition, from 0."""
     end: int
-    """The partition's rows so far, counting empty ones."""
+    """How many of the partition's rows have been read, counting empty ones."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,13 +31,13 @@ class Coding:
     """What a file says about a column's codes."""
 
     labels: dict[str, str] = field(default_factory=dict)
-    """By code, in the codes' order."""
+    """The value label of each code, in the codes' order."""
     missing: Sequence[str] = ()
     missing_ranges: Sequence[tuple[float, float]] = ()
     description: str = ""
 
     def with_codes(self, values: Sequence[str]) -> list[str]:
-        """A specification may name a value by its code or by its label."""
+        """The values, and the code of each that is a label, since a specification may name either."""
         return [*values, *(code for code, label in self.labels.items() if label in values)]
 
     def marks_missing(self, numbers: np.ndarray) -> np.ndarray:
@@ -47,6 +50,8 @@ class Coding:
 
 
 class RaggedRow(Exception):
+    """A row has more or fewer fields than the header."""
+
     def __init__(self, row: int, fields: int, expected: int) -> None:
         super().__init__(row, fields, expected)
         self.row, self.fields, self.expected = row, fields, expected
@@ -84,7 +89,7 @@ class Reader(Protocol):
     @property
     def codings(self) -> Mapping[str, Coding]: ...
 
-    def partitions(self) -> Sequence[Any]: ...
+    def partitions(self) -> Sequence[Partition]: ...
 
-    def read(self, partition: Any, names: Sequence[str]) -> Iterator[Batch]:
-        """None is the whole file."""
+    def read(self, partition: Partition, names: Sequence[str]) -> Iterator[Batch]:
+        """The named columns of one partition, or of the whole file if `partition` is None."""

@@ -3,9 +3,10 @@
 import string
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from censussyn.errors import InputError
 from censussyn.io.readers.files import InputFile
@@ -14,6 +15,20 @@ from censussyn.io.readers.protocol import BATCH_RECORDS, Batch, Coding
 from censussyn.spec.columns import label_of, label_order
 
 _PARTITION_RECORDS = 8 * BATCH_RECORDS
+
+_ValueLabels = Mapping[float, str] | Mapping[str, str]
+
+
+class _ReadstatMetadata(Protocol):
+    """What this module uses of pyreadstat's description of a file."""
+
+    column_names: list[str]
+    column_names_to_labels: dict[str, str | None]
+    number_rows: int | None
+    variable_value_labels: Mapping[str, _ValueLabels]
+    variable_to_label: dict[str, str]
+    readstat_variable_types: dict[str, str]
+    missing_ranges: dict[str, list[dict[str, float | str]]]
 
 
 def format_of(file: InputFile) -> str | None:
@@ -28,8 +43,8 @@ def format_of(file: InputFile) -> str | None:
     return "sas7bdat" if file.magic[12:16] == b"\xc2\xea\x81\x60" else None
 
 
-def value_labels(labels: Mapping[Any, str]) -> dict[str, str]:
-    """In the order of their codes. Codes that share a label stay apart."""
+def value_labels(labels: _ValueLabels) -> dict[str, str]:
+    """The labels in the order of their codes. A label that several codes share gets its code added in brackets."""
     by_code = {label_of(code): str(label).strip() for code, label in labels.items()}
     times = Counter(by_code.values())
     ordered = sorted(by_code.items(), key=lambda item: label_order(item[0]))
@@ -52,15 +67,15 @@ class StatisticalFile:
             labels = {name: formats.get(label_set, {}) for name, label_set in described.variable_to_label.items()}
         self.codings = {name: self._coding(name, labels.get(name, {}), described) for name in self.names}
 
-    def _coding(self, name: str, labels: Mapping[Any, str], described: Any) -> Coding:
+    def _coding(self, name: str, labels: _ValueLabels, described: _ReadstatMetadata) -> Coding:
         declared = [(limits["lo"], limits["hi"]) for limits in described.missing_ranges.get(name, [])]
         codes = [low for low, _ in declared if isinstance(low, str)]
         if self._format != "sav" and described.readstat_variable_types[name] != "string":
             codes += [*string.ascii_letters, "_"]  # the missing values .a to .z
-        ranges = [limits for limits in declared if not isinstance(limits[0], str)]
+        ranges = [(low, high) for low, high in declared if not isinstance(low, str) and not isinstance(high, str)]
         return Coding(value_labels(labels), codes, ranges, described.column_names_to_labels.get(name) or "")
 
-    def _read_catalog(self, catalog: InputFile) -> dict[str, dict[Any, str]]:
+    def _read_catalog(self, catalog: InputFile) -> Mapping[str, _ValueLabels]:
         import pyreadstat
 
         try:
@@ -68,10 +83,11 @@ class StatisticalFile:
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError):
             raise InputError(f"input.codebook: {catalog} is not a SAS format catalog.") from None
 
-    def _read(self, **options: Any) -> tuple[Any, Any]:
+    def _read(self, **options: object) -> tuple[pd.DataFrame, _ReadstatMetadata]:
         import pyreadstat
 
-        options |= {} if self._format == "xport" else {"user_missing": True}
+        if self._format != "xport":
+            options["user_missing"] = True
         try:
             with self._file.open() as stream:
                 read = getattr(pyreadstat, f"read_{self._format}")

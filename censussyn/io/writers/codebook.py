@@ -97,7 +97,7 @@ Reiter (2004), with `df` at most the design's. If `T` is negative, drop the term
 
 
 def as_text(words: str) -> str:
-    """Words that Markdown shows as they are, in a table too."""
+    """Escape text so that Markdown shows it literally, even in a table."""
     words = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", words)
     words = re.sub(r"([\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])|:(?=//))", r"\\\1", words)
     return words.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
@@ -128,7 +128,7 @@ def _design(store: Store) -> str:
         (label, f"{size:,}" if size else "not given", f"{units:,}", f"{units / size:.4g}" if size else "0")
         for label, size, units in sizes
     ]
-    return f"\n## Design\n\n{text}\n\n" + markdown_table(["Stratum", "Population", "SampledBlock", "Fraction"], rows)
+    return f"\n## Design\n\n{text}\n\n" + markdown_table(["Stratum", "Population", "Sampled", "Fraction"], rows)
 
 
 def _codebook(store: Store) -> str:

@@ -1,7 +1,5 @@
 """Self-contained HTML pages. Every value is escaped, so a label from the data stays text."""
 
-from typing import Any
-
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from censussyn.text import printable
@@ -10,7 +8,9 @@ from censussyn.text import printable
 def _percent(share: float | None) -> str:
     if share is None:
         return "n/a"
-    return "<0.01%" if 0 < share < 0.00005 else f"{share:.2%}" if 0 < share < 0.01 else f"{share:.1%}"
+    if 0 < share < 0.00005:
+        return "<0.01%"
+    return f"{share:.2%}" if 0 < share < 0.01 else f"{share:.1%}"
 
 
 def _number(value: float | None, digits: int = 4) -> str:
@@ -19,7 +19,7 @@ def _number(value: float | None, digits: int = 4) -> str:
     return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
-def render(template: str, **values: Any) -> bytes:
+def render(template: str, **values: object) -> bytes:
     pages = Environment(
         loader=PackageLoader("censussyn.io"),
         autoescape=True,

@@ -2,9 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -13,9 +13,11 @@ from censussyn.text import printable
 
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
+_Value = TypeVar("_Value")
 
-def spreadsheet_safe(text: Any) -> Any:
-    """An apostrophe makes a spreadsheet keep text as text."""
+
+def spreadsheet_safe(text: _Value) -> _Value | str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return "'" + text if isinstance(text, str) and text.startswith(_FORMULA_START) else text
 
 
@@ -40,7 +42,7 @@ def to_json(table: pd.DataFrame) -> str:
 
 
 def to_aligned(table: pd.DataFrame) -> str:
-    """Each row is rounded by its own standard error. Notes are numbered, and follow the table."""
+    """The table in aligned columns, with each row rounded to suit its standard error, and notes as footnotes."""
     rows = table.to_dict("records")
     notes = list(dict.fromkeys(part for row in rows for part in row["note"].split("; ") if part))
     names = [name for name in table.columns if name != "note" or notes]
@@ -55,10 +57,12 @@ def to_aligned(table: pd.DataFrame) -> str:
         for line in lines
     ]
     footnotes = [f"[{number}] {printable(note)}" for number, note in enumerate(notes, 1)]
-    return "\n".join(text + [""] * bool(notes) + footnotes) + "\n"
+    if footnotes:
+        text += ["", *footnotes]
+    return "\n".join(text) + "\n"
 
 
-def _cell(name: str, row: dict[Any, Any], notes: list[str]) -> str:
+def _cell(name: str, row: dict[Hashable, Any], notes: list[str]) -> str:
     value, error = row[name], row.get("std_error", 0)
     if name == "note":
         return "".join(f"[{notes.index(part) + 1}]" for part in value.split("; ") if part)
