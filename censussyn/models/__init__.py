@@ -22,12 +22,12 @@ from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 _MIN_AMOUNTS = 200
-# With fewer records, sampling error hides what foresight would mend.
+# With fewer records, sampling error hides what the later columns' probabilities would mend.
 _MIN_FOR_LATER_COLUMNS = 20_000
 
 
 def bootstrap(target: Target, subsample: Rows) -> Model:
-    """The Bayesian bootstrap, which is a tree with nothing to split on."""
+    """A tree with nothing to split on: Rubin's (1981) Bayesian bootstrap given a posterior, or else a plain draw."""
     return Cart(replace(target, predictors=()), subsample)
 
 
@@ -65,27 +65,52 @@ _BUILT_IN = (*METHODS, "parametric")
 
 
 def register_model(name: str, method: Method) -> None:
-    """Let specifications use `name` as a method. `method(target, subsample)` makes a model: see docs/models.md."""
+    """Let specifications use a conditional model of your own.
+
+    Parameters
+    ----------
+    name : str
+        What `method`, `impute` and `synthesize` will call it in a specification.
+    method : callable
+        `method(target, subsample)` returns a model with `summarize`, `merge` and `finish`. The manual's page
+        "Models" gives that protocol.
+
+    Examples
+    --------
+    >>> class Mean:
+    ...     def __init__(self, target, subsample):
+    ...         self.position = target.position
+    ...     def summarize(self, rows, keep):
+    ...         return np.array([rows.column(self.position).sum(), len(rows)])
+    ...     def merge(self, first, second):
+    ...         return first + second
+    ...     def finish(self, summary, posterior):
+    ...         self.mean = summary[0] / summary[1]
+    ...         return self
+    ...     def draw(self, rows, stream):
+    ...         return np.full(len(rows), self.mean)
+    >>> cs.register_model("mean", Mean)
+    """
     if name in _BUILT_IN:
         raise InputError(f"The method {name!r} is built in. Choose another name.")
     METHODS[name] = method
+
+
+def _parametric_method(column: Column, classes: int) -> str:
+    if not column.categorical:
+        return "normal"
+    if classes > MAX_CLASSES:
+        return "cart"
+    if classes <= 2:
+        return "logit"
+    return "ordinal" if column.type == "ordinal" else "multinomial"
 
 
 def choose_method(name: str, column: Column) -> str:
     """The method that `name` stands for with this column."""
     classes = len(column.labels) - (column.absent != NOT_APPLICABLE)
     if name == "parametric":
-        if not column.categorical:
-            return "normal"
-        return (
-            "cart"
-            if classes > MAX_CLASSES
-            else "logit"
-            if classes <= 2
-            else "ordinal"
-            if column.type == "ordinal"
-            else "multinomial"
-        )
+        return _parametric_method(column, classes)
     if name not in METHODS:
         for plugin in entry_points(group="censussyn.models", name=name):
             register_model(name, plugin.load())

@@ -1,11 +1,10 @@
 """A model that also offers the column's overall distribution, for records whose rules it can't meet."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.randomness import Stream
 
 _RECORDS = 5_000
@@ -18,13 +17,13 @@ class WithMarginal:
         overall = marginal(target, some)
         self._marginal = overall.finish(overall.summarize(some, np.ones(len(some), dtype=bool)), None)
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
         return self._model.summarize(rows, keep)
 
-    def merge(self, first: Any, second: Any) -> Any:
+    def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return self._model.merge(first, second)
 
-    def finish(self, summary: Any, posterior: np.random.Generator | None) -> "SamplerWithMarginal":
+    def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "SamplerWithMarginal":
         return SamplerWithMarginal(self._model.finish(summary, posterior), self._marginal)
 
 

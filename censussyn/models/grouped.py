@@ -6,12 +6,11 @@ them their own codes back.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from censussyn.errors import InputError
-from censussyn.models.protocol import Method, Model, Rows, Sampler, Target
+from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target
 from censussyn.randomness import Stream
 
 Key = tuple[float, ...]
@@ -39,14 +38,14 @@ class Grouped:
             if len(members) >= _MIN_RECORDS and (amounts == 0 or amounts >= _MIN_RECORDS):
                 self._models[key] = method(inside, subsample.take(members))
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> dict[Key, Any]:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> dict[Key, Statistics]:
         parts = [(_EVERYONE, np.arange(len(rows))), *_split(rows, self._groups)]
         return {key: self._models[key].summarize(rows.take(at), keep[at]) for key, at in parts if key in self._models}
 
-    def merge(self, first: dict[Key, Any], second: dict[Key, Any]) -> dict[Key, Any]:
+    def merge(self, first: dict[Key, Statistics], second: dict[Key, Statistics]) -> dict[Key, Statistics]:
         return first | second | {key: self._models[key].merge(first[key], second[key]) for key in first.keys() & second}
 
-    def finish(self, summary: dict[Key, Any], posterior: np.random.Generator | None) -> "GroupedSampler":
+    def finish(self, summary: dict[Key, Statistics], posterior: np.random.Generator | None) -> "GroupedSampler":
         samplers = {}
         for key in sorted(summary):
             try:

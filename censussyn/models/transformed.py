@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from censussyn.models.protocol import Method, Rows, Sampler, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.models.smoothing import Smoother
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -52,13 +51,13 @@ class Transformed:
     def _scaled(self, rows: Rows) -> Rows:
         return rows.with_column(self._at, self._scale.forward(rows.column(self._at)))
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
         return self._model.summarize(self._scaled(rows), keep)
 
-    def merge(self, first: Any, second: Any) -> Any:
+    def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return self._model.merge(first, second)
 
-    def finish(self, summary: Any, posterior: np.random.Generator | None) -> "TransformedSampler":
+    def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "TransformedSampler":
         return TransformedSampler(self._model.finish(summary, posterior), self._scale, self._column, self._smoother)
 
 

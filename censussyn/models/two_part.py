@@ -1,11 +1,10 @@
 """One model for whether a number takes a special value, such as zero, and another for its amount if not."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -27,16 +26,18 @@ class TwoPart:
         others = rows.column(self._at) != self._special
         return rows.with_column(self._at, 1.0 - others), others
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> tuple[Any, Any]:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> tuple[Statistics, Statistics]:
         flagged, others = self._parts(rows)
         return self._whether.summarize(flagged, keep), self._amount and self._amount.summarize(
             rows.take(others), keep[others]
         )
 
-    def merge(self, first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
+    def merge(
+        self, first: tuple[Statistics, Statistics], second: tuple[Statistics, Statistics]
+    ) -> tuple[Statistics, Statistics]:
         return self._whether.merge(first[0], second[0]), self._amount and self._amount.merge(first[1], second[1])
 
-    def finish(self, summary: tuple[Any, Any], posterior: np.random.Generator | None) -> "TwoPartSampler":
+    def finish(self, summary: tuple[Statistics, Statistics], posterior: np.random.Generator | None) -> "TwoPartSampler":
         amount = self._amount.finish(summary[1], posterior) if self._amount else None
         return TwoPartSampler(self._special, self._whether.finish(summary[0], posterior), amount)
 

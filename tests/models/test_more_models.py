@@ -10,6 +10,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import censussyn as cs
 from censussyn.models import METHODS, build_method
+from censussyn.models.protocol import Rows, Target
+from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 from censussyn.synthesis.convergence import unmixed_columns
 
@@ -122,3 +124,14 @@ def test_a_groups_lone_amount_is_not_handed_back():
     drawn = np.concatenate([sampler.draw(rows, STREAM.child(copy))[100:] for copy in range(30)])
     assert np.isfinite(drawn).any()
     assert y[100] not in drawn
+
+
+@pytest.mark.parametrize("method", ["multinomial", "ordinal"])
+def test_a_label_that_the_subsample_lacks_keeps_its_share(method):
+    random, every = np.random.default_rng(0), np.arange(40_000)
+    labels = np.where(every >= 39_600, 2, random.integers(0, 2, 40_000))
+    rows = Rows(np.column_stack([labels, random.normal(size=40_000)]), every, every)
+    target = Target((Column("y", "ordinal", ("a", "b", "c")), Column("x", "number")), 0, (1,))
+    model = METHODS[method](target, rows.take(every[:1_000]))
+    drawn = model.finish(model.summarize(rows, every >= 0), None).draw(rows, Stream.from_seed(1))
+    assert (drawn == 2).mean() == pytest.approx(0.01, abs=0.002)

@@ -49,7 +49,7 @@ class Regressors:
         own = counts >= min_count
         pooled = counts[~own].sum() >= min_count
         own[counts.argmax()] = False
-        slots = np.where(own, self.width + own.cumsum() - 1, (self.width + own.sum()) * pooled)
+        slots = np.where(own, self.width + own.cumsum() - 1, self.width + own.sum() if pooled else 0)
         slots[counts.argmax()] = 0
         self.width += int(own.sum() + pooled)
         return slots.tolist()

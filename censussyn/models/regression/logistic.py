@@ -1,10 +1,13 @@
 """Logit, multinomial and proportional-odds regression.
 
 Each is fitted on the subsample. One Newton step with every record's gradient and information then makes it as good as a
-fit on them all. A weak normal prior keeps a separated fit finite.
+fit on them all. A weak normal prior keeps a separated fit finite. A posterior draw comes from the normal
+approximation. A label too rare to be in the subsample has no regression, and is drawn by its share of all records.
 """
 
 from dataclasses import dataclass
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, softmax
@@ -21,15 +24,20 @@ _SUBSAMPLE_RECORDS = 30_000
 _MAX_STEPS = 25
 _TINY = 1e-12
 
-Summary = tuple[np.ndarray, np.ndarray, float]
-"""The information, the gradient and the log-likelihood."""
+
+class Likelihood(NamedTuple):
+    information: np.ndarray
+    gradient: np.ndarray
+    log_likelihood: float
+    counts: np.ndarray
+    """The records that have each label."""
 
 
 class Multinomial:
     """The first class is the reference, and each other has a linear predictor."""
 
     def __init__(self, target: Target, subsample: Rows) -> None:
-        self._at = target.position
+        self._at, self._labels = target.position, len(target.column.labels)
         self.classes, counts = np.unique(subsample.column(self._at), return_counts=True)
         self._links = len(self.classes) - 1
         self.regressors = Regressors(target, subsample, _MIN_LEVEL, self._room() // 2)
@@ -65,7 +73,7 @@ class Multinomial:
     def _fit(self, rows: Rows) -> None:
         keep, best, step = np.ones(len(rows), dtype=bool), -np.inf, 0 * self._parameters
         for _ in range(_MAX_STEPS):
-            information, gradient, log_likelihood = self.summarize(rows, keep)
+            information, gradient, log_likelihood, _ = self.summarize(rows, keep)
             reached = log_likelihood - self._precision @ self._parameters**2 / 2
             if reached < best:
                 step = step / 2
@@ -80,22 +88,25 @@ class Multinomial:
     def _newton_step(self, information: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return np.linalg.solve(information + np.diag(self._precision), gradient - self._precision * self._parameters)
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
-        # A class too rare to be in the subsample is never drawn.
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Likelihood:
+        counts = np.bincount(rows.column(self._at).astype(np.intp), minlength=self._labels)
         rows = rows.take(np.isin(rows.column(self._at), self.classes))
         observed, p = rows.column(self._at)[:, None] == self.classes, self.probabilities(rows, self._parameters)
-        return *self._derivatives(rows, observed, p), float(np.log(np.maximum(p[observed], _TINY)).sum())
+        log_likelihood = float(np.log(np.maximum(p[observed], _TINY)).sum())
+        return Likelihood(*self._derivatives(rows, observed, p), log_likelihood, counts)
 
-    def merge(self, first: Summary, second: Summary) -> Summary:
-        return first[0] + second[0], first[1] + second[1], first[2] + second[2]
+    def merge(self, first: Likelihood, second: Likelihood) -> Likelihood:
+        return Likelihood(*map(add, first, second))
 
-    def finish(self, summary: Summary, posterior: np.random.Generator | None) -> "ClassSampler":
-        information, gradient, _ = summary
+    def finish(self, summary: Likelihood, posterior: np.random.Generator | None) -> "ClassSampler":
+        information, gradient, _, counts = summary
         parameters = self._parameters + self._newton_step(information, gradient)
         if posterior is not None:
             root = np.linalg.cholesky(information + np.diag(self._precision))
             parameters = parameters + np.linalg.solve(root.T, posterior.standard_normal(len(parameters)))
-        return ClassSampler(self, parameters)
+        rare = np.setdiff1d(np.flatnonzero(counts), self.classes).astype(np.intp)
+        weights = counts[rare] if posterior is None else posterior.standard_gamma(counts[rare])
+        return ClassSampler(self, parameters, rare, weights.cumsum() / max(1, counts.sum()))
 
 
 class ProportionalOdds(Multinomial):
@@ -138,7 +149,16 @@ class ProportionalOdds(Multinomial):
 class ClassSampler:
     model: Multinomial
     parameters: np.ndarray
+    rare: np.ndarray
+    """The labels that the subsample lacked."""
+    rare_shares: np.ndarray
+    """Cumulative."""
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         cumulative = self.model.probabilities(rows, self.parameters).cumsum(axis=1)[:, :-1]
-        return self.model.classes[(cumulative < rows.uniforms(stream)[0][:, None]).sum(axis=1)]
+        for_class, for_rare = rows.uniforms(stream)
+        drawn = self.model.classes[(cumulative < for_class[:, None]).sum(axis=1)]
+        which = np.searchsorted(self.rare_shares, for_rare)
+        is_rare = which < len(self.rare)
+        drawn[is_rare] = self.rare[which[is_rare]]
+        return drawn

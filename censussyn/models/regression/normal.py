@@ -1,6 +1,11 @@
-"""Bayesian normal linear regression, with the usual flat prior."""
+"""Bayesian normal linear regression, with the usual flat prior (Rubin 1987).
+
+A posterior draw is sigma^2 = RSS / chi^2(n - p), and then beta ~ N(beta_hat, sigma^2 (X'X)^-1).
+"""
 
 from dataclasses import dataclass, replace
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,7 +21,11 @@ MAX_INDICATORS = 1_000
 _MIN_LEVEL = 3
 _MIN_RESIDUAL_DF = 5
 
-Summary = tuple[np.ndarray, np.ndarray, float]
+
+class SumsOfSquares(NamedTuple):
+    regressors: np.ndarray
+    products: np.ndarray
+    response: float
 
 
 class Normal:
@@ -25,14 +34,14 @@ class Normal:
         self._regressors = Regressors(target, subsample, _MIN_LEVEL, MAX_INDICATORS)
         self._centre, _ = location_and_spread(subsample.column(target.position))
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Summary:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> SumsOfSquares:
         response = rows.column(self._target.position) - self._centre
-        return (*self._regressors.cross_products(rows, response[:, None]), np.square(response).sum())
+        return SumsOfSquares(*self._regressors.cross_products(rows, response[:, None]), np.square(response).sum())
 
-    def merge(self, first: Summary, second: Summary) -> Summary:
-        return first[0] + second[0], first[1] + second[1], first[2] + second[2]
+    def merge(self, first: SumsOfSquares, second: SumsOfSquares) -> SumsOfSquares:
+        return SumsOfSquares(*map(add, first, second))
 
-    def finish(self, summary: Summary, posterior: np.random.Generator | None) -> "NormalSampler":
+    def finish(self, summary: SumsOfSquares, posterior: np.random.Generator | None) -> "NormalSampler":
         squares, products, total = summary
         root = inverse_root(squares)
         effects = root.T @ products

@@ -1,4 +1,4 @@
-"""Predictive mean matching: a draw is the value of one of the donors whose predicted means are nearest."""
+"""Predictive mean matching (Little 1988): a draw is the value of a donor whose predicted mean is among the nearest."""
 
 from dataclasses import dataclass
 

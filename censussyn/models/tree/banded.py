@@ -1,7 +1,7 @@
 """A number in two draws: which band of the distribution it lies in, and then which value of that band.
 
 One regression tree keeps a number's mean in every group, but not its spread or shape. Shares below a threshold, medians
-and logarithms depend on those. The bands' tree and tilt keep them, as they would keep a category's shares.
+and logarithms depend on those. The bands' calibrated tree keeps them, as it would a category's shares.
 """
 
 from dataclasses import dataclass, replace

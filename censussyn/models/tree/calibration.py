@@ -1,9 +1,9 @@
 """Linear terms within a tree's leaves.
 
 A tree alone treats all records of a leaf alike, so it flattens every effect too faint to split on. In a large release
-that bias outweighs the sampling error. A tilt divides each leaf's donors into groups (the common labels, or the lower
-and upper half of the numbers) and moves a record's chances between them, linearly in its predictors. The slopes are
-those that reproduce the census's cross-products of target and predictors. Each leaf keeps its own distribution, and
+that bias outweighs the sampling error. Calibration divides each leaf's donors into groups (the common labels, or the
+lower and upper half of the numbers) and moves a record's chances between them, linearly in its predictors. The slopes
+are those that reproduce the census's cross-products of target and predictors. Each leaf keeps its own distribution, and
 every draw is still a donor's value.
 """
 
@@ -23,7 +23,7 @@ _MAX_SLOPES = 1_200
 _MAX_LABELS = 12
 _KEPT_CELLS = 600_000
 _CORRECTIONS = 4
-# The slopes have a standard normal prior. A tenth of it holds per subsample, for directions that the subsample never saw vary.
+# The slopes have a standard normal prior. A tenth of it holds per subsample, for directions that never varied there.
 _SUBSAMPLE_RIDGE = 0.1
 # A subsample with half the records or more has nearly the census's shares in each leaf.
 _MAX_SCALE_OF_SUBSAMPLE_SHARES = 2
@@ -111,8 +111,8 @@ class Calibration:
         linear = Calibrated(self._regressors, slopes, centres, shares)
         without_excess = partial(self._without_excess, root=root, leaf_means=leaf_means, records=sizes.sum())
         if self.group_of is not None and scale > _MAX_SCALE_OF_SUBSAMPLE_SHARES:
-            # The tree was grown on the subsample, so its leaves are purer there than in the census. That understates how
-            # far a slope moves the chances, and the slopes come out too steep.
+            # The tree was grown on the subsample, so its leaves are purer there than in the census. That
+            # understates how far a slope moves the chances, and the slopes come out too steep.
             linear = without_excess(linear, self._shifts(linear, means) - self._shifts(linear, self._subsample_shares))
         return self._corrected_for_floor(linear, without_excess)
 

@@ -1,6 +1,10 @@
-"""Classification and regression trees: a draw is the value of a donor in the record's leaf."""
+"""Classification and regression trees: a draw is the value of a donor in the record's leaf (Reiter 2005).
+
+Given a posterior, each leaf's donors are weighted by a Bayesian bootstrap (Rubin 1981).
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -68,7 +72,7 @@ class Cart:
         changes = np.append(0, np.cumsum(donors.values[1:] != donors.values[:-1]))
         constant = changes[ranges[:, 0]] == changes[ranges[:, 1] - 1]
         constant &= ranges[:, 1] - ranges[:, 0] >= _MIN_DONORS_AT_ONE_VALUE
-        return replace(sampler, smoothing=(self._smoother, self._smoother.widths(donors.values), ~constant))
+        return replace(sampler, smoothing=Smoothing(self._smoother, self._smoother.widths(donors.values), ~constant))
 
     def _calibrated(
         self,
@@ -105,6 +109,14 @@ def _pools(nodes: np.ndarray, donors: np.ndarray, needed: int) -> np.ndarray:
     return pools
 
 
+class Smoothing(NamedTuple):
+    smoother: Smoother
+    widths: np.ndarray
+    """Of each donor's noise."""
+    leaves: np.ndarray
+    """Whether each leaf gets any."""
+
+
 @dataclass(frozen=True, repr=False)
 class CartSampler:
     tree: Tree
@@ -113,8 +125,7 @@ class CartSampler:
     shortcuts: np.ndarray
     ranges: np.ndarray
     calibrated: Calibrated | None
-    smoothing: tuple[Smoother, np.ndarray, np.ndarray] | None = None
-    """With each donor's width of noise, and whether each leaf gets any."""
+    smoothing: Smoothing | None = None
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         leaves, (for_donor, for_noise) = self.tree.leaves(rows), rows.uniforms(stream)

@@ -1,16 +1,15 @@
 """Extra predictors for a column that is replaced before some category: each label's chance, from the other columns.
 
 The category is drawn from this column's new value. Their relation is then wrong by however much this column's model
-errs along those chances, which are curved in the predictors. As regressors of the tilt, they leave no such error.
+errs along those chances, which are curved in the predictors. As regressors in calibration, they leave none.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numba import njit
 
-from censussyn.models.protocol import Method, Rows, Sampler, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.models.regression.linear import Regressors, inverse_root
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -89,13 +88,13 @@ class WithLaterColumns:
         wider = replace(target, columns=columns, predictors=(*target.predictors, *added), later=())
         self._model = method(wider, self._chances.added(subsample))
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Any:
+    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
         return self._model.summarize(self._chances.added(rows), keep)
 
-    def merge(self, first: Any, second: Any) -> Any:
+    def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return self._model.merge(first, second)
 
-    def finish(self, summary: Any, posterior: np.random.Generator | None) -> "WithLaterColumnsSampler":
+    def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "WithLaterColumnsSampler":
         return WithLaterColumnsSampler(self._chances, self._model.finish(summary, posterior))
 
 

@@ -6,7 +6,8 @@ from modelling import NUMBER, STREAM, category, fit, problem
 from scipy.special import softmax
 
 from censussyn.errors import InputError
-from censussyn.models import METHODS, donors, tree
+from censussyn.models import METHODS
+from censussyn.models.tree import donors, structure
 from censussyn.spec.columns import Column
 
 
@@ -17,7 +18,7 @@ def mean_of_draws(sampler, rows, statistic, copies=40):
 @pytest.fixture
 def one_leaf(monkeypatch):
     """Then the tilt alone must carry every effect."""
-    monkeypatch.setattr(tree, "EVIDENCE", 1e3)
+    monkeypatch.setattr(structure, "EVIDENCE", 1e3)
 
 
 def test_a_number_keeps_its_values_and_gets_its_slopes(one_leaf):

@@ -1,0 +1,64 @@
+"""Whole outputs of version 0.3.0 still open. Their pickled models name modules that no longer exist."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import ROOT, command
+
+import censussyn as cs
+
+
+def unpacked(name, folder):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"0.3.0-{name}.zip", folder)
+    return folder
+
+
+@pytest.fixture(params=["households", "survey"])
+def old(request, tmp_path):
+    return unpacked(request.param, tmp_path / "out")
+
+
+def assert_as_stored(table, path):
+    found = table.drop(columns="note", errors="ignore")
+    pd.testing.assert_frame_equal(found, pd.read_csv(path), check_dtype=False, check_categorical=False)
+
+
+def test_queries_give_the_answers_that_they_gave(old):
+    release = cs.open_release(old)
+    assert_as_stored(release.mean("income", by="sex").compute(), old / "expected/mean.csv")
+    assert_as_stored(release.ols("income ~ age + sex").compute(), old / "expected/ols.csv")
+    assert release.verify() == (old / "expected/digest.txt").read_text()
+
+
+def test_an_export_has_the_stored_values(old, tmp_path):
+    files = cs.open_release(old).export(tmp_path / "export", "csv")
+    expected = pd.read_csv(old / "expected/copy-1-0-1.csv")[["age", "job", "income"]]
+    assert sum(pd.read_csv(file)[list(expected)].astype(expected.dtypes).equals(expected) for file in files) == 1
+
+
+def test_it_can_be_assessed(old):
+    assert b"censussyn.stages" in (old / "confidential/models/0.pickle").read_bytes()
+    earlier = old / "confidential/assessment.json"
+    before = json.loads(earlier.read_text())["headlines"] if earlier.exists() else None
+    after = cs.assess(old, progress=False).findings["headlines"]
+    assert after["violations"] == 0
+    assert 0 <= after["own_value"] < 0.2
+    if before:
+        assert (after["own_value"], after["rep_u"]) == (before["own_value"], before["rep_u"])
+
+
+def test_the_populations_open(tmp_path):
+    out = unpacked("households", tmp_path)
+    assert_as_stored(cs.open_populations(out).mean("income", by="sex").compute(), out / "expected/populations-mean.csv")
+    assert command("verify", out / "confidential/populations.zarr")[0] == 0
+
+
+def test_an_audit_opens_and_can_be_replaced(tmp_path):
+    out = unpacked("audit", tmp_path / "audit")
+    (store,) = out.glob("*.zarr")
+    assert xr.open_zarr(store, consolidated=False).value.sel(series="series1", period="2001 Q1")[0] == 49_201
+    again = cs.audit(ROOT / "examples/qcew-table1.csv", out, iterations=200, overwrite=True, progress=False)
+    assert len(again.cells) == 14
