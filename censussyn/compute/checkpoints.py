@@ -1,9 +1,8 @@
-"""Resuming within a stage: each lasting task stores its result, and a later run loads it in place of the work."""
+"""Resuming within a stage: each checkpointed task stores its result, and a later run loads it in place of the work."""
 
 from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
-from typing import Any
 
 from dask.task_spec import Task
 
@@ -19,7 +18,7 @@ def own_version() -> str:
 
 
 class Checkpoints:
-    """One try at a stage. Every try builds the same graphs in the same order, so their order names them."""
+    """The stored results of one stage. Every attempt builds its graphs in the same order, which names them."""
 
     def __init__(self, folder: AnyPath) -> None:
         self._folder, self._graphs = folder, 0
@@ -28,25 +27,30 @@ class Checkpoints:
     def resumed(self, graph: Graph) -> tuple[Graph, int]:
         """The graph that is left to run, and how many of its tasks were finished before."""
         self._graphs += 1
-        checkpointed = {
-            key: task for key, task in graph.items() if isinstance(getattr(task, "func", None), Checkpointed)
-        }
-        layers = {serial: at for at, serial in enumerate(sorted({task.func.serial for task in checkpointed.values()}))}
-        changed, finished = {}, 0
-        for key, task in checkpointed.items():
-            name = f"{self._graphs}-{layers[task.func.serial]}-{task.func.function.__name__.strip('_')}/{key[1]}"
+        marked = [
+            (key, task, task.func)
+            for key, task in graph.items()
+            if isinstance(key, tuple) and isinstance(task, Task) and isinstance(task.func, Checkpointed)
+        ]
+        layers = {serial: at for at, serial in enumerate(sorted({function.serial for _, _, function in marked}))}
+        changed: Graph = {}
+        finished = 0
+        for key, task, function in marked:
+            name = f"{self._graphs}-{layers[function.serial]}-{function.__name__.strip('_')}/{key[1]}"
             if name in self._finished:
                 changed[key], finished = Task(key, _load, self._folder, name), finished + 1
             else:
-                changed[key] = Task(key, _run_and_save, self._folder, name, own_version(), task.func, *task.args)
+                changed[key] = Task(key, _run_and_save, self._folder, name, own_version(), function, *task.args)
         return graph | changed, finished
 
 
-def _load(folder: AnyPath, name: str) -> Any:
+def _load(folder: AnyPath, name: str) -> object:
     return scratch.load(folder / name)
 
 
-def _run_and_save(folder: AnyPath, name: str, expected: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _run_and_save(
+    folder: AnyPath, name: str, expected: str, function: Callable[..., object], *arguments: object
+) -> object:
     if own_version() != expected:
         raise Stopped(f"A worker has censussyn {own_version()}, and this run has {expected}. Install the same one.")
     result = function(*arguments)

@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-from distributed import Client, KilledWorker, LocalCluster, default_client
+from dask.typing import Key
+from distributed import Client, Future, KilledWorker, LocalCluster, Worker, default_client
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 from distributed.diagnostics.progressbar import TextProgressBar
@@ -26,8 +27,9 @@ _KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD
 
 @contextmanager
 def client_for(workers: int | None, scheduler: str | None) -> Iterator[Client]:
+    """A client of a new local cluster of `workers` processes, or of the given scheduler."""
     with ExitStack() as stack:
-        address: Any = scheduler
+        address: str | LocalCluster | None = scheduler
         if workers:
             stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
             address = stack.enter_context(_local_cluster(workers))
@@ -64,7 +66,8 @@ def connected_client() -> Client | None:
         return None
 
 
-def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[float], None]) -> list[Any]:
+def run_on(client: Client, graph: Graph, keys: list[Key], advance: Callable[[float], None]) -> list[Any]:
+    """The results of `keys`. `advance` is called with the share of the tasks that are done."""
     try:
         futures = client.get(graph, keys, sync=False)
         try:
@@ -80,8 +83,8 @@ def run_on(client: Client, graph: Graph, keys: list[Any], advance: Callable[[flo
         raise Stopped("The connection to the Dask scheduler was lost.") from None
 
 
-def _halt(client: Client, futures: list[Any], ours: set[Any]) -> None:
-    """Tasks that went on after a failure could write confidential files into a folder that has been removed."""
+def _halt(client: Client, futures: list[Future], ours: set[Key]) -> None:
+    """Cancel our tasks and wait for them, lest they write confidential files into a folder that has been removed."""
     with suppress(Exception):
         client.cancel(futures, force=True)
         deadline = time.monotonic() + _HALT_SECONDS
@@ -91,34 +94,35 @@ def _halt(client: Client, futures: list[Any], ours: set[Any]) -> None:
                 return
 
 
-def _executing(dask_worker: Any) -> set[Any]:
+def _executing(dask_worker: Worker) -> set[Key]:
     return set(dask_worker.active_keys)
 
 
 def _watching_workers(client: Client, advance: Callable[[float], None]) -> Callable[[float], None]:
-    """With no worker a run would wait for ever, and hold its output's lock."""
-    last_seen = [time.monotonic()]
+    """`advance`, with a time limit on having no worker: the run would wait for ever, and hold its lock."""
+    last_seen = time.monotonic()
 
     def watch(share: float) -> None:
+        nonlocal last_seen
         advance(share)
         # The client's own copy, which it keeps fresh. Asking the scheduler from here would block its event loop.
         if client._scheduler_identity.get("n_workers", 1):
-            last_seen[0] = time.monotonic()
-        elif time.monotonic() - last_seen[0] > NO_WORKER_SECONDS:
+            last_seen = time.monotonic()
+        elif time.monotonic() - last_seen > NO_WORKER_SECONDS:
             raise Stopped(f"The Dask scheduler has had no worker for {NO_WORKER_SECONDS:,.0f} seconds.")
 
     return watch
 
 
 class _ClusterProgress(TextProgressBar):
-    """Making one blocks until its futures end."""
+    """Reports progress. Its constructor returns only when the futures have ended."""
 
-    def __init__(self, futures: list[Any], advance: Callable[[float], None], client: Client) -> None:
+    def __init__(self, futures: list[Future], advance: Callable[[float], None], client: Client) -> None:
         self._advance = advance
         super().__init__(futures, scheduler=client.scheduler.address, interval="20ms")
 
-    def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+    def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
         self._advance(1 - remaining / all if all else 1.0)
 
-    def _draw_stop(self, **_: Any) -> None:
+    def _draw_stop(self, **_: object) -> None:
         pass

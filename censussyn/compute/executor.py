@@ -1,7 +1,7 @@
 """Where graphs run: on a given scheduler, on local worker processes, or on this process's threads."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -44,6 +44,8 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
 
 @dataclass(frozen=True)
 class Executor:
+    """A `Compute` that runs graphs on the client's cluster or, with no client, on this process's threads."""
+
     client: "Client | None"
     reporter: Reporter
     checkpoints: Checkpoints | None = None
@@ -71,6 +73,6 @@ class _ThreadProgress(Callback):
     def __init__(self, advance: Callable[[float], None]) -> None:
         self._advance = advance
 
-    def _posttask(self, key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+    def _posttask(self, key: object, result: object, graph: object, state: dict[str, Sized], worker: object) -> None:
         done = len(state["finished"])
         self._advance(done / (done + sum(len(state[kind]) for kind in ("ready", "waiting", "running"))))

@@ -9,24 +9,25 @@ from typing import Any, Protocol
 
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.typing import Key
 
 _FAN_IN = 8
 
-Graph = dict[Any, Any]
+Graph = dict[Key, GraphNode]
 
 
 def _name(label: str) -> str:
     return f"{label.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
 
 
-def _layer(name: str, tasks: dict[Any, Any], inputs: Sequence[Delayed]) -> HighLevelGraph:
+def _layer(name: str, tasks: Graph, inputs: Sequence[Delayed]) -> HighLevelGraph:
     # Outputs of one layer share a graph, which needs merging only once.
     distinct: list[Any] = list({id(x.dask): x for x in inputs}.values())
     return HighLevelGraph.from_collections(name, tasks, distinct)
 
 
-def broadcast(value: Any) -> Delayed:
+def broadcast(value: object) -> Delayed:
     """One graph node for a value that many tasks need, so that it travels to each worker once."""
     if isinstance(value, Delayed):
         return value
@@ -34,7 +35,7 @@ def broadcast(value: Any) -> Delayed:
     return Delayed(name, _layer(name, {name: DataNode(name, value)}, []))
 
 
-def map_tasks(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: Any) -> list[Delayed]:
+def map_tasks(function: Callable[..., object], calls: Sequence[Sequence[object]], *common: object) -> list[Delayed]:
     """One task `function(*call, *common)` for each call, all in one layer of the graph.
 
     Unlike `dask.delayed`, this takes time in proportion to the tasks, and never looks inside an argument.
@@ -42,14 +43,14 @@ def map_tasks(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *com
     name = _name(function.__name__)
     inputs: list[Delayed] = []
 
-    def argument(value: Any) -> Any:
+    def argument(value: object) -> object:
         if isinstance(value, Delayed):
             inputs.append(value)
             return TaskRef(value.key)
         return value
 
     rest = [argument(broadcast(value) if len(calls) > 1 else value) for value in common]
-    tasks = {
+    tasks: Graph = {
         (name, number): Task((name, number), function, *map(argument, call), *rest) for number, call in enumerate(calls)
     }
     graph = _layer(name, tasks, inputs)
@@ -58,39 +59,42 @@ def map_tasks(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *com
 
 @dataclass(frozen=True)
 class Checkpointed:
-    function: Callable[..., Any]
+    """Marks a task's function, so that `Checkpoints` stores its result. `serial` orders the layers."""
+
+    function: Callable[..., object]
     serial: int = field(default_factory=itertools.count().__next__)
 
     @property
     def __name__(self) -> str:
         return self.function.__name__
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> object:
         return self.function(*arguments)
 
 
-def checkpointed(function: Callable[..., Any], calls: Sequence[Sequence[Any]], *common: Any) -> list[Delayed]:
-    """As `each`, for work that an interrupted run should not do again. A stored run keeps each task's result."""
+def checkpointed(function: Callable[..., object], calls: Sequence[Sequence[object]], *common: object) -> list[Delayed]:
+    """As `map_tasks`, but a stored run keeps each task's result, so that it can resume after them."""
     return map_tasks(Checkpointed(function), calls, *common)
 
 
-def merged(outputs: Sequence[Delayed]) -> tuple[Graph, list[Any]]:
+def merged(outputs: Sequence[Delayed]) -> tuple[Graph, list[Key]]:
     """One plain graph, and the outputs' keys. `dask.compute` would go through the graph once for each output."""
-    layers: dict[Any, Any] = {}
+    layers: dict[object, Graph] = {}
     for graph in {id(output.dask): output.dask for output in outputs}.values():
         layers |= getattr(graph, "layers", {id(graph): graph})
     return {key: task for layer in layers.values() for key, task in layer.items()}, [x.key for x in outputs]
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Delayed:
+def call(function: Callable[..., object], *arguments: object) -> Delayed:
+    """One task, `function(*arguments)`."""
     return map_tasks(function, [arguments])[0]
 
 
-def _merge(merge: Callable[..., Any], count: int, *arguments: Any) -> Any:
+def _merge(merge: Callable[..., object], count: int, *arguments: object) -> object:
     return reduce(lambda first, second: merge(first, second, *arguments[count:]), arguments[:count])
 
 
-def tree_reduce(merge: Callable[..., Any], parts: Sequence[Delayed], *common: Any) -> Delayed:
+def tree_reduce(merge: Callable[..., object], parts: Sequence[Delayed], *common: object) -> Delayed:
     """Reduce by `merge(first, second, *common)` in a fixed tree, so that any cluster rounds the same way."""
     while len(parts) > 1:
         groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
@@ -105,9 +109,9 @@ class Compute(Protocol):
 
 
 def compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
-    """On this thread. Dask's schedulers would take longer to order a small study's graph than its tasks take."""
+    """Run graphs on this thread. For a small study, Dask's schedulers would take longer than the tasks."""
     graph, keys = merged(graphs)
-    done: dict[Any, Any] = {}
+    done: dict[Key, object] = {}
     pending = keys[::-1]
     while pending:
         task = graph[key := pending[-1]]

@@ -25,11 +25,11 @@ RENEWAL_SECONDS, LEASE_SECONDS = 3.0, 30.0
 
 
 def locked(root: AnyPath) -> AbstractContextManager[Callable[[], None]]:
-    """Yields a function that raises if the lock has been lost."""
+    """Hold the lock on an output. The context gives a function that raises if the lock has been lost."""
     return _locked_on_disk(root) if isinstance(root, Path) else _leased(root)
 
 
-def _taken(root: AnyPath) -> InputError:
+def _in_use_error(root: AnyPath) -> InputError:
     return InputError(f"Another run is writing to {root}. Wait for it, or choose another folder.")
 
 
@@ -41,7 +41,7 @@ def _locked_on_disk(root: Path) -> Iterator[Callable[[], None]]:
         lock = FileLock(root / ".lock", timeout=0)
         lock.acquire()
     except Timeout:
-        raise _taken(root) from None
+        raise _in_use_error(root) from None
     except OSError as error:
         raise InputError(f"Can't write to {root}: {error.strerror}.") from None
     try:
@@ -61,14 +61,14 @@ class _Lease:
         self._root, self._folder, self._token = root, root / ".lock", uuid.uuid4().hex
         held = self._highest()
         if held and not self._is_abandoned(self._folder / str(held)):
-            raise _taken(root)
+            raise _in_use_error(root)
         self._number = held + 1
         self._file = self._folder / str(self._number)
         with paths.trying("write", self._file):
             try:
                 root.fs.pipe_file(self._file.path, self._content(), mode="create")
             except FileExistsError:
-                raise _taken(root) from None
+                raise _in_use_error(root) from None
         self.check()
 
     def _highest(self) -> int:
@@ -78,7 +78,7 @@ class _Lease:
         return json.dumps([_machine(), os.getpid(), self._token, uuid.uuid4().hex]).encode()
 
     def _is_abandoned(self, file: AnyPath) -> bool:
-        """Watching for a renewal needs no agreement between clocks."""
+        """Whether its holder has died, or lets a whole term pass without renewal. Clocks need not agree."""
         try:
             first, deadline = paths.read(file), time.monotonic() + LEASE_SECONDS
             machine, process, *_ = json.loads(first)
@@ -115,7 +115,7 @@ class _Lease:
 
 
 def _machine() -> list[object]:
-    """Containers can share a host's name and still not see each other's processes."""
+    """What identifies this machine. Containers can share a host's name and not see each other's processes."""
     namespace = Path("/proc/self/ns/pid")
     return [socket.gethostname(), psutil.boot_time(), str(namespace.readlink()) if namespace.exists() else None]
 

@@ -27,6 +27,8 @@ def _as_python_warning(text: str) -> None:
 
 @dataclass(frozen=True)
 class Reporter:
+    """Where progress and warnings go. With `say=None` no progress is shown."""
+
     say: Callable[[str], None] | None = _to_stderr
     warn: Callable[[str], None] = _as_python_warning
 

@@ -14,7 +14,7 @@ from censussyn.spec.expressions import Lookup
 from censussyn.spec.model import Spec
 
 BLOCK_RECORDS = 1 << 16
-_TURNED_AT_ONCE = 4096  # rows that fit in the cache
+_TRANSPOSED_AT_ONCE = 4096  # rows that fit in the cache
 _BLOCK_CELLS = 1 << 22
 _USUAL_SPAN, _MIN_SPANS, _MAX_SPANS = 8, 8, 1024
 
@@ -23,13 +23,13 @@ T = TypeVar("T")
 
 
 def block_size_for(spec: Spec) -> int:
-    """It depends on the specification alone, since blocks decide the order in which sums are merged."""
+    """Records in a block. It depends on the specification alone, since blocks decide how sums are rounded."""
     fitting = _BLOCK_CELLS // max(len(spec.columns), spec.m2 * spec.m3)
     return min(BLOCK_RECORDS, 1 << fitting.bit_length() - 1)
 
 
 def spans_of(blocks: list[T]) -> list[list[T]]:
-    """Enough tasks to share out, and few enough that no census makes a large graph."""
+    """Runs of adjacent blocks, one for each task: enough to share out, and too few to make a large graph."""
     length = max(min(_USUAL_SPAN, len(blocks) // _MIN_SPANS), -(-len(blocks) // _MAX_SPANS))
     return [blocks[start : start + length] for start in range(0, len(blocks), length)]
 
@@ -52,9 +52,13 @@ def join(*parts: Records) -> Records:
 
 @dataclass(frozen=True, repr=False)
 class Census:
+    """The confidential input, checked and coded, which is read block by block."""
+
     columns: dict[str, Column]
     gaps: dict[str, int]
+    """Each column's number of missing values."""
     usable: dict[str, int]
+    """Each column's number of observed values, where it applies."""
     records: int
     block_size: int
     cells: Store | np.ndarray
@@ -86,8 +90,8 @@ class Census:
             return Records(self.cells[block.start : block.stop].astype(float), np.arange(block.start, block.stop))
         values = np.empty((len(block), len(self.columns)))
         columns = [self._column(name, block) for name in self.columns]
-        for start in range(0, len(block), _TURNED_AT_ONCE):
-            rows = slice(start, start + _TURNED_AT_ONCE)
+        for start in range(0, len(block), _TRANSPOSED_AT_ONCE):
+            rows = slice(start, start + _TRANSPOSED_AT_ONCE)
             values[rows] = np.array([column[rows] for column in columns], dtype=float).T
         return Records(values, np.arange(block.start, block.stop))
 
@@ -108,7 +112,7 @@ class Census:
         return Households.of(self.lookup(records)(MEMBER)) if MEMBER in self.columns else None
 
     def unit_numbers(self, records: Records) -> np.ndarray:
-        """Each record's own number or, with households, its first member's."""
+        """The number of each record's sampling unit: its own or, with households, its first member's."""
         return records.numbers - (self.lookup(records)(MEMBER).astype(np.int64) if MEMBER in self.columns else 0)
 
     def unit_keys(self, records: Records, names: Sequence[str]) -> np.ndarray:

@@ -13,8 +13,11 @@ TURNS = 6
 @dataclass(frozen=True, repr=False)
 class Households:
     member: np.ndarray
-    home: np.ndarray
+    """Each record's number within its household."""
+    household: np.ndarray
+    """Each record's household, as an index of `firsts` and `sizes`."""
     firsts: np.ndarray
+    """The row of each household's first member."""
     sizes: np.ndarray
 
     @classmethod
@@ -25,6 +28,7 @@ class Households:
 
     @property
     def turn(self) -> np.ndarray:
+        """For each record, the round in which its values are drawn. See `TURNS`."""
         return np.minimum(self.member, TURNS - 1)
 
     def any(self, mask: np.ndarray) -> np.ndarray:
@@ -32,21 +36,22 @@ class Households:
         return self.total(mask) > 0
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.home, values, len(self.firsts))[self.home]
+        """For each record, the sum of the values over its household."""
+        return np.bincount(self.household, values, len(self.firsts))[self.household]
 
     def members_of(self, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of these first members' households, and for each row which of them it belongs to."""
-        sizes = self.sizes[self.home[firsts]]
+        sizes = self.sizes[self.household[firsts]]
         owner = np.repeat(np.arange(len(firsts)), sizes)
         return firsts[owner] + np.arange(len(owner)) - (sizes.cumsum() - sizes)[owner], owner
 
     def first_known(self, values: np.ndarray, skip_own: bool = False) -> np.ndarray:
         """For each record, the value of the first member that has one; NaN if none has."""
         known = np.append(np.flatnonzero(~np.isnan(values)), [len(values)] * 2)
-        start = self.firsts[self.home]
+        start = self.firsts[self.household]
         at = np.searchsorted(known, start)
         row = known[at + (skip_own & (known[at] == np.arange(len(values))))]
-        return np.where(row < start + self.sizes[self.home], np.append(values, np.nan)[row], np.nan)
+        return np.where(row < start + self.sizes[self.household], np.append(values, np.nan)[row], np.nan)
 
     def of_others(self, values: np.ndarray, categorical: bool) -> np.ndarray:
         """The other members' mean, or the first other member's label, among the values that are known."""

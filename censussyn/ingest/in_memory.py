@@ -20,6 +20,7 @@ from censussyn.spec.model import Spec
 
 
 def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
+    """Parse, check and screen a DataFrame as `ingest` does a file."""
     findings, columns, parsed = Findings(), {}, {}
     for name in spec.input_columns:
         parsed[name] = parse_column(pa.chunked_array([pa.array(frame[name])]), name, spec, "utf-8", None)
@@ -30,9 +31,8 @@ def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
     if spec.households:
         keys = hash_keys(parse_labels(pa.chunked_array([pa.array(frame[spec.households.key])]), (), "utf-8"))
         table = grouping.keyed_table(ParsedBatch(parsed, origins, keys), list(columns.values()))
-        cells, _, _ = grouping.gather(
-            0, grouping.Dealt(list(columns), [Spill.of(table, np.array([0, len(table)]), None)]), None
-        )
+        people = grouping.BucketedTable(list(columns), [Spill.of(table, np.array([0, len(table)]), None)])
+        cells = grouping.gather(0, people, None).cells
         columns[MEMBER] = MEMBER_COLUMN
     else:
         cells = {name: parsed[name].recoded(column) for name, column in columns.items()}
@@ -40,7 +40,7 @@ def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
 
 
 def census_from_cells(cells: dict[str, np.ndarray], columns: dict[str, Column], spec: Spec) -> Census:
-    """Labels come as their codes, and households in one piece."""
+    """Screen columns that are coded already, and in which each household's members are adjacent."""
     records = len(next(iter(cells.values())))
     screened = screen(cells, np.arange(records), spec, Logic.of(spec, columns))
     matrix = np.column_stack([cells[name] for name in columns])

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from operator import add
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from censussyn.compute.graphs import Compute, checkpointed, tree_reduce
 from censussyn.ingest import grouping
 from censussyn.ingest.census import Census, block_size_for, spans_of
 from censussyn.ingest.findings import Findings
+from censussyn.ingest.grouping import KeyFault
 from censussyn.ingest.households import MAX_MEMBERS, MEMBER
 from censussyn.ingest.parsing import ParsedFiles, parse_files
 from censussyn.ingest.screening import Screened, blankable, screen
 from censussyn.io import paths, scratch
 from censussyn.io.paths import AnyPath
 from censussyn.io.readers.formats import open_sources
+from censussyn.io.readers.frames import DataFrame
 from censussyn.io.readers.protocol import Reader
 from censussyn.io.store import Store, overlaps
 from censussyn.spec.columns import CATEGORICAL, Column
@@ -28,12 +30,25 @@ MEMBER_COLUMN = Column(MEMBER, "integer", low=0, high=MAX_MEMBERS, decimals=0)
 Pieces = list[tuple[AnyPath, slice]]
 
 
-def ingest(
-    spec: Spec, folder: Path, path: AnyPath, parsed: AnyPath, compute: Compute, findings: Findings, data: Any = None
-) -> Census:
-    """Problems go to `findings` where the later checks can still run, and are raised where they can't.
+class _ScreenedBucket(NamedTuple):
+    records: int
+    key_faults: Screened
+    screened: Screened
 
-    The store is made at `path`. Working files go to the folder `parsed`, which the caller removes.
+
+def ingest(
+    spec: Spec,
+    folder: Path,
+    path: AnyPath,
+    parsed: AnyPath,
+    compute: Compute,
+    findings: Findings,
+    data: "DataFrame | None" = None,
+) -> Census:
+    """Read the input, check it against the specification, and store it at `path`.
+
+    Problems go to `findings` where the later checks can still run, and are raised where they can't. Relative paths
+    start at `folder`. Working files go to the folder `parsed`, which the caller removes.
     """
     tables, columns, opened = [], {}, _open(spec, folder, data)
     # Only Parquet tells its records before it is read.
@@ -68,14 +83,14 @@ def ingest(
 
 
 def logic_for(spec: Spec, columns: dict[str, Column], findings: Findings) -> Logic:
-    """With no rules if they are at fault, so that the other checks can go on."""
+    """The specification's rules; or none if they are at fault, so that the other checks can go on."""
     if not findings.problems or set(spec.input_columns) <= columns.keys():
         with findings.collecting():
             return Logic.of(spec, columns)
     return Logic(dict(columns), Dependencies({}, frozenset()))
 
 
-def _open(spec: Spec, folder: Path, data: Any) -> list[tuple[list[Reader], list[str]]]:
+def _open(spec: Spec, folder: Path, data: "DataFrame | None") -> list[tuple[list[Reader], list[str]]]:
     """The people's files and columns, and then the households' if they have their own."""
     households = spec.households
     apart = households.columns if households and households.path else []
@@ -115,39 +130,45 @@ def _store_households(
     compute: Compute,
     findings: Findings,
 ) -> Screened:
-    buckets, dealt = len(store.blocks), []
+    buckets, bucketed = len(store.blocks), []
     for table in tables:
         columns = [logic.columns[name] for name in table.profiles if name in store.columns]
         spills = compute(
             "Sorting into households",
-            checkpointed(grouping.deal, [(path,) for path, _ in table.parts], columns, buckets),
+            checkpointed(grouping.split_into_buckets, [(path,) for path, _ in table.parts], columns, buckets),
         )
-        dealt.append(grouping.Dealt([column.name for column in columns], spills))
+        bucketed.append(grouping.BucketedTable([column.name for column in columns], spills))
     calls = [(number, folder / str(number)) for number in range(buckets)]
-    graphs = checkpointed(_screen_bucket, calls, dealt[0], dealt[1] if dealt[1:] else None, spec, logic)
-    lengths, faults, screened = zip(*compute("Checking the households", graphs), strict=True)
+    graphs = checkpointed(_screen_bucket, calls, bucketed[0], bucketed[1] if len(bucketed) > 1 else None, spec, logic)
+    results: list[_ScreenedBucket] = compute("Checking the households", graphs)
 
-    of_keys = sum(faults, Screened())
-    for fault, count in of_keys.broken.items():
-        if fault == grouping.NO_MEMBERS:
+    key_faults = sum((result.key_faults for result in results), Screened())
+    for fault, count in key_faults.broken.items():
+        if fault == KeyFault.NO_MEMBERS:
             findings.decisions.append(f"Left out {count:,} household(s) with no members.")
         else:
-            place = tables[fault == grouping.REPEATED].locate(of_keys.examples[fault], count)
-            findings.problems.append(f"{place}: {fault}. Check the column {spec.households and spec.households.key!r}.")
-    if grouping.TOO_LARGE in of_keys.broken:
+            table = tables[1] if fault == KeyFault.REPEATED else tables[0]
+            place = table.locate(key_faults.examples[fault], count)
+            findings.add_problem(f"{place}: {fault}. Check the column {spec.households and spec.households.key!r}.")
+    if KeyFault.TOO_LARGE in key_faults.broken:
         findings.raise_problems()
-    parts = [(path, length) for (_, path), length in zip(calls, lengths, strict=True)]
+    parts = [(path, result.records) for (_, path), result in zip(calls, results, strict=True)]
     compute("Storing the census", checkpointed(_store_pieces, overlaps(store.blocks, parts), store))
-    return sum(screened, Screened())
+    return sum((result.screened for result in results), Screened())
 
 
 def _screen_bucket(
-    number: int, path: AnyPath, people: grouping.Dealt, households: grouping.Dealt | None, spec: Spec, logic: Logic
-) -> tuple[int, Screened, Screened]:
+    number: int,
+    path: AnyPath,
+    people: grouping.BucketedTable,
+    households: grouping.BucketedTable | None,
+    spec: Spec,
+    logic: Logic,
+) -> _ScreenedBucket:
     cells, origins, faults = grouping.gather(number, people, households)
     screened = screen(cells, origins, spec, logic)
     scratch.save(path, cells)
-    return len(origins), faults, screened
+    return _ScreenedBucket(len(origins), faults, screened)
 
 
 def _store_pieces(block: range, pieces: Pieces, store: Store) -> None:
@@ -160,18 +181,14 @@ def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, f
     for rule, count in screened.broken.items():
         if rule in in_design:
             place = people.locate(screened.examples[rule], count)
-            findings.problems.append(
-                f"{place}: {count:,} record(s) break {rule}. Mend them: the design is never imputed."
-            )
+            findings.add_problem(f"{place}: {count:,} record(s) break {rule}. Mend them: the design is never imputed.")
         elif spec.rules.on_violation == "impute":
             findings.decisions.append(f"Blanked values of {count:,} record(s) that broke {rule}.")
         else:
-            findings.problems.append(
+            findings.add_problem(
                 f"{people.locate(screened.examples[rule], count)}: {count:,} record(s) break {rule}. Mend them, list "
                 'a code for a gap under missing, or set rules.on_violation = "impute" to blank and impute them.'
             )
     for name in logic.columns:
         if name not in logic.derived and not screened.usable[name] and not findings.problems:
-            findings.problems.append(
-                f"Column {name!r} has no observed value where it applies. Leave it out of [columns]."
-            )
+            findings.add_problem(f"Column {name!r} has no observed value where it applies. Leave it out of [columns].")

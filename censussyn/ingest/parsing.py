@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +43,7 @@ class _Partition:
     rows: int = 0
     profiles: dict[str, Profile] = field(default_factory=lambda: defaultdict(Profile))
     faults: dict[tuple[str, str], tuple[int, list[int]]] = field(default_factory=dict)
+    """For each column and fault, how many rows have it, and the first few."""
     stopped_by: Exception | None = None
 
 
@@ -75,7 +75,7 @@ def list_rows(rows: Sequence[int], count: int) -> str:
 def parse_files(
     sources: Sequence[Reader], wanted: list[str], spec: Spec, folder: AnyPath, compute: Compute, findings: Findings
 ) -> ParsedFiles:
-    """Faulty cells become gaps and are added to `findings`, so that later checks can run too."""
+    """Parse the `wanted` columns. Faulty cells become gaps and go to `findings`, so that later checks can run."""
     key = [spec.households.key] if spec.households else []
     names = _present_columns([*wanted, *key], sources, findings)
     if not set(key) <= set(names):
@@ -109,7 +109,7 @@ def _present_columns(wanted: list[str], sources: Sequence[Reader], findings: Fin
         remedy = f"Did you mean {match!r}?" if match else "Check the spelling."
         if not has_header:
             remedy = "If the file has no header, list its columns under input.names."
-        findings.problems.append(f"{lacking.name} has no column {name!r}. {remedy}")
+        findings.add_problem(f"{lacking.name} has no column {name!r}. {remedy}")
     if not present:
         findings.raise_problems()
     return present
@@ -138,7 +138,7 @@ def _parse_sources(
 
 
 def _parse_partition(
-    source: Reader, piece: Any, number: int, folder: AnyPath, names: list[str], spec: Spec
+    source: Reader, piece: object, number: int, folder: AnyPath, names: list[str], spec: Spec
 ) -> _Partition:
     partition = _Partition()
     try:
@@ -190,6 +190,7 @@ def parse_column(
     decimal: str | None,
     coding: Coding | None = None,
 ) -> Parsed:
+    """One column's cells as codes or numbers, with missing-value codes and top and bottom codes applied."""
     column, coding = spec.columns[name], coding or Coding()
     missing = [*coding.with_codes([*spec.input.missing, *column.missing]), *coding.missing]
     # Under a universe, it is the universe that says whether a blank is a gap.
@@ -207,6 +208,7 @@ def parse_column(
 
 
 def _report(source: Reader, partitions: dict[int, _Partition], findings: Findings) -> dict[int, tuple[str, int]]:
+    """Add a file's faults to `findings`, and return the file's name and first row for each partition."""
     counts: dict[tuple[str, str], int] = defaultdict(int)
     rows: dict[tuple[str, str], list[int]] = defaultdict(list)
     offset, beginnings = source.first_row, {}
@@ -221,5 +223,5 @@ def _report(source: Reader, partitions: dict[int, _Partition], findings: Finding
         beginnings[number] = source.name, offset
         offset += partition.rows
     for (name, fault), count in counts.items():
-        findings.problems.append(f"{source.name}, column {name!r}, {list_rows(rows[name, fault], count)}: {fault}.")
+        findings.add_problem(f"{source.name}, column {name!r}, {list_rows(rows[name, fault], count)}: {fault}.")
     return beginnings

@@ -28,6 +28,8 @@ _FRACTION = 'a fraction in an integer column. Make the column a "number"'
 
 @dataclass(repr=False)
 class Profile:
+    """The labels, range and precision seen in some records of one column. Profiles of parts add up."""
+
     observed: int = 0
     labels: Counter[str] = field(default_factory=Counter)
     low: float = math.inf
@@ -37,7 +39,7 @@ class Profile:
 
     @classmethod
     def of(cls, parsed: Parsed, spec: ColumnSpec) -> "Profile":
-        """Also adds the faults that the specification finds to those of `parsed`."""
+        """The profile of `parsed`. Cells that don't fit the specification are added to its faults."""
         values = parsed.values
         if spec.type in CATEGORICAL:
             counts = np.bincount(values[values >= 0], minlength=len(parsed.labels)).tolist()
@@ -66,15 +68,16 @@ class Profile:
         )
 
     def checked_column(self, name: str, spec: Spec, coding: Coding | None, findings: Findings) -> Column | None:
+        """The column that the profile describes, or None if it can't be used."""
         settings = spec.columns[name]
         if len(self.labels) > spec.max_levels(name):
-            findings.problems.append(
+            findings.add_problem(
                 f"Column {name!r} has more than {spec.max_levels(name):,} different labels. Leave an identifier out of "
                 '[columns], and make an amount an "integer" or a "number".'
             )
             return None
         if not self.observed:
-            findings.problems.append(
+            findings.add_problem(
                 f"Column {name!r} has no observed value, so nothing to impute from. Leave it out of [columns]."
             )
             return None
@@ -106,11 +109,11 @@ class Profile:
             findings.warnings.append(
                 f"columns.{name}: its labels are ordered alphabetically. Give their real order as levels."
             )
-        rare = frozenset(label for label, count in self.labels.items() if count < (settings.pool_below or 0)) - set(
-            absent
-        )
+        least = settings.pool_below or 0
+        rare = frozenset(label for label, count in self.labels.items() if count < least) - set(absent)
+        pooled = [OTHER] if rare else []
         if rare:
             findings.decisions.append(f"Pooled {len(rare):,} rare label(s) of {name!r} as {OTHER!r}.")
         kept = [label for label in (*ordered, *others) if label not in rare and label not in absent]
-        labels = tuple(dict.fromkeys([*kept, *[OTHER] * bool(rare), *absent]))
+        labels = tuple(dict.fromkeys([*kept, *pooled, *absent]))
         return Column(name, settings.type, labels, absent=len(labels) - 1 if absent else NOT_APPLICABLE, pooled=rare)

@@ -1,4 +1,4 @@
-"""Holding input records to the specification's logic, before anything is modelled."""
+"""Editing the input before anything is modelled: values that break a rule are counted, and set to missing."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -14,6 +14,8 @@ from censussyn.spec.model import Spec
 
 @dataclass(repr=False)
 class Screened:
+    """What screening counted in some records. Counts of parts add up."""
+
     gaps: Counter[str] = field(default_factory=Counter)
     usable: Counter[str] = field(default_factory=Counter)
     """Values that a model can learn from."""
@@ -35,7 +37,7 @@ class Screened:
 
 
 def blankable(rule: Rule, spec: Spec) -> list[str]:
-    """The columns that give way when a record breaks the rule."""
+    """The columns that are set to missing when a record breaks the rule."""
     return [name for name in ([rule.subject] if rule.subject else rule.columns) if name not in spec.design_columns]
 
 

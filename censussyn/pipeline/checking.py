@@ -4,7 +4,6 @@ import math
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from censussyn.ingest.census import Census
 from censussyn.ingest.findings import Findings
 from censussyn.ingest.ingestion import ingest
 from censussyn.io.paths import format_bytes
+from censussyn.io.readers.frames import DataFrame
 from censussyn.planning.plan import Plan, make_plan
 from censussyn.planning.proxies import look_for_proxies
 from censussyn.query.queryable import Queryable
@@ -26,45 +26,50 @@ from censussyn.spec.load import SpecSource, load_spec
 from censussyn.spec.model import Spec
 
 _STRONG_SEED_CHARACTERS = 24
+_TABLES_THAT_MODELS_NEED = ("columns", "synthesize", "households")
 
 
 @dataclass(frozen=True)
 class Summary:
-    """What a run would do. It describes the confidential census, so it is not for publication."""
+    """What a run would do, as `check` returns it. Print it for a report.
+
+    It describes the confidential census, so it is not for publication.
+
+    Attributes
+    ----------
+    records : int
+        The number of records in the input.
+    gaps : dict of str to int
+        Each input column's number of missing values, which are imputed.
+    replaced : list of str
+        The columns whose values are synthesized for the selected records.
+    selected : int
+        The number of records that have any value replaced.
+    strata : dict of str to (int, int)
+        For each stratum's label, its units in the input and in the released sample.
+    copies : (int, int, int)
+        `m1` draws of the parameters, `m2` imputations for each draw, and `m3` syntheses for each imputation.
+        The release has their product of copies.
+    disk_bytes : int
+        An upper estimate of the disk space that the run needs.
+    warnings : list of str
+        What deserves a look, but does not stop a run.
+    decisions : list of str
+        Choices that were made without asking, such as a file's delimiter or a column's method.
+    unit : {"records", "households"}
+        What `strata` counts.
+    """
 
     records: int
     gaps: dict[str, int]
     replaced: list[str]
     selected: int
     strata: dict[str, tuple[int, int]]
-    """Each stratum's records in the census and in the sample."""
     copies: tuple[int, int, int]
     disk_bytes: int
     warnings: list[str]
     decisions: list[str]
     unit: str = "records"
-    """What `strata` counts: records, or households."""
-
-    @classmethod
-    def of(cls, plan: Plan, findings: Findings) -> "Summary":
-        sample_design = plan.sample_design
-        population, sampled = (
-            np.bincount(sample_design.stratum, n).astype(int).tolist()
-            for n in (sample_design.cells.population, sample_design.sizes)
-        )
-        counts = zip(population, sampled, strict=True)
-        return cls(
-            plan.records,
-            {name: plan.gaps[name] for name in plan.spec.input_columns},
-            plan.spec.replaced,
-            plan.selected,
-            dict(zip(sample_design.labels, counts, strict=True)),
-            plan.copies,
-            plan.disk_bytes,
-            findings.warnings,
-            findings.decisions,
-            "households" if plan.spec.households else "records",
-        )
 
     def __str__(self) -> str:
         def counted(name: str, part: int, whole: int) -> str:
@@ -74,7 +79,8 @@ class Summary:
         lines.append("Gaps to fill:" if any(self.gaps.values()) else "Gaps to fill: none")
         lines += [counted(name, gaps, self.records) for name, gaps in self.gaps.items() if gaps]
         lines.append(f"Replaced: {', '.join(self.replaced) or 'nothing'}")
-        lines += [counted("records selected", self.selected, self.records)] if self.replaced else []
+        if self.replaced:
+            lines.append(counted("records selected", self.selected, self.records))
         lines.append(f"Sample: {sum(size for _, size in self.strata.values()):,} {self.unit}")
         lines += [counted(label, size, population) for label, (population, size) in self.strata.items()]
         lines.append("Copies: {} (m1 = {}, m2 = {}, m3 = {})".format(math.prod(self.copies), *self.copies))
@@ -82,10 +88,60 @@ class Summary:
         return "\n".join([*lines, *self.decisions])
 
 
-def check(spec: SpecSource, *, data: Any = None, progress: bool = True) -> Summary:
-    """Read a specification and all its data, and return the plan. Raises `InputError` with the problems.
+def summarize_plan(plan: Plan, findings: Findings) -> Summary:
+    """The plan as `check` returns it, and as a run's manifest records it."""
+    design = plan.sample_design
+    population = np.bincount(design.stratum, design.cells.population).astype(int).tolist()
+    sampled = np.bincount(design.stratum, design.sizes).astype(int).tolist()
+    return Summary(
+        records=plan.records,
+        gaps={name: plan.gaps[name] for name in plan.spec.input_columns},
+        replaced=plan.spec.replaced,
+        selected=plan.selected,
+        strata=dict(zip(design.labels, zip(population, sampled, strict=True), strict=True)),
+        copies=plan.copies,
+        disk_bytes=plan.disk_bytes,
+        warnings=findings.warnings,
+        decisions=findings.decisions,
+        unit="households" if plan.spec.households else "records",
+    )
 
-    The census passes through an owner-only folder under `TMPDIR`, which is removed afterwards.
+
+def check(spec: SpecSource, *, data: "DataFrame | None" = None, progress: bool = True) -> Summary:
+    """Check a specification against all its data, and return what a run would do.
+
+    No release is made. The census passes through an owner-only folder under `TMPDIR`, which is removed afterwards.
+
+    Parameters
+    ----------
+    spec : str, path or mapping
+        A specification's TOML file, or its tables as a dictionary.
+    data : DataFrame, optional
+        The census, in place of the files that `input.path` names.
+    progress : bool, default True
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Summary
+        The counts of missing values, selected records and sampled units, with any warnings.
+
+    Raises
+    ------
+    InputError
+        If the specification or the data has problems. Its `problems` lists them.
+
+    See Also
+    --------
+    run : Make the release.
+
+    Examples
+    --------
+    >>> summary = cs.check("release.toml", progress=False)
+    >>> summary.records, summary.replaced, summary.copies
+    (3000, ['income'], (3, 2, 2))
+    >>> {label: sampled for label, (population, sampled) in summary.strata.items()}
+    {'east': 200, 'north': 300, 'south': 250}
     """
     draft = load_spec(spec)
     findings = Findings(problems=list(draft.problems))
@@ -97,10 +153,11 @@ def check(spec: SpecSource, *, data: Any = None, progress: bool = True) -> Summa
             )
             plan = checked_plan(draft.spec, census, compute, findings)
     findings.raise_problems()
-    return Summary.of(plan, findings)
+    return summarize_plan(plan, findings)
 
 
 def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
+    """The plan, once it has passed every check. Otherwise raises `InputError` with all the problems found."""
     if spec.seed is not None and len(str(spec.seed)) < _STRONG_SEED_CHARACTERS:
         findings.warnings.append(
             "The seed is short enough to guess, and whoever guesses it learns which records were sampled. "
@@ -112,21 +169,21 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             "Use it for comparisons, and assess the release before you publish it."
         )
     plan = make_plan(spec, census, compute, findings)
-    modelled = not any(problem.startswith(("columns.", "synthesize.", "households.")) for problem in findings.problems)
-    if plan.selected and modelled and set(spec.input_columns) <= census.columns.keys():
+    faulty = any(problem.is_within(table) for problem in findings.problems for table in _TABLES_THAT_MODELS_NEED)
+    if plan.selected and not faulty and set(spec.input_columns) <= census.columns.keys():
         # A fixed stream, so that `check` and every run reach the same verdict.
         graphs = look_for_proxies(census, plan, Stream.from_seed("check"))
         for found in compute("Looking for proxies", graphs):
             findings.problems += found.problems
             findings.warnings += found.warnings
     if not findings.problems:
-        _check_questions(plan, findings)
+        _check_queries(plan, findings)
     findings.raise_problems()
     return plan
 
 
-def _check_questions(plan: Plan, findings: Findings) -> None:
-    """Building a query checks it, and reads nothing."""
+def _check_queries(plan: Plan, findings: Findings) -> None:
+    """Check the specification's queries by building them on an empty release, which reads no data."""
     columns, nothing = {name: plan.logic.columns[name] for name in plan.depths}, broadcast(None)
     release = Queryable(Source(columns, plan.depths, plan.copies, plan.rule, 0, nothing, [nothing], plan.clustered))
     assess = plan.spec.assess
@@ -135,5 +192,5 @@ def _check_questions(plan: Plan, findings: Findings) -> None:
             Settings.of(assess, plan)
     for key, queries in (("estimands", plan.spec.estimands), ("assess.analyses", assess.analyses if assess else [])):
         for number, query in enumerate(queries, 1):
-            with findings.collecting(f"{key}, number {number}: "):
+            with findings.collecting(f"{key}, number {number}"):
                 Request(**vars(query)).build(release)

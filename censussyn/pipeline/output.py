@@ -18,18 +18,23 @@ from censussyn.io.store import FORMAT_VERSION
 from censussyn.query import checksums
 
 WAITING = "confidential.new"
+"""Where a run works until it replaces an earlier, finished one."""
 _MANIFEST = "manifest.json"
-_KEYSTONE = "sample.zarr/zarr.json"
+_RELEASE_MARKER = "sample.zarr/zarr.json"
 """Nothing opens a release that lacks this file."""
 
 
 @dataclass
 class Output:
+    """An output folder that this run has locked."""
+
     root: AnyPath
     work: AnyPath
     """`confidential`, or a folder beside it while an earlier output waits to be replaced."""
     manifest: dict[str, Any]
+    """The run's record, as JSON: its fingerprint, its finished stages, its plan, and whether it is published."""
     check_lock: Callable[[], None]
+    """Raises if another run has taken the output over."""
 
     @property
     def release(self) -> AnyPath:
@@ -42,6 +47,7 @@ class Output:
 
     @property
     def staged(self) -> AnyPath:
+        """Where the release is written before it is published."""
         return self.scratch / "staged"
 
     def save_manifest(self) -> None:
@@ -52,17 +58,17 @@ class Output:
             path.chmod(0o600)
 
     def publish(self, compute: Compute) -> None:
-        """The release appears at one stroke, after all else is in place. Any step can be taken twice."""
+        """Make the release appear at one stroke, after all else is in place. If interrupted, it can be repeated."""
         self.manifest["publishing"] = True
         self.save_manifest()
         if isinstance(self.root, Path):
             with paths.trying("publish in", self.root):
                 self._rename(self.root)
-        elif not paths.exists(self.release / _KEYSTONE):
-            names = [name for name in paths.files_in(self.staged) if name != _KEYSTONE]
+        elif not paths.exists(self.release / _RELEASE_MARKER):
+            names = [name for name in paths.files_in(self.staged) if name != _RELEASE_MARKER]
             compute("Publishing", checkpointed(_copy, checksums.batches(names), self.staged, self.release))
             self.check_lock()
-            _copy([_KEYSTONE], self.staged, self.release)
+            _copy([_RELEASE_MARKER], self.staged, self.release)
         paths.remove(self.work / "scratch")
         if isinstance(self.work, Path):
             _tidy(self.work, private=True)
@@ -77,7 +83,7 @@ class Output:
                 if folder.exists():
                     folder.rename(replaced / folder.name)
             self.work = Path(str(self.work)).rename(confidential)
-        if not (release / _KEYSTONE).exists():
+        if not (release / _RELEASE_MARKER).exists():
             _tidy(staged := Path(str(self.staged)), private=False)
             staged.rename(release)
 
@@ -88,6 +94,7 @@ def _copy(names: Sequence[str], source: AnyPath, target: AnyPath) -> None:
 
 
 def _tidy(folder: Path, *, private: bool) -> None:
+    """Delete half-written files and, if `private`, let only the owner read the rest."""
     for parent, _, names in os.walk(folder):
         if private:
             Path(parent).chmod(0o700)
@@ -115,6 +122,7 @@ def claim(root: AnyPath, fingerprint: str, overwrite: bool) -> Iterator[Output]:
 
 
 def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath, dict[str, Any]]:
+    """The folder to work in and its manifest: an unfinished run's if it can be continued, else new ones."""
     release, work, waiting = root / "release", root / "confidential", root / WAITING
     if (
         isinstance(waiting, Path)
@@ -129,7 +137,9 @@ def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath,
     _check_is_ours(work, bool(earlier))
     _check_is_ours(release, paths.exists(release / "sample.zarr") or "publishing" in earlier)
 
-    if earlier.get("published") or paths.exists(release / (_KEYSTONE if "publishing" in earlier else "sample.zarr")):
+    if earlier.get("published") or paths.exists(
+        release / (_RELEASE_MARKER if "publishing" in earlier else "sample.zarr")
+    ):
         if not isinstance(root, Path):
             raise InputError(f"{root} already holds a finished run, which can't be replaced there. Choose another.")
         if not overwrite:
@@ -152,6 +162,7 @@ def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath,
 
 
 def _check_is_ours(folder: AnyPath, marked: bool) -> None:
+    """Refuse a folder that holds files, unless it is `marked` as an earlier run's."""
     if not marked and paths.exists(folder):
         strangers = [name for name in paths.files_in(folder) if not name.endswith(paths.PARTIAL)]
         if strangers or folder.is_file():

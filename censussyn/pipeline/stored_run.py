@@ -24,7 +24,7 @@ from censussyn.io.readers.frames import DataFrame
 from censussyn.io.store import Store
 from censussyn.io.writers.codebook import release_readme
 from censussyn.pipeline.assessing import RunFiles, assess_release
-from censussyn.pipeline.checking import Summary, checked_plan
+from censussyn.pipeline.checking import checked_plan, summarize_plan
 from censussyn.pipeline.output import Output
 from censussyn.pipeline.stages import STAGES, Fit, Run
 from censussyn.planning.plan import Plan
@@ -115,7 +115,7 @@ class StoredRun(Run):
         self.output.manifest |= {
             "censussyn": own_version(),
             "specification": self._spec.model_dump(exclude={"seed"}, exclude_none=True),
-            "plan": vars(Summary.of(plan, findings)),
+            "plan": vars(summarize_plan(plan, findings)),
         }
 
     def _models_folder(self, fit: Fit) -> AnyPath:

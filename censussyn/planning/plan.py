@@ -16,7 +16,7 @@ from censussyn.io.store import Copies
 from censussyn.models import choose_method
 from censussyn.planning.sample_design import SampleDesign
 from censussyn.planning.selection import Selection, make_selection
-from censussyn.planning.tally import AFFECTED, ANY, Tally, tally
+from censussyn.planning.tally import AFFECTED, ANY, NestedCodes, Tally, tally
 from censussyn.sampling.strata import Strata
 from censussyn.spec.columns import OTHER, Column
 from censussyn.spec.logic import Logic
@@ -28,6 +28,8 @@ _FEW_SELECTED = 50
 
 @dataclass(frozen=True, repr=False)
 class Plan:
+    """What a run will do, settled from the specification and from counts of the census."""
+
     spec: Spec
     columns: dict[str, Column]
     """The census's own. `logic.columns` also has the derived ones."""
@@ -42,8 +44,13 @@ class Plan:
 
     @property
     def rule(self) -> str:
+        """The name of the combining rule that the release needs."""
         m1, _, m3 = self.copies
-        return "census" if not self.spec.survey else "missing" if m3 == 1 else "partial" if m1 == 1 else "two-stage"
+        if not self.spec.survey:
+            return "census"
+        if m3 == 1:
+            return "missing"
+        return "partial" if m1 == 1 else "two-stage"
 
     @property
     def clustered(self) -> bool:
@@ -51,10 +58,12 @@ class Plan:
 
     @property
     def selected(self) -> int:
+        """The number of records that have any value replaced."""
         return self.counts.selected[ANY]
 
     @property
     def affected(self) -> int:
+        """The number of records that are selected, or share a household with one that is."""
         return self.counts.selected[AFFECTED]
 
     @property
@@ -68,7 +77,7 @@ class Plan:
 
     @property
     def redrawn(self) -> list[str]:
-        """Columns with gaps that step 3 does not replace, but draws again."""
+        """Columns whose imputed values step 3 draws again, since step 2 drew them given a value that is replaced."""
         redraws = self.spec.synthesize and self.spec.synthesize.redraw_gaps
         return [name for name in self.columns if redraws and self.counts.exposed_gaps[name]]
 
@@ -81,14 +90,18 @@ class Plan:
 
     @cached_property
     def depths(self) -> dict[str, int]:
-        """For each released column."""
+        """For each released column, how many of the indices (l, i, j) its values vary with.
+
+        0 is unchanged, 2 is imputed in step 2, and 3 is drawn in step 3.
+        """
         by_step_3 = {*self.spec.replaced, *self.redrawn, *self.skip_pattern_columns}
-        depths = {name: 3 if name in by_step_3 else 2 if self.gaps[name] else 0 for name in self.columns}
+        depths = {name: 2 if self.gaps[name] else 0 for name in self.columns} | dict.fromkeys(by_step_3, 3)
         released = [name for name, column in self.spec.columns.items() if column.release and name in self.logic.columns]
         return {name: max(map(depths.__getitem__, self.logic.dependencies.sources([name]))) for name in released}
 
     @property
     def _widths(self) -> dict[str, int]:
+        """Bytes for one value of each column."""
         return {name: 2 if column.categorical else 8 for name, column in self.logic.columns.items()}
 
     @property
@@ -99,7 +112,7 @@ class Plan:
     def disk_bytes(self) -> int:
         """An upper estimate, which takes no credit for compression."""
         all_copies = sum(self._widths[name] * math.prod(self.copies[:depth]) for name, depth in self.depths.items())
-        populations = self.records * all_copies * self.spec.stores_populations
+        populations = self.records * all_copies if self.spec.stores_populations else 0
         release = self.sample_size * (2 * all_copies + 16 * len(self._widths))
         return self.census_bytes + populations + release
 
@@ -108,8 +121,8 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
     """As much of a plan as the problems allow. It may be run only if `findings` has none."""
     logic = logic_for(spec, census.columns, findings)
     selection = Selection({name: None for name in spec.replaced if name in census.columns}, [])
-    with findings.collecting("synthesize.where: "):
-        if not any(problem.startswith("synthesize.where") for problem in findings.problems):
+    with findings.collecting("synthesize.where"):
+        if not any(problem.is_at("synthesize.where") for problem in findings.problems):
             selection = make_selection(spec, census, logic, compute)
     stratifiers = _stratifiers(spec, census, findings)
     graphs = checkpointed(tally, [(span,) for span in census.spans], census, spec, logic, selection, stratifiers)
@@ -121,30 +134,31 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         lengths=[length for each in tallies for length in each.lengths],
     )
     logic = _with_nestings(logic, spec, sum((each.nestings for each in tallies), Counter()), findings)
-    sample_design = _layout(spec, tallies, [census.columns[name] for name in stratifiers], findings)
+    sample_design = _sample_design(spec, tallies, [census.columns[name] for name in stratifiers], findings)
     copies = _copies(spec, census, findings)
     plan = Plan(
-        spec,
-        census.columns,
-        logic,
-        census.records,
-        census.gaps,
-        census.usable,
-        selection,
-        counts,
-        sample_design,
-        copies,
+        spec=spec,
+        columns=census.columns,
+        logic=logic,
+        records=census.records,
+        gaps=census.gaps,
+        usable=census.usable,
+        selection=selection,
+        counts=counts,
+        sample_design=sample_design,
+        copies=copies,
     )
-    for check in (_check_selected, _check_weights, _check_methods, _check_followers):
+    for check in (_check_selected, _check_weights, _check_methods, _check_skip_patterns):
         check(plan, findings)
     return plan
 
 
-def _layout(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Findings) -> SampleDesign:
+def _sample_design(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Findings) -> SampleDesign:
+    """The release's design. If that is at fault, the whole census stands in, so that the checks can go on."""
     try:
         cells = Strata.from_counts([each.strata for each in tallies], keys)
     except InputError as error:
-        raise InputError(*findings.problems, *error.problems) from None
+        raise InputError(*findings.problems, *error.keyed_problems) from None
     if len(keys) == len(spec.cell_columns):
         with findings.collecting():
             return (
@@ -155,7 +169,8 @@ def _layout(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Find
     return SampleDesign.of_sample(None, cells)
 
 
-def _with_nestings(logic: Logic, spec: Spec, seen: Counter[tuple[str, int, int]], findings: Findings) -> Logic:
+def _with_nestings(logic: Logic, spec: Spec, seen: Counter[NestedCodes], findings: Findings) -> Logic:
+    """`logic` with a rule for each nested column, from the pairs of codes that the census has."""
     for name in sorted({name for name, _, _ in seen}):
         broad, labels = str(spec.columns[name].nested_in), logic.columns[name].labels
         table = np.array(
@@ -165,8 +180,9 @@ def _with_nestings(logic: Logic, spec: Spec, seen: Counter[tuple[str, int, int]]
         pooled = labels.index(OTHER) if spec.columns[name].pool_below and OTHER in labels else -1
         details, broads, _ = table[table[:, 0] != pooled].T
         for detail in details[1:][np.diff(details) == 0][:1]:
-            findings.problems.append(
-                f"columns.{name}.nested_in: the code {private(labels[detail])} is in several labels of {broad!r}."
+            findings.add_problem(
+                f"the code {private(labels[detail])} is in several labels of {broad!r}.",
+                key=f"columns.{name}.nested_in",
             )
         broad_of = np.full(len(labels) + 1, -1)
         broad_of[details] = broads
@@ -178,9 +194,10 @@ def _stratifiers(spec: Spec, census: Census, findings: Findings) -> list[str]:
     usable = []
     for name in spec.cell_columns:
         if census.gaps.get(name):
-            findings.problems.append(
-                f"{'survey' if spec.survey else 'sample.strata'}: {name!r} has {census.gaps[name]:,} gap(s), and "
-                "clusters and strata must be complete. Use another column, or let the missing code stand as a label."
+            findings.add_problem(
+                f"{name!r} has {census.gaps[name]:,} gap(s), and "
+                "clusters and strata must be complete. Use another column, or let the missing code stand as a label.",
+                key="survey" if spec.survey else "sample.strata",
             )
         elif name in census.columns and (spec.survey or census.columns[name].type != "number"):
             usable.append(name)
@@ -188,15 +205,17 @@ def _stratifiers(spec: Spec, census: Census, findings: Findings) -> list[str]:
 
 
 def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
+    """(m1, m2, m3), with m1 = m2 = 1 if no value is missing."""
     incomplete = [name for name, gaps in census.gaps.items() if gaps]
     if not incomplete:
         findings.decisions.append("The input has no gaps, so m1 and m2 are 1.")
         return 1, 1, spec.m3
     for key, count in (("m1", spec.impute.m1), ("m2", spec.impute.m2)):
         if count < 2 and not (spec.survey and key == "m2"):
-            findings.problems.append(
-                f"impute.{key}: the input has gaps (in {incomplete[0]!r}, for one), and with {key} = 1 their "
-                f"variance can't be estimated. Set {key} to 2 or more."
+            findings.add_problem(
+                f"the input has gaps (in {incomplete[0]!r}, for one), and with {key} = 1 their "
+                f"variance can't be estimated. Set {key} to 2 or more.",
+                key=f"impute.{key}",
             )
     return spec.impute.m1, spec.m2, spec.m3
 
@@ -206,9 +225,10 @@ def _check_selected(plan: Plan, findings: Findings) -> None:
         findings.warnings.append("There is no [synthesize] table, so every observed value is released as it is.")
     for name in plan.selection.conditions:
         if (count := plan.counts.donors[name]) < _MIN_SELECTED:
-            findings.problems.append(
-                f"synthesize.where: {count} record(s) are selected that have {name!r}, and replacements are drawn "
-                f"from those alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}."
+            findings.add_problem(
+                f"{count} record(s) are selected that have {name!r}, and replacements are drawn "
+                f"from those alone. Widen the condition to at least {_MIN_SELECTED}, and better {_FEW_SELECTED}.",
+                key="synthesize.where",
             )
         elif count < _FEW_SELECTED:
             findings.warnings.append(
@@ -220,7 +240,9 @@ def _check_selected(plan: Plan, findings: Findings) -> None:
 def _check_weights(plan: Plan, findings: Findings) -> None:
     if plan.spec.survey and (weight := plan.columns.get(plan.spec.survey.weight or "")):
         if plan.gaps[weight.name] or weight.partial or weight.low < 0 or weight.high <= 0:
-            findings.problems.append(f"survey.weight: every record needs a value of {weight.name!r}, and none below 0.")
+            findings.add_problem(
+                f"every record needs a value of {weight.name!r}, and none below 0.", key="survey.weight"
+            )
         elif weight.low == 0:
             findings.decisions.append("Records of weight 0 are released, and take no part in estimates.")
 
@@ -234,16 +256,17 @@ def _check_methods(plan: Plan, findings: Findings) -> None:
     ]
     wanted += [(name, "synthesize", spec.synthesis_method(name)) for name in plan.selection.conditions]
     for name, step, method in wanted:
-        with findings.collecting(f"columns.{name}.{step}: "):
+        with findings.collecting(f"columns.{name}.{step}"):
             if (chosen := choose_method(method, plan.columns[name])) != method:
                 findings.decisions.append(f"Chose the method {chosen!r} to {step} {name!r}.")
         if spec.columns[name].transform == "log" and plan.columns[name].low < 0:
-            findings.problems.append(
-                f'columns.{name}.transform: it has negative values, so use "rank" in place of "log".'
+            findings.add_problem(
+                'it has negative values, so use "rank" in place of "log".', key=f"columns.{name}.transform"
             )
 
 
-def _check_followers(plan: Plan, findings: Findings) -> None:
+def _check_skip_patterns(plan: Plan, findings: Findings) -> None:
+    """Warn where a column's being applicable discloses something of a replaced column's true value."""
     spec = plan.spec
     for parent in spec.replaced:
         dependents = plan.logic.dependencies.descendants([parent])

@@ -1,4 +1,8 @@
-"""Looking for unchanged columns that give a replaced one away, by prediction on held-out records."""
+"""Looking for proxies: unchanged columns from which a replaced column's true values could be recovered.
+
+Half of a subsample trains simple predictors, and the held-out half scores them against always guessing the mode. A
+column that is all but determined is refused. One that can partly be guessed gets a warning.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -49,7 +53,7 @@ class _Score:
 
 
 def look_for_proxies(census: Census, plan: Plan, stream: Stream) -> list[Delayed]:
-    """`Findings` for each replaced column."""
+    """A task for each replaced column, whose result is its `Findings`."""
     if plan.spec.synthesize is None:
         return []
     (subsample,) = training_subsamples(census, SelectedRates(plan, _RECORDS), stream.child("proxies"), 1)
@@ -61,24 +65,21 @@ def look_for_proxies(census: Census, plan: Plan, stream: Stream) -> list[Delayed
     exempt |= {name for name, column in plan.columns.items() if len(column.labels) > MAX_LEVELS}
     unchanged = tuple(at for at, name in enumerate(plan.columns) if name not in exempt)
     columns, features = tuple(plan.columns.values()), Features.of(plan)
-    # A column that is replaced for other records stays unchanged for some of these.
     conditions = plan.selection.conditions
+
+    def stays_unchanged(other: str, replaced: str) -> bool:
+        # A column that is replaced under another condition stays unchanged for some of these records.
+        return other not in conditions or conditions[other] not in (None, conditions[replaced])
+
     targets = [
-        Target(
-            columns,
-            at,
-            tuple(
-                k
-                for k in unchanged
-                if conditions.get(columns[k].name, False) not in (None, conditions[columns[at].name])
-            ),
-        )
-        for at in map(features.positions.__getitem__, plan.spec.replaced)
+        Target(columns, features.positions[name], tuple(k for k in unchanged if stays_unchanged(columns[k].name, name)))
+        for name in plan.spec.replaced
     ]
     return map_tasks(_examine, [(target,) for target in targets], subsample, everyone, features, stream)
 
 
 def _examine(target: Target, subsample: Records, everyone: Records, features: Features, stream: Stream) -> Findings:
+    """Try each kind of proxy for one replaced column: single columns, code lists, sums, then a tree of them all."""
     name, findings = target.column.name, Findings()
     work = Workspace.of(subsample, features)
     for at in work.chosen.keys() - {target.position}:
@@ -89,35 +90,37 @@ def _examine(target: Target, subsample: Records, everyone: Records, features: Fe
     target = replace(target, columns=features.columns)
     distinct = len(np.unique(rows.column(target.position)))
     if distinct < 2:
-        findings.problems.append(
-            f"synthesize.columns: the selected records have {'one' if distinct else 'no observed'} value of "
-            f"{name!r}, so replacing it would hide nothing. Widen synthesize.where, or take the column off the list."
+        findings.add_problem(
+            f"the selected records have {'one' if distinct else 'no observed'} value of "
+            f"{name!r}, so replacing it would hide nothing. Widen synthesize.where, or take the column off the list.",
+            key="synthesize.columns",
         )
     units = subsample.numbers - (work.households.member if work.households else 0)
-    held_out = stream.child("held out").uniforms(units[rows.index])[0] < 0.5
-    known, tried = rows.take(~held_out), rows.take(held_out)
-    if distinct < 2 or not len(known) or not len(tried):
+    is_held_out = stream.child("held out").uniforms(units[rows.index])[0] < 0.5
+    training, tried = rows.take(~is_held_out), rows.take(is_held_out)
+    if distinct < 2 or not len(training) or not len(tried):
         return findings
 
-    singles = {at: _score_column(target, at, known, tried) for at in target.predictors}
-    tree = Tree(target, known)
-    leaves = tree.leaves(known), tree.leaves(tried)
-    together, certain = _score(*leaves, known.column(target.position), tried.column(target.position))
-    culprits = [at for at, score in singles.items() if score.determined or _ranks_agree(target, at, rows)]
-    culprits = (
-        culprits or _lookup_culprits(target, rows) or _lookup_culprits(target, _observed(everyone, target, features))
+    singles = {at: _score_column(target, at, training, tried) for at in target.predictors}
+    tree = Tree(target, training)
+    leaves = tree.leaves(training), tree.leaves(tried)
+    together, certain = _score(*leaves, training.column(target.position), tried.column(target.position))
+    proxies = [at for at, score in singles.items() if score.determined or _ranks_agree(target, at, rows)]
+    proxies = (
+        proxies or _code_list_proxies(target, rows) or _code_list_proxies(target, _observed(everyone, target, features))
     )
-    culprits = culprits or _linear_culprits(target, known, tried) or _household_totals(target, everyone, features)
-    if together.determined and not culprits:
-        split_on = Tree(target, known, guided=False).nodes[:, FEATURE]
-        culprits = [at for at in target.predictors if at in split_on] or list(target.predictors)
+    proxies = proxies or _linear_proxies(target, training, tried) or _household_totals(target, everyone, features)
+    if together.determined and not proxies:
+        split_on = Tree(target, training, guided=False).nodes[:, FEATURE]
+        proxies = [at for at in target.predictors if at in split_on] or list(target.predictors)
 
-    if culprits:
-        others = ", ".join(repr(target.columns[at].name) for at in culprits)
-        findings.problems.append(
-            f"synthesize.columns: {name!r} is determined by {others}, which would be released unchanged and give "
+    if proxies:
+        others = ", ".join(repr(target.columns[at].name) for at in proxies)
+        findings.add_problem(
+            f"{name!r} is determined by {others}, which would be released unchanged and give "
             f"its true values away. Replace {others} too, drop it from [columns], or accept the disclosure by "
-            "listing it under synthesize.allow_proxies."
+            "listing it under synthesize.allow_proxies.",
+            key="synthesize.columns",
         )
     elif warning := _warning(target, singles, together, certain):
         findings.warnings.append(warning)
@@ -141,10 +144,15 @@ def _warning(target: Target, singles: dict[int, _Score], together: _Score, certa
     )
 
 
-def _score(known_keys: np.ndarray, tried_keys: np.ndarray, known: np.ndarray, truth: np.ndarray) -> tuple[_Score, int]:
-    """Guess the commonest value at the nearest known key. Also counts right guesses where it is the only one."""
-    keys, key_codes = np.unique(known_keys, return_inverse=True)
-    values, value_codes = np.unique(known, return_inverse=True)
+def _score(
+    training_keys: np.ndarray, tried_keys: np.ndarray, training: np.ndarray, truth: np.ndarray
+) -> tuple[_Score, int]:
+    """Score the guess that a held-out record has the modal value of the training records with the nearest key.
+
+    Also returns the number of right guesses at keys whose training records all have one value.
+    """
+    keys, key_codes = np.unique(training_keys, return_inverse=True)
+    values, value_codes = np.unique(training, return_inverse=True)
     cells, counts = np.unique(key_codes * len(values) + value_codes, return_counts=True)
     cell_keys = cells // len(values)
     best = np.lexsort((counts, cell_keys))[np.flatnonzero(np.diff(cell_keys, append=len(keys)))]
@@ -155,12 +163,12 @@ def _score(known_keys: np.ndarray, tried_keys: np.ndarray, known: np.ndarray, tr
     return _Score(len(truth), int(right.sum()), int(blind.sum())), int(certain.sum())
 
 
-def _score_column(target: Target, at: int, known: Rows, tried: Rows) -> _Score:
-    known, tried = (rows.take(~np.isnan(rows.column(at))) for rows in (known, tried))
-    if not len(known):
+def _score_column(target: Target, at: int, training: Rows, tried: Rows) -> _Score:
+    training, tried = (rows.take(~np.isnan(rows.column(at))) for rows in (training, tried))
+    if not len(training):
         return _Score(0, 0, 0)
-    keys = np.maximum(known.column(at), -1e300), np.maximum(tried.column(at), -1e300)
-    return _score(*keys, known.column(target.position), tried.column(target.position))[0]
+    keys = np.maximum(training.column(at), -1e300), np.maximum(tried.column(at), -1e300)
+    return _score(*keys, training.column(target.position), tried.column(target.position))[0]
 
 
 def _observed(records: Records, target: Target, features: Features) -> Rows:
@@ -168,9 +176,9 @@ def _observed(records: Records, target: Target, features: Features) -> Rows:
     return work.training_rows(target.position, np.isfinite(work.values[:, target.position]))
 
 
-def _lookup_culprits(target: Target, rows: Rows) -> list[int]:
+def _code_list_proxies(target: Target, rows: Rows) -> list[int]:
     """Columns that act as a code list: each record is guessed from the previous one with the same value."""
-    culprits, truth = [], rows.column(target.position)
+    proxies, truth = [], rows.column(target.position)
     values, counts = np.unique(truth, return_counts=True)
     units = rows.records[rows.index] - next(
         (rows.column(at) for at, c in enumerate(target.columns) if c.name == MEMBER), 0
@@ -182,8 +190,8 @@ def _lookup_culprits(target: Target, rows: Rows) -> list[int]:
         right, blind = (found[1:] == guess for guess in (found[:-1], values[counts.argmax()]))
         score = _Score(int(repeated.sum()), int(right[repeated].sum()), int(blind[repeated].sum()))
         if score.determined and 2 * score.tried >= np.isfinite(keys).sum():
-            culprits.append(at)
-    return culprits
+            proxies.append(at)
+    return proxies
 
 
 def _household_totals(target: Target, records: Records, features: Features) -> list[int]:
@@ -193,13 +201,13 @@ def _household_totals(target: Target, records: Records, features: Features) -> l
         return []
     values = work.values[:, target.position]
     totals = work.households.total(np.where(values == target.column.absent, 0, values))
-    culprits = []
+    proxies = []
     for at in features.shared.intersection(target.predictors):
         tried = (work.households.member == 0) & np.isfinite(totals) & (totals != 0) & np.isfinite(work.values[:, at])
         equal = np.isclose(totals[tried], work.values[tried, at])
         if not target.columns[at].categorical and _Score(len(equal), int(equal.sum()), 0).determined:
-            culprits.append(at)
-    return sorted(culprits)
+            proxies.append(at)
+    return sorted(proxies)
 
 
 def _ranks_agree(target: Target, at: int, rows: Rows) -> bool:
@@ -214,23 +222,26 @@ def _ranks_agree(target: Target, at: int, rows: Rows) -> bool:
     return abs(pd.Series(truth[usable]).rank().corr(pd.Series(other[usable]).rank())) >= _RANK_CORRELATION
 
 
-def _linear_culprits(target: Target, known: Rows, tried: Rows) -> list[int]:
+def _linear_proxies(target: Target, training: Rows, tried: Rows) -> list[int]:
     """The columns of an exact linear relation, such as a total and its parts."""
     if target.column.categorical:
         return []
     numeric = [at for at in target.predictors if not target.columns[at].categorical]
-    culprits = _exact_relation(target, numeric, known, tried)
-    complete = [at for at in numeric if not np.isnan(known.column(at)).any()]
-    return culprits or (_exact_relation(target, complete, known, tried) if complete != numeric else [])
+    proxies = _exact_relation(target, numeric, training, tried)
+    complete = [at for at in numeric if not np.isnan(training.column(at)).any()]
+    return proxies or (_exact_relation(target, complete, training, tried) if complete != numeric else [])
 
 
-def _exact_relation(target: Target, numeric: list[int], known: Rows, tried: Rows) -> list[int]:
-    known, tried = (rows.take(~np.isnan(rows.values[rows.index][:, numeric]).any(axis=1)) for rows in (known, tried))
+def _exact_relation(target: Target, numeric: list[int], training: Rows, tried: Rows) -> list[int]:
+    """Those of `numeric` that take part in a least-squares fit which leaves no error on held-out records."""
+    training, tried = (
+        rows.take(~np.isnan(rows.values[rows.index][:, numeric]).any(axis=1)) for rows in (training, tried)
+    )
     truth = tried.column(target.position)
-    if not numeric or min(len(known), len(tried)) < len(numeric) + _MIN_ERRORS or not np.ptp(truth):
+    if not numeric or min(len(training), len(tried)) < len(numeric) + _MIN_ERRORS or not np.ptp(truth):
         return []
-    regressors = Regressors(replace(target, predictors=tuple(numeric)), known, 1, 0)
-    squares, products = regressors.cross_products(known, known.column(target.position)[:, None])
+    regressors = Regressors(replace(target, predictors=tuple(numeric)), training, 1, 0)
+    squares, products = regressors.cross_products(training, training.column(target.position)[:, None])
     root = inverse_root(squares)
     coefficients = root @ (root.T @ products)
     if np.mean((regressors.predict(tried, coefficients)[:, 0] - truth) ** 2) > _VARIANCE_LEFT * truth.var():

@@ -1,7 +1,6 @@
 """The release's design: its strata and clusters, and the rows that each takes."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,13 +20,15 @@ class SampleDesign:
     sizes: np.ndarray
     """The units that each cell gives to the release."""
     stratum: np.ndarray
-    """Of each cell."""
+    """Each cell's stratum."""
     order: np.ndarray
     """The cells, as they follow one another in the release."""
     labels: list[str]
+    """Of each stratum."""
     units: np.ndarray
+    """Each stratum's number of sampled units n_h: records, households or clusters."""
     population: np.ndarray | None
-    """With `labels` and `units`, for each stratum. A survey need not know it."""
+    """Each stratum's population size N_h. A survey need not know it."""
     clustered: bool = False
 
     @classmethod
@@ -62,17 +63,18 @@ class SampleDesign:
 
     def _check_survey(self) -> None:
         unit = "cluster" if self.clustered else "record"
-        lonely = self.units == 1
+        single_unit = self.units == 1
         if self.population is not None:
-            lonely &= self.population != 1
+            single_unit &= self.population != 1
             for h in np.flatnonzero(self.population < self.units)[:1]:
                 raise InputError(
                     f"survey.population_sizes: the stratum {private(self.labels[h])} has more sampled {unit}s than "
                     f"its population size. Give the number of {unit}s in the population, not a fraction."
                 )
-        if lonely.any():
+        if single_unit.any():
+            example = private(self.labels[single_unit.argmax()])
             raise InputError(
-                f"survey: {lonely.sum()} stratum(s), such as {private(self.labels[lonely.argmax()])}, have one {unit}, "
+                f"survey: {single_unit.sum()} stratum(s), such as {example}, have one {unit}, "
                 "which gives no variance. Merge each with a like stratum or, if it was taken with certainty, "
                 "give it a population size of 1."
             )
@@ -98,14 +100,16 @@ class SampleDesign:
         return np.append(cuts, total)
 
     def design_columns(self, places: np.ndarray, weights: np.ndarray | None) -> dict[str, np.ndarray]:
-        turn = np.searchsorted(self.sizes[self.order].cumsum(), places, side="right")
-        stratum = self.stratum[self.order[turn]]
+        """The stratum, weight and cluster at these places of the release. The default weight is N_h / n_h."""
+        cell_rank = np.searchsorted(self.sizes[self.order].cumsum(), places, side="right")
+        stratum = self.stratum[self.order[cell_rank]]
         if weights is None:
             weights = np.ones(len(places)) if self.population is None else (self.population / self.units)[stratum]
-        return {"_stratum": stratum, "_weight": weights} | ({"_cluster": turn} if self.clustered else {})
+        return {"_stratum": stratum, "_weight": weights} | ({"_cluster": cell_rank} if self.clustered else {})
 
-    def describe(self) -> dict[str, Any]:
-        population = (
-            None if self.population is None else [int(n) if n % 1 == 0 else n for n in self.population.tolist()]
-        )
+    def describe(self) -> dict[str, object]:
+        """N_h and n_h, as the release stores them."""
+        population = None
+        if self.population is not None:
+            population = [int(n) if n % 1 == 0 else n for n in self.population.tolist()]
         return {"stratum_population": population, "stratum_units": self.units.tolist()}

@@ -1,4 +1,4 @@
-"""Which records have which values replaced. It is decided once, on the observed data.
+"""Which records have which values replaced: Si and Reiter's indicator Z, decided once, on the observed data.
 
 A condition may use two facts about the whole census: `count(a, b, ...)`, the records that share this record's
 values of those columns, and `quantile(a, p)`.
@@ -56,6 +56,8 @@ def _combinations(names: tuple[str, ...], lookup: Lookup) -> tuple[np.ndarray, n
 
 @dataclass(frozen=True, repr=False)
 class Selection:
+    """Called with some records, it gives for each replaced column a mask of those that are selected."""
+
     conditions: dict[str, Condition | None]
     """For each replaced column. None selects everyone."""
     shared: list[str]
@@ -82,6 +84,7 @@ class Selection:
 
     @property
     def is_uniform(self) -> bool:
+        """Whether every replaced column is replaced for the same condition."""
         return len(set(self.conditions.values())) <= 1
 
 
@@ -134,6 +137,7 @@ def _count_span(span: Span, census: Census, logic: Logic, names: tuple[str, ...]
 
 
 def make_selection(spec: Spec, census: Census, logic: Logic, compute: Compute) -> Selection:
+    """Compile the conditions, with a pass over the census for each `count` and `quantile` in them."""
     facts = _CensusFacts(census, logic, compute)
     texts = {name: spec.selection_of(name) for name in spec.replaced if name in census.columns}
     trees = {text: facts.visit(parse(text)) for text in texts.values() if text is not None}

@@ -1,4 +1,4 @@
-"""Training subsamples: bounded random samples of the census, on which models take their shape."""
+"""Training subsamples: Poisson samples of the census, small enough for memory, on which models take their shape."""
 
 from operator import getitem
 
@@ -24,7 +24,7 @@ def subsample_size(plan: Plan) -> int:
 
 
 class EvenRates:
-    """Everyone has the same chance, but for the records that have a rarely observed column, whose chance is raised."""
+    """Equal inclusion probabilities, raised for the records that have a value of a rarely observed column."""
 
     def __init__(self, plan: Plan) -> None:
         self.base = subsample_size(plan) / plan.records
@@ -41,7 +41,7 @@ class EvenRates:
 
 
 class SelectedRates:
-    """Only the records that step 3 touches have a chance."""
+    """Inclusion probabilities that are zero but for the selected records and their households."""
 
     def __init__(self, plan: Plan, size: int | None = None) -> None:
         self.base = (size or subsample_size(plan)) / plan.affected
@@ -61,7 +61,7 @@ Rates = EvenRates | SelectedRates
 
 
 def training_subsamples(census: Census, rates: Rates, stream: Stream, count: int) -> list[Delayed]:
-    """`count` independent samples. Sampling error that the copies shared would escape the variance."""
+    """`count` independent subsamples. The combining rules would miss the error of one that all copies shared."""
     if rates.base >= 1 and count > 1:
         return training_subsamples(census, rates, stream, 1) * count
     found = []
@@ -77,6 +77,6 @@ def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]
     for records in census.read(span):
         chance, units = rates(records), census.unit_numbers(records)
         if households := census.households(records):
-            chance = np.maximum.reduceat(chance, households.firsts)[households.home] if len(chance) else chance
+            chance = np.maximum.reduceat(chance, households.firsts)[households.household] if len(chance) else chance
         taken.append([records.take(stream.uniforms(units)[0] < chance) for stream in streams])
     return [join(*parts) for parts in zip(*taken, strict=True)]

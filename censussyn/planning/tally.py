@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from censussyn.spec.model import Spec
 ANY, AFFECTED = "\0any", "\0affected"
 
 
+class NestedCodes(NamedTuple):
+    """A code of a nested column, with the code of its broader column that it was seen with."""
+
+    column: str
+    detail: int
+    broad: int
+
+
 @dataclass(repr=False)
 class Tally:
     strata: Counter[Key] = field(default_factory=Counter)
@@ -23,9 +32,10 @@ class Tally:
     donors: Counter[str] = field(default_factory=Counter)
     """Selected records to which the column may apply."""
     exposed_gaps: Counter[str] = field(default_factory=Counter)
-    """Gaps that step 2 fills knowing a value that step 3 hides."""
-    nestings: Counter[tuple[str, int, int]] = field(default_factory=Counter)
+    """Missing values that step 2 imputes given a true value that step 3 replaces, and which could disclose it."""
+    nestings: Counter[NestedCodes] = field(default_factory=Counter)
     lengths: list[int] = field(default_factory=list)
+    """The records in each block, once households are kept whole."""
 
 
 def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selection, stratifiers: list[str]) -> Tally:
@@ -42,13 +52,14 @@ def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selec
         )
         for name, column in census.columns.items():
             if name in chosen:
-                found.donors[name] += int(
-                    (chosen[name] & (cells(name) != column.absent if name in logic.universes else True)).sum()
-                )
+                applies = cells(name) != column.absent if name in logic.universes else True
+                found.donors[name] += int((chosen[name] & applies).sum())
             if census.gaps[name]:
                 found.exposed_gaps[name] += int((np.isnan(cells(name)) & affected & ~chosen.get(name, np.False_)).sum())
             if name in spec.columns and (broad := spec.columns[name].nested_in) in census.columns:
                 pairs = np.column_stack([cells(name), cells(str(broad))])
                 known = ~np.isnan(pairs).any(axis=1) & (pairs[:, 0] != column.absent)
-                found.nestings.update({(name, int(a), int(b)): n for (a, b), n in count_strata(pairs[known]).items()})
+                found.nestings.update(
+                    {NestedCodes(name, int(a), int(b)): n for (a, b), n in count_strata(pairs[known]).items()}
+                )
     return found

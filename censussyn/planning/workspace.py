@@ -38,7 +38,7 @@ class Workspace:
             values[:, flag] = gaps[at]
         work = cls(features, values, records.numbers, households, gaps, {}, np.zeros(count, dtype=bool))
         if households:
-            values[:, -1] = households.sizes[households.home]
+            values[:, -1] = households.sizes[households.household]
             for at in features.summaries:
                 work.summarize(at)
         selected = features.selection(work.lookup(), count, households)
@@ -71,6 +71,7 @@ class Workspace:
         return Rows(self.values, self.numbers, np.flatnonzero(mask))
 
     def put(self, at: int, rows: np.ndarray, values: np.ndarray | float) -> None:
+        """Set these rows of a column, and update its household summary."""
         self.values[:, at][np.flatnonzero(rows) if rows.dtype == bool else rows] = values
         self.summarize(at)
 

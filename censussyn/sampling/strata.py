@@ -1,8 +1,13 @@
-"""Counting strata block by block, and choosing the same records from them wherever a block is read."""
+"""Stratified simple random sampling without replacement, as in Si and Reiter's section 4.2.
+
+Strata are counted block by block. A record's rank in its stratum then decides whether it is sampled, so the same
+records are chosen wherever a block is read.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +36,8 @@ def count_strata(keys: np.ndarray) -> Counter[Key]:
 
 @dataclass(frozen=True, repr=False)
 class Strata:
+    """The strata of a census, with their population sizes N_h."""
+
     keys: list[Key]
     labels: list[str]
     population: np.ndarray
@@ -52,6 +59,13 @@ def stratum_label(columns: Sequence[Column], key: Key) -> str:
     return "/".join(parts) or "all"
 
 
+class SampledUnits(NamedTuple):
+    rows: np.ndarray
+    stratum: np.ndarray
+    place: np.ndarray
+    """Each unit's position in its stratum's sample."""
+
+
 @dataclass(repr=False)
 class Chooser:
     """Draws a stratified simple random sample from one part of the census, fed to it in order.
@@ -70,8 +84,8 @@ class Chooser:
         self._seen = self.strata.before[self.part].copy()
         self._numbers = {key: number for number, key in enumerate(self.strata.keys)}
 
-    def choose(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the next records: which are sampled, their strata, and their places in the strata's samples."""
+    def choose(self, keys: np.ndarray) -> SampledUnits:
+        """Those of the next units that are sampled. `keys` has a row of stratifiers for each unit."""
         distinct, which = _distinct(keys)
         stratum = np.array([self._numbers[key] for key in distinct], dtype=np.int64)[which]
         counts = np.bincount(stratum, minlength=len(self.sizes))
@@ -81,4 +95,4 @@ class Chooser:
         self._seen += counts
         place = self.stream.shuffle(stratum, rank, self.strata.population)
         chosen = np.flatnonzero(place < self.sizes[stratum])
-        return chosen, stratum[chosen], place[chosen]
+        return SampledUnits(chosen, stratum[chosen], place[chosen])

@@ -21,6 +21,8 @@ NOT_APPLICABLE = -math.inf
 
 @dataclass(frozen=True)
 class Column:
+    """A column's type, labels and range. A label's code is its position in `labels`."""
+
     name: str
     type: ColumnType
     labels: tuple[str, ...] = field(default=(), repr=False)
@@ -59,6 +61,7 @@ def label_of(value: object) -> str:
 
 
 def not_applicable_label(codes: Sequence[str]) -> str:
+    """The label that stands for "not applicable": the first of these codes that is not blank."""
     return next(filter(None, codes), "not applicable")
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
-from censussyn.errors import InputError
+from censussyn.errors import InputError, Problem
 from censussyn.spec.model import Spec
 from censussyn.spec.syntax import names_in, parse
 
@@ -25,12 +25,12 @@ class Dependencies:
         try:
             TopologicalSorter(parents).prepare()
         except CycleError as error:
-            raise InputError(
-                f"columns: these depend on one another in a circle: {' <- '.join(error.args[1])}."
-            ) from None
+            circle = " <- ".join(error.args[1])
+            raise InputError(Problem("columns", f"these depend on one another in a circle: {circle}.")) from None
         return cls(parents, frozenset(spec.derived))
 
     def ancestors(self, name: str) -> set[str]:
+        """The columns that this one depends on, directly or through others."""
         found: set[str] = set()
         pending = [name]
         while pending:
@@ -40,7 +40,7 @@ class Dependencies:
         return found
 
     def in_order(self, names: Iterable[str]) -> list[str]:
-        """As given, but with each after its ancestors."""
+        """The names, sorted so that each comes after its ancestors."""
         return sorted(names, key=lambda name: len(self.ancestors(name)))
 
     def descendants(self, names: Iterable[str]) -> list[str]:
@@ -49,6 +49,6 @@ class Dependencies:
         return self.in_order(name for name in self.parents if name not in self.derived and self.ancestors(name) & names)
 
     def sources(self, names: Iterable[str]) -> list[str]:
-        """With each derived column replaced by the input columns that it is made from."""
+        """The names, with the input columns that a derived column is made from in place of it."""
         groups = (self.sources(self.parents[name]) if name in self.derived else [name] for name in names)
         return list(dict.fromkeys(source for group in groups for source in group))

@@ -4,7 +4,6 @@ import ast
 from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from censussyn.spec.syntax import names_in, parse
 
 FALSE, UNDECIDED, TRUE = np.int8(0), np.int8(1), np.int8(2)
 Lookup = Callable[[str], np.ndarray]
+"""Gives a column's values by its name: labels as codes, and NaN where a value is missing."""
 
 _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -55,6 +55,7 @@ def find_column(name: str, columns: Mapping[str, Column]) -> Column:
 
 
 def code_of(value: object, column: Column) -> int:
+    """The code of the label that `value` stands for."""
     label = label_of(value)
     if isinstance(value, bool):
         label = next((known for known in column.labels if known.casefold() == label), label)
@@ -81,14 +82,12 @@ def constant_in(node: ast.expr) -> object:
     return value if isinstance(value, int | float | str) else None
 
 
-def _in_order(column: Column) -> list[str]:
+def _ordered_levels(column: Column) -> list[str]:
     return [label for code, label in enumerate(column.labels) if code != column.absent]
 
 
 class Expression:
     """Arithmetic or a condition, checked against the columns when it is made."""
-
-    _is_rule = False
 
     def __init__(self, source: str | ast.expr, columns: Mapping[str, Column]) -> None:
         if isinstance(source, str):
@@ -108,7 +107,7 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.asarray(self._number(self.tree, lookup), dtype=float)
 
-    def _number(self, node: ast.expr, lookup: Lookup) -> Any:
+    def _number(self, node: ast.expr, lookup: Lookup) -> np.ndarray | float:
         if is_condition(node):
             return np.array([0.0, np.nan, 1.0])[self._truth(node, lookup)]
         match node:
@@ -130,7 +129,7 @@ class Expression:
                 return _FUNCTIONS[name](*(self._number(argument, lookup) for argument in arguments))
         raise InputError(f"{private(ast.unparse(node))} stands where a number is needed.")
 
-    def _truth(self, node: ast.expr, lookup: Lookup) -> Any:
+    def _truth(self, node: ast.expr, lookup: Lookup) -> np.ndarray:
         match node:
             case ast.BoolOp(operator, parts):
                 join = np.minimum if isinstance(operator, ast.And) else np.maximum
@@ -144,7 +143,7 @@ class Expression:
                 return reduce(np.minimum, (self._compare(a, link, b, lookup) for link, (a, b) in links))
         raise InputError(f"{private(ast.unparse(node))} is not a condition. Compare it with something.")
 
-    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, lookup: Lookup) -> Any:
+    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, lookup: Lookup) -> np.ndarray:
         if isinstance(operator, ast.In | ast.NotIn):
             if not isinstance(right, ast.List | ast.Tuple) or not right.elts:
                 raise InputError('After "in" comes a list, such as [1, 2] or ["N", "S"].')
@@ -156,7 +155,7 @@ class Expression:
             if ordering and "category" in (column.type, other.type):
                 unordered = column if column.type == "category" else other
                 raise InputError(f"The labels of {unordered.name!r} have no order. Use ==, != or in.")
-            if ordering and _in_order(column) != _in_order(other):
+            if ordering and _ordered_levels(column) != _ordered_levels(other):
                 raise InputError(
                     f"{column.name!r} and {other.name!r} can be ordered only if they have the same levels."
                 )
@@ -169,16 +168,19 @@ class Expression:
         for name in {*names_in(left), *names_in(right)}:
             used = self._columns[name]
             if used.partial or (ordering and used.absent != NOT_APPLICABLE):
-                outcome = UNDECIDED if self._is_rule else TRUE if isinstance(operator, ast.NotEq) else FALSE
-                truth = np.where(lookup(name) == used.absent, outcome, truth)
+                truth = np.where(lookup(name) == used.absent, self._if_not_applicable(operator), truth)
         return truth
+
+    def _if_not_applicable(self, operator: ast.cmpop) -> np.int8:
+        """The result of a comparison with a value that does not apply."""
+        return TRUE if isinstance(operator, ast.NotEq) else FALSE
 
     def _categorical(self, node: ast.expr) -> Column | None:
         if isinstance(node, ast.Name) and self._columns[node.id].categorical:
             return self._columns[node.id]
         return None
 
-    def _codes(self, node: ast.expr, column: Column, lookup: Lookup) -> Any:
+    def _codes(self, node: ast.expr, column: Column, lookup: Lookup) -> np.ndarray | float:
         """One side of a comparison, in the codes of `column`."""
         if other := self._categorical(node):
             codes = lookup(other.name)
@@ -193,6 +195,8 @@ class Expression:
 
 
 class Condition(Expression):
+    """An expression that is true, false or undecided for each record."""
+
     def __init__(self, source: str | ast.expr, columns: Mapping[str, Column]) -> None:
         super().__init__(source, columns)
         self.truth(lambda name: np.empty(0))
@@ -204,6 +208,7 @@ class Condition(Expression):
 
 
 class Requirement(Condition):
-    """A condition that a value which does not apply leaves undecided, and so can't break."""
+    """A condition that every record must meet. A value that does not apply leaves it undecided, not broken."""
 
-    _is_rule = True
+    def _if_not_applicable(self, operator: ast.cmpop) -> np.int8:
+        return UNDECIDED

@@ -7,14 +7,17 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from censussyn.errors import InputError, closest, suggest
+from censussyn.errors import InputError, Problem, closest, suggest
 from censussyn.spec.consistency import inconsistencies
 from censussyn.spec.model import Spec
 from censussyn.text import read_text
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 Location = tuple[int | str, ...]
@@ -26,12 +29,13 @@ class Draft:
     """As much of a specification as is valid, so that the data can be checked against it too."""
 
     spec: Spec | None
-    problems: list[str]
+    problems: list[Problem]
     folder: Path
     """Where the specification's relative paths start."""
 
 
 def load_spec(source: SpecSource) -> Draft:
+    """Read a TOML file or a mapping. Faults in its keys are returned with the draft, not raised."""
     if isinstance(source, Mapping):
         raw, folder = copy.deepcopy(dict(source)), Path.cwd()
     else:
@@ -41,7 +45,9 @@ def load_spec(source: SpecSource) -> Draft:
     designs = raw.keys() & {"sample", "survey"}
     spec, problems = _validate_leniently(raw)
     if len(designs) != 1:
-        problems.append("Give either [sample], to sample from a census, or [survey], if the input is a sample.")
+        problems.append(
+            Problem("", "Give either [sample], to sample from a census, or [survey], if the input is a sample.")
+        )
     if spec is not None:
         key = spec.households.key if spec.households else None
         problems += inconsistencies(spec, [name for name in dict.fromkeys([*declared, *spec.columns]) if name != key])
@@ -49,7 +55,7 @@ def load_spec(source: SpecSource) -> Draft:
 
 
 def valid_spec(source: SpecSource) -> tuple[Spec, Path]:
-    """With the folder where its relative paths start."""
+    """The specification and the folder where its relative paths start. Any fault raises `InputError`."""
     draft = load_spec(source)
     if draft.spec is None or draft.problems:
         raise InputError(*draft.problems)
@@ -63,16 +69,17 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def validate(model: type[T], raw: Mapping[str, Any]) -> T:
+def validate(model: type[T], raw: Mapping[str, object]) -> T:
+    """An instance of `model`, or an `InputError` that names each faulty key as the user wrote it."""
     try:
         return model.model_validate(raw)
     except ValidationError as error:
         raise InputError(*_describe_all(model, error)) from None
 
 
-def _validate_leniently(raw: dict[str, Any]) -> tuple[Spec | None, list[str]]:
+def _validate_leniently(raw: dict[str, Any]) -> tuple[Spec | None, list[Problem]]:
     """Drop each faulty entry and try again, to reach the faults that lie behind it."""
-    problems: list[str] = []
+    problems: list[Problem] = []
     for _ in range(4):
         try:
             return Spec.model_validate(raw), problems
@@ -91,22 +98,22 @@ def _drop(table: dict[str, Any], location: Location) -> None:
             del table[key]
 
 
-def _describe_all(model: type[BaseModel], error: ValidationError) -> list[str]:
+def _describe_all(model: type[BaseModel], error: ValidationError) -> list[Problem]:
     # A union reports one fault for each of its branches: the first is enough.
-    by_key: dict[str, str] = {}
+    by_key: dict[str, Problem] = {}
     for fault in error.errors():
         location = _as_written(model, fault["loc"])
         key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in location)
-        by_key.setdefault(key, (f"{key}: " if key else "") + _describe(model, location, fault))
+        by_key.setdefault(key, Problem(key, _describe(model, location, fault)))
     return list(by_key.values())
 
 
-def _describe(model: type[BaseModel], location: Location, fault: Mapping[str, Any]) -> str:
+def _describe(model: type[BaseModel], location: Location, fault: "ErrorDetails") -> str:
     if fault["type"] == "extra_forbidden":
         key, known = str(location[-1]), _keys_at(model, location[:-1])
-        homes = [table for table in model.model_fields if key in _keys_at(model, (table,))]
-        if homes and not closest(key, known):
-            return f"unknown key. It belongs under [{homes[0]}]."
+        tables_with_key = [table for table in model.model_fields if key in _keys_at(model, (table,))]
+        if tables_with_key and not closest(key, known):
+            return f"unknown key. It belongs under [{tables_with_key[0]}]."
         if location[:-1] and key in model.model_fields:
             return "unknown key. It belongs at the top, before any [table]."
         return f"unknown key. {suggest(key, known)}"
@@ -121,7 +128,7 @@ def _describe(model: type[BaseModel], location: Location, fault: Mapping[str, An
     return re.sub("^(Value error, |Input )", "", fault["msg"]) + "."
 
 
-def _tables_in(annotation: Any) -> list[type[BaseModel]]:
+def _tables_in(annotation: object) -> list[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return [annotation]
     return [table for part in get_args(annotation) for table in _tables_in(part)]
@@ -133,8 +140,9 @@ def _table_at(model: type[BaseModel], location: Location) -> tuple[type[BaseMode
     while depth < len(location) and (field := table.model_fields.get(str(location[depth]))):
         if not (inner := _tables_in(field.annotation)):
             break
-        # In a list or a dictionary of tables, the next part picks one.
-        table, depth = inner[0], depth + 1 + (get_origin(field.annotation) in (list, dict))
+        table, depth = inner[0], depth + 1
+        if get_origin(field.annotation) in (list, dict):
+            depth += 1  # the next part picks one of the tables
     return table, depth
 
 

@@ -4,11 +4,10 @@ import ast
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from censussyn.errors import InputError
+from censussyn.errors import InputError, Problem
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 from censussyn.spec.dependencies import Dependencies
 from censussyn.spec.expressions import FALSE, TRUE, UNDECIDED, Condition, Expression, Lookup, Requirement
@@ -17,6 +16,8 @@ from censussyn.spec.model import ColumnSpec, Spec
 
 @dataclass(frozen=True, repr=False)
 class Rule:
+    """One constraint on a record: an edit rule, a bound, a universe (skip pattern) or a nesting of codes."""
+
     name: str
     """Its key in the specification. Its text could hold a confidential threshold."""
     broken: Callable[[Lookup], np.ndarray]
@@ -27,10 +28,13 @@ class Rule:
     """The column that is at fault when it breaks, if it is one column's own rule."""
     is_universe: bool = False
     binds_draws: bool = True
+    """Whether drawn values are checked against it. Not so for a constant bound, to which they are clipped."""
 
 
 @dataclass(frozen=True, repr=False)
 class Logic:
+    """A specification's rules and derived columns, compiled against the census's columns."""
+
     columns: dict[str, Column]
     """The input's columns and the derived ones."""
     dependencies: Dependencies
@@ -58,13 +62,13 @@ class Logic:
             try:
                 step()
             except InputError as error:
-                problems.append(f"{key}: {error}")
+                problems.append(Problem(key, str(error)))
         if problems:
             raise InputError(*problems)
         return logic
 
     def lookup(self, of_input: Lookup) -> Lookup:
-        """Also answers for derived columns, which are never stored beside their sources."""
+        """Extend a lookup of the input's columns to the derived ones, which it computes on demand."""
         # Not a closure that calls itself: that cycle would keep each block alive until a full garbage collection.
         return partial(self._find, of_input)
 
@@ -72,6 +76,7 @@ class Logic:
         return self.derived[name](self.lookup(of_input)) if name in self.derived else of_input(name)
 
     def with_nesting(self, detail: str, broad: str, broad_of: np.ndarray, seen: np.ndarray) -> "Logic":
+        """A copy with the rule that each code of `detail`, such as a county, keeps its one code of `broad`."""
         rule = Rule(f"the nesting of {detail!r}", partial(_outside_nest, detail, broad, broad_of), [detail, broad])
         return replace(self, rules=[*self.rules, rule], nestings=self.nestings | {detail: seen})
 
@@ -94,7 +99,11 @@ class Logic:
             isinstance(node, ast.Mult | ast.Constant) for node in ast.walk(expression.tree)
         )
         known = [source.decimals for source in sources if source.decimals is not None]
-        decimals = 0 if settings.type == "integer" else max(known) if adds_only and len(known) == len(sources) else None
+        decimals = None
+        if settings.type == "integer":
+            decimals = 0
+        elif adds_only and len(known) == len(sources):
+            decimals = max(known)
         self.columns[name] = Column(
             name, settings.type, decimals=decimals, partial=may_fail or any(s.partial for s in sources)
         )
@@ -125,12 +134,21 @@ class Logic:
         condition = Requirement(text, self.columns)
         self._add(name, partial(_fails, condition), condition.names)
 
-    def _add(self, name: str, broken: Callable[[Lookup], np.ndarray], names: Iterable[str], **kind: Any) -> None:
-        self.rules.append(Rule(name, broken, self.dependencies.sources(names), **kind))
+    def _add(
+        self,
+        name: str,
+        broken: Callable[[Lookup], np.ndarray],
+        names: Iterable[str],
+        *,
+        subject: str | None = None,
+        is_universe: bool = False,
+        binds_draws: bool = True,
+    ) -> None:
+        self.rules.append(Rule(name, broken, self.dependencies.sources(names), subject, is_universe, binds_draws))
 
 
 def applicable_only(lookup: Lookup) -> Lookup:
-    """A number that does not apply is then unknown."""
+    """A lookup that gives NaN for a number that does not apply."""
     return lambda name: np.where((values := lookup(name)) == NOT_APPLICABLE, np.nan, values)
 
 
@@ -139,6 +157,7 @@ def _fails(condition: Condition, lookup: Lookup) -> np.ndarray:
 
 
 def _against_universe(column: Column, universe: Condition, lookup: Lookup) -> np.ndarray:
+    """The records marked not applicable inside the universe, or that have a value outside it."""
     values = lookup(column.name)
     return ~np.isnan(values) & (universe.truth(lookup) == np.where(values == column.absent, TRUE, FALSE))
 
@@ -157,6 +176,7 @@ def _computed(expression: Expression, decimals: int | None, lookup: Lookup) -> n
 
 
 def _first_that_holds(conditions: list[Condition], lookup: Lookup) -> np.ndarray:
+    """The number of each record's first true condition; NaN if an undecided one comes before it."""
     truths = [condition.truth(lookup) for condition in conditions]
     codes = [np.where(truth == UNDECIDED, np.nan, code) for code, truth in enumerate(truths)]
     return np.select([truth != FALSE for truth in truths], codes, len(conditions))

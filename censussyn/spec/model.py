@@ -1,7 +1,7 @@
 """The tables and keys of a release specification."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -12,11 +12,11 @@ MAX_COLUMNS = 2_000
 MAX_COPIES = 1_000
 
 
-def _as_label(value: Any) -> Any:
+def _as_label(value: object) -> object:
     return label_of(value) if isinstance(value, int | float | str) else value
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
@@ -67,7 +67,7 @@ class ColumnSpec(SpecTable):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The constant ones."""
+        """The lowest and highest value that constant bounds, and top and bottom codes, allow."""
         lows, highs = (
             [x for x in pair if isinstance(x, int | float)]
             for pair in ((self.min, self.bottom_code), (self.max, self.top_code))
@@ -76,15 +76,19 @@ class ColumnSpec(SpecTable):
 
     @property
     def derivations(self) -> list[str]:
-        return list(self.derive.values()) if isinstance(self.derive, dict) else [self.derive] if self.derive else []
+        """The texts of a derived column's expression or conditions."""
+        if isinstance(self.derive, dict):
+            return list(self.derive.values())
+        return [self.derive] if self.derive else []
 
     @property
     def groups(self) -> list[str]:
+        """The columns within whose levels this one is modelled."""
         return [*([self.nested_in] if self.nested_in else []), *self.within]
 
     @model_validator(mode="before")
     @classmethod
-    def _from_type_alone(cls, value: Any) -> Any:
+    def _from_type_alone(cls, value: object) -> object:
         return {"type": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
@@ -113,6 +117,8 @@ class ColumnSpec(SpecTable):
 
 
 class ImputeSpec(SpecTable):
+    """Steps 1 and 2: `m1` draws of the parameters, and `m2` imputations of the missing values for each."""
+
     m1: Count = 5
     m2: Count = 3
     method: Method = "cart"
@@ -121,6 +127,8 @@ class ImputeSpec(SpecTable):
 
 
 class SynthesizeSpec(SpecTable):
+    """Step 3: `m3` partially synthetic copies of each completed census."""
+
     columns: Annotated[Names, Field(min_length=1)]
     m3: Annotated[int, Field(ge=2)] = 3
     where: str | dict[str, str] | None = None
@@ -133,6 +141,8 @@ class SynthesizeSpec(SpecTable):
 
 
 class SampleSpec(SpecTable):
+    """Step 4: the stratified simple random sample that is released."""
+
     strata: Names = []
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
     size: Count | dict[str, Count] | None = None
@@ -151,6 +161,8 @@ class SampleSpec(SpecTable):
 
 
 class SurveySpec(SpecTable):
+    """The design of an input that is a sample already, and is released whole."""
+
     weight: str | None = None
     strata: Names = []
     clusters: Names = []
@@ -208,6 +220,8 @@ class AssessSpec(SpecTable):
 
 
 class Spec(SpecTable):
+    """A whole specification, with one field for each of its tables."""
+
     seed: int | str | None = Field(default=None, repr=False)
     input: InputSpec = InputSpec()
     columns: Annotated[dict[str, ColumnSpec], Field(min_length=1, max_length=MAX_COLUMNS)]
@@ -246,11 +260,12 @@ class Spec(SpecTable):
 
     @property
     def design_columns(self) -> list[str]:
+        """The strata and, for a survey, its clusters, weight and population sizes. None is imputed."""
         return list(self.survey.columns) if self.survey else self.cell_columns
 
     @property
     def household_columns(self) -> list[str]:
-        """Whole households are sampled, so their members share a place in the design too."""
+        """The columns that a household's members share. Whole households are sampled, so strata are among them."""
         return list(dict.fromkeys([*self.households.columns, *self.cell_columns])) if self.households else []
 
     @property
@@ -262,6 +277,7 @@ class Spec(SpecTable):
         return [name for name, column in self.columns.items() if not column.derive]
 
     def selection_of(self, name: str) -> str | None:
+        """The condition that selects the records whose `name` is replaced. None selects all."""
         where = self.synthesize.where if self.synthesize else None
         return where.get(name) if isinstance(where, dict) else where
 

@@ -11,6 +11,8 @@ from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 @dataclass(frozen=True, repr=False)
 class Extent:
+    """The codes, or the least and greatest number, among some values of a column. `|` gives the union."""
+
     codes: frozenset[int] = frozenset()
     low: float = math.inf
     high: float = -math.inf
@@ -26,10 +28,11 @@ class Extent:
         return Extent(self.codes | other.codes, min(self.low, other.low), max(self.high, other.high))
 
     def ranged(self, column: Column) -> Column:
+        """The column, with this range if it is numeric."""
         return column if column.categorical else replace(column, low=self.low, high=self.high)
 
     def narrowed(self, column: Column) -> Column:
-        """With the range, and without the labels that no value uses."""
+        """The column with this range, and without the labels that no value uses."""
         codes = sorted(self.codes)
         absent = codes.index(int(column.absent)) if column.absent in codes else NOT_APPLICABLE
         return replace(self.ranged(column), labels=tuple(column.labels[code] for code in codes), absent=absent)
@@ -43,4 +46,5 @@ def extents_of(drawn: Mapping[str, np.ndarray], columns: Mapping[str, Column]) -
 
 
 def widen(first: Extents, second: Extents) -> Extents:
+    """The union of two sets of extents, column by column."""
     return {name: first.get(name, Extent()) | second.get(name, Extent()) for name in first | second}

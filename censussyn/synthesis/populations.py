@@ -1,4 +1,4 @@
-"""Writing every synthetic population to one store."""
+"""Writing every partially synthetic population, Si and Reiter's P_syn^(l, i, j), to one store."""
 
 from dataclasses import replace
 
@@ -18,6 +18,7 @@ from censussyn.synthesis.release import household_key
 def write_populations(
     path: AnyPath, census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed], compute: Compute
 ) -> None:
+    """Draw steps 2 and 3 for every record of the census, and store the copies at `path`."""
     columns, details = [plan.logic.columns[name] for name in model_set.depths], {}
     keys = household_key(plan, census.records)
     if keys:

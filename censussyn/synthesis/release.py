@@ -1,6 +1,7 @@
-"""Writing the released sample. What it says about a column comes from the released values alone."""
+"""Writing the released sample: the copies d_syn^(l, i, j) of Si and Reiter's step 4.
 
-from typing import Any
+The labels and ranges in its metadata come from the released values alone, so they disclose nothing more.
+"""
 
 import numpy as np
 from dask.delayed import Delayed
@@ -27,7 +28,10 @@ def write_release(
     fitted: list[Delayed],
     compute: Compute,
 ) -> Store:
-    """Two passes, since the labels that no released record uses are known only once all are drawn."""
+    """Draw every copy of the sampled records, and store them at `path`.
+
+    The draws wait in the folder `drafts`, since the labels that no record uses are known only once all are drawn.
+    """
     blocks, lengths = sampled
     calls = [(block, models, drafts / str(number)) for number, block in enumerate(blocks) for models in fitted]
     (extents,) = compute("Drawing the release", [tree_reduce(widen, checkpointed(_draft, calls, model_set))])
@@ -57,12 +61,14 @@ def household_key(plan: Plan, highest: int) -> list[Column]:
 
 
 def _stratum_labels(plan: Plan) -> tuple[str, ...]:
+    """The strata's labels, or plain numbers if a stratifier is not released."""
     if all(name in plan.depths for name in plan.spec.design.strata):
         return tuple(plan.sample_design.labels)
     return tuple(str(number) for number in range(1, len(plan.sample_design.labels) + 1))
 
 
-def _public_details(plan: Plan) -> dict[str, Any]:
+def _public_details(plan: Plan) -> dict[str, object]:
+    """What the release tells an analyst of its design, and of which columns were imputed or replaced."""
     spec = plan.spec
     return {
         "design": plan.rule,
@@ -79,12 +85,14 @@ def _public_details(plan: Plan) -> dict[str, Any]:
 
 
 def _draft(sampled: SampledBlock, fitted: FittedModels, folder: AnyPath, model_set: ModelSet) -> Extents:
+    """Draw one block's copies for one draw `l` of the parameters, and save them in `folder`."""
     columns = draw_copies(sampled.records, fitted, model_set)
     scratch.save(folder / str(fitted.l), columns | (sampled.design if fitted.l == 0 else {}))
     return extents_of(columns, model_set.features.logic.columns)
 
 
 def _write(rows: range, pieces: list[tuple[AnyPath, slice]], l: int, store: Store, model_set: ModelSet) -> None:
+    """Store one block's saved draws, with their labels recoded to those that the release keeps."""
     for name, values in scratch.joined([(folder / str(l), part) for folder, part in pieces]).items():
         if name in model_set.depths and (column := model_set.features.logic.columns[name]).categorical:
             codes = {label: code for code, label in enumerate(store.columns[name].labels)}
