@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import plain_sampler
 from measuring import timed_command
+from public_data import DATA, EXAMPLES
 
 import censussyn as cs
 from censussyn.compute.graphs import compute_here
@@ -19,14 +20,12 @@ from censussyn.suppression.bounds import find_bounds
 from censussyn.suppression.diagnostics import mixing
 from censussyn.suppression.table import PUBLISHED, Table
 
-ROOT = Path(__file__).absolute().parent.parent
-DATA = ROOT.parent / "shared" / "data"
 REAL = [("ohio-2020", "wages"), ("ohio-2020", "employment"), ("ohio-annual", "wages"), ("delaware-2016", "wages")]
 
 
 def paper(out: Path) -> None:
     for number in (1, 2):
-        cells = cs.audit(ROOT / f"examples/qcew-table{number}.csv", out, overwrite=True, progress=False).cells
+        cells = cs.audit(EXAMPLES / f"qcew-table{number}.csv", out, overwrite=True, progress=False).cells
         printed = pd.read_csv(DATA / f"qcew-paper/table{number}_published.csv", dtype={"quarter": str})
         both = printed.merge(cells, on=["year", "quarter", "series"], suffixes=("_printed", ""))
         width = both.upper_printed - both.lower_printed
@@ -38,8 +37,16 @@ def paper(out: Path) -> None:
 def simulated(out: Path, tables: int = 400) -> None:
     for years, seasonal in ((6, False), (2, False), (6, True)):
         published, truth = local_levels(np.random.default_rng(years), tables, years, seasonal=seasonal)
-        options = {"truth": truth, "hierarchy": _flat(truth), "iterations": 2_000, "overwrite": True, "progress": False}
-        cells = cs.audit(published, out, seasonal=seasonal, **options).cells
+        cells = cs.audit(
+            published,
+            out,
+            seasonal=seasonal,
+            truth=truth,
+            hierarchy=_flat(truth),
+            iterations=2_000,
+            overwrite=True,
+            progress=False,
+        ).cells
         for kind in ("", "constrained_"):
             covered = cells.truth.between(cells[f"{kind}lower"], cells[f"{kind}upper"])[~cells.exact]
             error = covered.groupby(cells.group).mean().sem()
@@ -83,7 +90,7 @@ def real(out: Path) -> None:
 def scale(out: Path) -> None:
     for folder, measure in REAL:
         files = sorted((DATA / "qcew" / folder).iterdir())
-        arguments = ["audit", *files, "-o", out, "--measure", measure, "--overwrite"]
+        arguments: list[str | Path] = ["audit", *files, "-o", out, "--measure", measure, "--overwrite"]
         seconds, gigabytes, _ = timed_command([sys.executable, "-m", "censussyn", *arguments])
         cells = pd.read_csv(out / "cells.csv")
         counts = {flag: int(cells[flag].sum()) for flag in ("exact", "undetermined", "pinned")}
@@ -94,7 +101,7 @@ def scale(out: Path) -> None:
 def speed(_: Path) -> None:
     """The least effective sample of any cell for each second of one core, with burn-in and without compiling."""
     for number in (1, 2):
-        path, sampling = ROOT / f"examples/qcew-table{number}.csv", posterior.Sampling()
+        path, sampling = EXAMPLES / f"qcew-table{number}.csv", posterior.Sampling()
         table = layouts.read_table(sheets.open_files([path], None, None), None, ["S"], print)
         bounds = find_bounds(table, compute_here)
         (part,) = (parts.prepare(cells, table, bounds) for cells in parts.split(table, bounds))

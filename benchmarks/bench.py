@@ -5,7 +5,6 @@ import json
 import shutil
 import subprocess
 import sys
-import tomllib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +14,7 @@ import pandas as pd
 import projection
 import queries
 from measuring import Figures, run_release, timed_command, workload_file
+from public_data import example
 from quality import closeness
 
 import censussyn as cs
@@ -60,7 +60,15 @@ def peers(folder: Path, figures: Figures) -> None:
     census.astype(dict.fromkeys(workload.LEVELS, "Int8")).astype(dict.fromkeys(workload.LEVELS, "str")).to_parquet(
         labelled := folder / "labelled.parquet"
     )
-    arguments = [HERE / "peers" / "python_peers.py", labelled, theirs, "5", "5", "4", *workload.REPLACED]
+    arguments: list[str | Path] = [
+        HERE / "peers" / "python_peers.py",
+        labelled,
+        theirs,
+        "5",
+        "5",
+        "4",
+        *workload.REPLACED,
+    ]
     seconds, gigabytes, printed = timed_command([peer_python(folder), *arguments])
     parts = json.loads(printed.splitlines()[-1])
     figures.add("1M, peers", seconds=seconds, peak_gb=gigabytes, times_ours=seconds / ours["seconds"], **parts)
@@ -118,8 +126,8 @@ def assess(folder: Path, figures: Figures) -> None:
 
 def real(folder: Path, figures: Figures) -> None:
     for name in ("adult", "census-income"):
-        spec = tomllib.loads((HERE.parent / "examples" / f"{name}.toml").read_text())
-        spec["input"]["path"] = str(data := HERE.parent / "examples" / spec["input"]["path"])
+        spec = example(name)
+        data = Path(spec["input"]["path"])
         if data.exists():
             figures.add(name, **run_release(spec, folder / "out"))
         else:

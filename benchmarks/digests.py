@@ -4,7 +4,7 @@ Run it before and after a change that should move no value, and compare the two 
 
     python benchmarks/digests.py > before.txt
 
-It uses public names only, so it runs against any version.
+It uses public names only, so it runs against any version. CENSUSSYN_DATA names the folder of the examples' data.
 """
 
 import contextlib
@@ -14,14 +14,15 @@ import sys
 import tempfile
 import tomllib
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import xarray as xr
+from public_data import EXAMPLES, example
 
 import censussyn as cs
 from censussyn.cli.main import main
 
-EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 SEED = "one seed for every version that is compared"
 
 
@@ -32,9 +33,8 @@ def print_digests(name: str, out: Path) -> None:
             print(name, store.name, variable, array.shape, digest, flush=True)
 
 
-def release(name: str, specification: Path, out: Path) -> None:
-    with contextlib.chdir(specification.parent):
-        cs.run(tomllib.loads(specification.read_text()) | {"seed": SEED}, out, progress=False)
+def release(name: str, spec: Mapping[str, object], out: Path) -> None:
+    cs.run({**spec, "seed": SEED}, out, progress=False)
     print_digests(name, out)
 
 
@@ -42,15 +42,16 @@ def digest_all(folder: Path, wanted: list[str]) -> None:
     if not wanted or "demo" in wanted:
         with contextlib.redirect_stdout(io.StringIO()):
             main(["demo", str(folder / "demo")])
-        release("demo", folder / "demo" / "release.toml", folder / "seeded-demo")
-    for example in sorted(EXAMPLES.iterdir()):
-        if wanted and example.stem not in wanted:
+        with contextlib.chdir(folder / "demo"):
+            release("demo", tomllib.loads(Path("release.toml").read_text()), folder / "seeded-demo")
+    for file in sorted(EXAMPLES.iterdir()):
+        if wanted and file.stem not in wanted:
             continue
-        if example.suffix == ".toml":
-            release(example.stem, example, folder / example.stem)
+        if file.suffix == ".toml":
+            release(file.stem, example(file.stem), folder / file.stem)
         else:
-            cs.audit(example, folder / example.stem, progress=False)
-            print_digests(example.stem, folder / example.stem)
+            cs.audit(file, folder / file.stem, progress=False)
+            print_digests(file.stem, folder / file.stem)
 
 
 if __name__ == "__main__":

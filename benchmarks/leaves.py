@@ -8,6 +8,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from public_data import DATA
 
 from censussyn import models
 from censussyn.ingest.in_memory import census_of
@@ -33,7 +34,7 @@ def plain_trees() -> Iterator[None]:
         yield
 
 
-def main(data: str = "../shared/data") -> None:
+def main(data: str | Path = DATA) -> None:
     people = CENSUS_INCOME.people(Path(data))
     truth, errors = CENSUS_INCOME.unchanged(people, 1.0).estimate, CENSUS_INCOME.unchanged(people, 0.1).std_error
     numbered, rows = people.assign(row=np.arange(len(people))), {}

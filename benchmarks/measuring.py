@@ -7,9 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from censussyn.io import paths
 from censussyn.studies import workload
@@ -42,7 +41,7 @@ def best_of(tries: int, work: Callable[[], object]) -> float:
     return min(once() for _ in range(tries))
 
 
-def timed_command(arguments: Sequence[Any]) -> tuple[float, float, str]:
+def timed_command(arguments: Sequence[str | Path]) -> tuple[float, float, str]:
     """Its seconds, the peak gigabytes of any one of its processes, and what it printed."""
     # A child starts with its parent's peak, so it is started by a process that has none to speak of.
     measure = (
@@ -67,7 +66,9 @@ def workload_file(folder: Path, records: int) -> Path:
     return path
 
 
-def run_release(spec: dict[str, Any], out: Path, *, workers: int | None = None, keep: bool = False) -> dict[str, float]:
+def run_release(
+    spec: Mapping[str, object], out: Path, *, workers: int | None = None, keep: bool = False
+) -> dict[str, float]:
     """A whole run in a new process, imports and all."""
     shutil.rmtree(out, ignore_errors=True)
     os.sync()

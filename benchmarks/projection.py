@@ -1,7 +1,8 @@
 """The task graphs of a national census, loaded into a real scheduler but not run, and a projection of their time.
 
-A run of 10M records on one core gives each kind of task its cost. Its 5% sample makes its pilots and reservoirs as
-large as they ever get. The product's own stages then build the large graphs, and are answered with that run's results.
+A run of 10M records on one core gives each kind of task its cost. Its 5% sample makes its training subsamples and
+donor pools as large as they ever get. The product's own stages then build the large graphs, and are answered with that
+run's results.
 """
 
 import heapq
@@ -39,8 +40,9 @@ from censussyn.spec.load import valid_spec
 from censussyn.studies import workload
 
 MEASURED, MEASURED_FRACTION, FRACTION = 10_000_000, 0.05, 0.01
+# The kinds of task, named for their functions, whose total work grows with the census or with the release.
 BY_RECORD = {"parse-partition", "store-span", "tally", "sample-span", "summarize-span", "write-span", "pick"}
-BY_RELEASED_RECORD = {"gather", "draft", "write", "digests"}
+BY_RELEASED_RECORD = {"gather", "draft", "write", "check-batch"}
 WORKERS = (2, 16, 64, 256, 1024)
 _QUIET = Reporter(say=None, warn=lambda _: None)
 
@@ -63,14 +65,14 @@ class Timing(Executor):
             self.tasks[label, kind(key)] += 1
             clock[0] = time.perf_counter()
 
-        graph, keys = journalled(self, graphs)
+        graph, keys = with_checkpoints(self, graphs)
         clock = [time.perf_counter()]
         with threadpool_limits(1), Callback(posttask=ended):
             self.results[label] = list(dask.get(graph, keys))
         return self.results[label]
 
 
-def journalled(executor: Executor, graphs: Sequence[Delayed]) -> tuple[Graph, list[Any]]:
+def with_checkpoints(executor: Executor, graphs: Sequence[Delayed]) -> tuple[Graph, list[Any]]:
     graph, keys = merged(graphs)
     assert executor.checkpoints
     return cull(executor.checkpoints.resumed(graph)[0], keys)[0], keys
@@ -85,7 +87,7 @@ class Recording(Executor):
     graphs: dict[str, tuple[Graph, list[Any]]] = field(default_factory=dict)
 
     def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]:
-        self.graphs[label] = journalled(self, graphs)
+        self.graphs[label] = with_checkpoints(self, graphs)
         results, count = self.measured.results[label], len(graphs)
 
         def scaled(counts: Counter[Any], factor: float) -> Counter[Any]:
@@ -111,11 +113,10 @@ def go_through_stages(spec: dict[str, Any], out: Path, executor: Executor) -> fl
     shutil.rmtree(out, ignore_errors=True)
     start = time.perf_counter()
     with mock.patch.object(run, "Executor", lambda *_: executor), mock.patch("censussyn.io.paths.check_room"):
-        options: dict[str, Any] = {"workers": None, "scheduler": None, "overwrite": False, "reporter": _QUIET}
         run.run_spec(
             *valid_spec(spec),
             out,
-            **options,
+            reporter=_QUIET,
             execute=lambda job, stage: None if stage == "publish" else job.execute(stage),
         )
     seconds = time.perf_counter() - start
@@ -161,7 +162,8 @@ def makespan(graph: Graph, costs: dict[str, float], workers: int) -> float:
         now, _, key = heapq.heappop(running)
         for dependent in dependents[key]:
             waiting[dependent] -= 1
-            ready += [dependent] * (not waiting[dependent])
+            if not waiting[dependent]:
+                ready.append(dependent)
     return now
 
 
@@ -170,6 +172,8 @@ def measure(folder: Path, figures: Figures) -> None:
     go_through_stages(
         workload.specification(source, populations=True, fraction=MEASURED_FRACTION), folder / "out", measured
     )
+    if unseen := (BY_RECORD | BY_RELEASED_RECORD) - {name for _, name in measured.tasks}:
+        raise RuntimeError(f"No task is named {sorted(unseen)}. Mend BY_RECORD and BY_RELEASED_RECORD.")
     for times in (33, 140):
         shutil.rmtree(links := folder / "links", ignore_errors=True)
         links.mkdir()

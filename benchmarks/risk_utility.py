@@ -7,15 +7,14 @@ so that the two are measured alike.
 import shutil
 import subprocess
 import sys
-import tomllib
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import zarr
 from bench import HERE, peer_python
+from public_data import DATA, example
 
 import censussyn as cs
 from censussyn.studies.real import ACS_EXCERPT
@@ -25,22 +24,23 @@ SHOWN = ["true_match_rate", "rep_u", "disco", "own_value", "gain_over_guess", "s
 
 
 def adult() -> pd.DataFrame:
-    example = tomllib.loads((HERE.parent / "examples" / "adult.toml").read_text())
-    frame = pd.read_csv(
-        HERE.parent / "examples" / example["input"]["path"], names=example["input"]["names"], skipinitialspace=True
-    )
-    return frame[list(example["columns"])]
+    spec = example("adult")
+    frame = pd.read_csv(spec["input"]["path"], names=spec["input"]["names"], skipinitialspace=True)
+    return frame[list(spec["columns"])]
 
 
 def keep_one_copy(out: Path, values: pd.DataFrame | None, replaced: list[str]) -> None:
     """Every copy becomes the first, or the peer's. Copies that are all alike measure as one."""
     for name in replaced:
-        array: Any = zarr.open_array(out / "release" / "sample.zarr" / name)
+        array = zarr.open_array(out / "release" / "sample.zarr" / name)
         labels = array.attrs.get("categories")
-        own = (
-            array[0, 0, 0] if values is None else pd.Index(labels).get_indexer(values[name]) if labels else values[name]
-        )
-        array[...] = np.broadcast_to(np.asarray(own), array.shape)
+        if values is None:
+            own = np.asarray(array[0, 0, 0])
+        elif isinstance(labels, list):
+            own = pd.Index(labels).get_indexer(pd.Index(values[name]))
+        else:
+            own = values[name].to_numpy()
+        array[...] = np.broadcast_to(own, array.shape)
 
 
 def compare(people: pd.DataFrame, replaced: list[str], keys: list[str], folder: Path, seed: int) -> pd.DataFrame:
@@ -84,7 +84,7 @@ def main(where: str = ".bench") -> None:
             ["age", "sex", "race", "marital_status", "occupation", "education"],
         ),
         "acs-excerpt": (
-            ACS_EXCERPT.people(HERE.parent.parent / "shared" / "data"),
+            ACS_EXCERPT.people(DATA),
             ACS_EXCERPT.replaced,
             ["age", "sex", "race", "marital", "area", "education"],
         ),

@@ -10,6 +10,7 @@ import time
 import urllib.request
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -79,7 +80,7 @@ class Stack:
         file = Path(__file__).absolute().with_name("prefect.yaml")
         self._launch("deploy", "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", str(file)).wait()
         for flow in ("census-release", "release-query", "table-audit"):
-            self._wait(f"the deployment of {flow}", lambda flow=flow: self._ask(f"deployments/name/{flow}/cluster"), 10)  # type: ignore[misc]
+            self._wait(f"the deployment of {flow}", partial(self._ask, f"deployments/name/{flow}/cluster"), 10)
 
         from distributed import Client
 

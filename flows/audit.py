@@ -1,6 +1,6 @@
 """The `table-audit` flow. Only counts reach Prefect's server, never a figure or an estimate."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from censussyn_flows.guard import RETRIES, RETRY_DELAYS, guarded, unless_bad_input
 from dask.system import CPU_COUNT
@@ -23,10 +23,32 @@ from censussyn.spec.load import validate
     retry_delay_seconds=RETRY_DELAYS,
     retry_condition_fn=unless_bad_input,
 )
-def count_exposed(tables: list[str] | str, out: str, options: AuditOptions, **others: Any) -> dict[str, int]:
+def count_exposed(
+    tables: list[str] | str,
+    out: str,
+    options: AuditOptions,
+    *,
+    hierarchy: str | None,
+    truth: list[str] | str | None,
+    scheduler: str | None,
+    workers: int | None,
+    overwrite: bool,
+) -> dict[str, int]:
     logger = get_run_logger()
     reporter = Reporter(say=logger.info, warn=lambda text: logger.warning(redact(text)))
-    cells = guarded(lambda: run_audit(tables, out, options, reporter=reporter, **others)).cells
+    cells = guarded(
+        lambda: run_audit(
+            tables,
+            out,
+            options,
+            hierarchy=hierarchy,
+            truth=truth,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            reporter=reporter,
+        )
+    ).cells
     return {"suppressed": len(cells)} | {flag: int(cells[flag].sum()) for flag in ("pinned", "exact", "undetermined")}
 
 
@@ -60,9 +82,29 @@ def table_audit(
         scheduler: A Dask scheduler's address. Without one, a local cluster is started.
         workers: The size of that local cluster; by default, one worker for each core.
     """
-    given = locals()
-    options = validate(AuditOptions, {name: given[name] for name in AuditOptions.model_fields})
-    cluster = {"scheduler": scheduler, "workers": None if scheduler else workers or CPU_COUNT}
-    counts = count_exposed(tables, out, options, hierarchy=hierarchy, truth=truth, overwrite=overwrite, **cluster)
+    given = {
+        "protection": protection,
+        "non_negative": non_negative,
+        "seasonal": seasonal,
+        "rounding": rounding,
+        "measure": measure,
+        "suppressed": suppressed,
+        "chains": chains,
+        "iterations": iterations,
+        "imputations": imputations,
+        "seed": seed,
+        "encoding": encoding,
+        "decimal": decimal,
+    }
+    counts = count_exposed(
+        tables,
+        out,
+        validate(AuditOptions, given),
+        hierarchy=hierarchy,
+        truth=truth,
+        scheduler=scheduler,
+        workers=None if scheduler else workers or CPU_COUNT,
+        overwrite=overwrite,
+    )
     create_markdown_artifact(markdown_table(["Cells", "Count"], list(counts.items())), key="audit-counts")
     return counts

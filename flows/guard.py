@@ -3,11 +3,14 @@
 import os
 import traceback
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from censussyn.errors import Damaged, InputError, LimitExceeded, Stopped, redact
 from censussyn.io import paths
 from censussyn.io.paths import AnyPath
+
+if TYPE_CHECKING:
+    from prefect.states import State
 
 T = TypeVar("T")
 
@@ -45,6 +48,6 @@ def _write_traceback(log: AnyPath) -> bool:
     return True
 
 
-def unless_bad_input(task: Any, task_run: Any, state: Any) -> bool:
+def unless_bad_input(task: object, task_run: object, state: "State[object]") -> bool:
     """A retry condition: trying again won't mend the input, or meet a limit."""
     return not isinstance(state.result(raise_on_failure=False), InputError | LimitExceeded)

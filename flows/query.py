@@ -1,7 +1,6 @@
 """The `release-query` flow. It opens only releases, so all that it reports is public."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from censussyn_flows.guard import RETRIES, RETRY_DELAYS, unless_bad_input
@@ -48,7 +47,7 @@ def release_query(
     overwrite: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
-) -> list[dict[str, Any]]:
+) -> list[dict[str, object]]:
     """Answer one query or a batch, and return the rows.
 
     Args:

@@ -3,6 +3,8 @@
 import contextlib
 import io
 import json
+import os
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -19,9 +21,18 @@ from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT.parent / "shared" / "data"
+DATA = Path(os.environ.get("CENSUSSYN_DATA") or ROOT.parent / "shared" / "data").absolute()
 SEED = "a seed that is long enough to draw no warning"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"the public data sets are not in {DATA}")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"the public data sets are not in {DATA}: set CENSUSSYN_DATA")
+
+
+def example(name):
+    """An example specification that reads its files from DATA."""
+    spec = tomllib.loads((ROOT / "examples" / f"{name}.toml").read_text(encoding="utf-8"))
+    for table in (spec["input"], spec.get("households", {})):
+        if "path" in table:
+            table["path"] = str(DATA / Path(table["path"]).relative_to("../../shared/data"))
+    return spec
 
 
 def people(records=3_000, seed=0, gaps=True):

@@ -2,16 +2,13 @@
 
 import pandas as pd
 import pytest
-from helpers import DATA, ROOT, SEED, all_copies, needs_data, release_of
-
-from censussyn.spec.load import read_toml
+from helpers import DATA, SEED, all_copies, example, needs_data, release_of
 
 pytestmark = [needs_data, pytest.mark.usefixtures("usual_blocks")]
 
 
-def copies_of(name, folder, monkeypatch):
-    monkeypatch.chdir(ROOT / "examples")
-    spec = read_toml(ROOT / "examples" / f"{name}.toml") | {"seed": SEED, "output": {"populations": False}}
+def copies_of(name, folder):
+    spec = example(name) | {"seed": SEED, "output": {"populations": False}}
     spec["impute"] = {"m1": 2} if "survey" in spec else {"m1": 2, "m2": 2}
     return all_copies(release_of(spec, folder)).values()
 
@@ -20,10 +17,10 @@ def count(violations):
     return {name: int(rows.sum()) for name, rows in violations.items() if rows.any()}
 
 
-def test_acs_excerpt(tmp_path, monkeypatch):
+def test_acs_excerpt(tmp_path):
     source = pd.read_csv(DATA / "acs-excerpt" / "national2019.csv", dtype=str)
     groups = dict(zip(source.INDP, source.INDP_CAT, strict=True))
-    for c in copies_of("acs-excerpt", tmp_path, monkeypatch):
+    for c in copies_of("acs-excerpt", tmp_path):
         violations = {
             "marital status": (c.MSP == "N") != (c.AGEP < 15),
             "income": c.PINCP.isna() != (c.AGEP < 15),
@@ -44,8 +41,8 @@ def test_acs_excerpt(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_census_income(tmp_path, monkeypatch):
-    for c in copies_of("census-income", tmp_path, monkeypatch):
+def test_census_income(tmp_path):
+    for c in copies_of("census-income", tmp_path):
         child = c.age < 15
         violations = {
             "education": (c.education == "Children") != child,
@@ -59,8 +56,8 @@ def test_census_income(tmp_path, monkeypatch):
         assert (c.shape[1], 0.22 < child.mean() < 0.25) == (44, True)
 
 
-def test_acs_households(tmp_path, monkeypatch):
-    for c in copies_of("acs-households", tmp_path, monkeypatch):
+def test_acs_households(tmp_path):
+    for c in copies_of("acs-households", tmp_path):
         homes = c.groupby("serialno")
         violations = {
             "whole households": homes.np.transform("size") != c.np,

@@ -1,1 +1,1 @@
-"""What a release gives away, and what it keeps."""
+"""The disclosure risk and the utility of a release, measured against the confidential census."""

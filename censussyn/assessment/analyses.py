@@ -1,7 +1,10 @@
-"""The user's analyses on the release, on the same records with nothing replaced, and on the whole census."""
+"""Analysis-specific utility: the agency's analyses on the release, beside the same on the confidential data.
+
+Each is run on the release, on the same records with nothing replaced, and on the whole census. The first two
+confidence intervals are compared by the interval overlap of Karr et al. (2006).
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,14 +21,14 @@ from censussyn.query.source import Block, Source
 from censussyn.spec.columns import Column
 
 
-def overlap(first: tuple[Any, Any], second: tuple[Any, Any]) -> Any:
-    """Karr et al. (2006): the intersection's length over each interval's, averaged. Negative if they are apart."""
+def overlap(first: tuple[pd.Series, pd.Series], second: tuple[pd.Series, pd.Series]) -> pd.Series:
+    """The length of two intervals' intersection as a share of each, averaged. It is negative if they are disjoint."""
     shared = np.minimum(first[1], second[1]) - np.maximum(first[0], second[0])
     return (shared / (first[1] - first[0]) + shared / (second[1] - second[0])) / 2
 
 
 def true_columns(case: Case) -> dict[str, Column]:
-    """A derived number has no range of its own, so it takes the released one."""
+    """The released columns as the census codes them. A derived number has no range, so it takes the released one."""
     columns = {name: case.plan.logic.columns[name] for name in case.plan.depths}
     return {
         n: case.release.columns[n] if n in case.plan.spec.derived and not c.categorical else c
@@ -40,32 +43,39 @@ def _original_block(path: AnyPath, columns: dict[str, Column]) -> Block:
 
 def compare(
     case: Case, queries: list[Request], links: list[AnyPath], completed: Store | None, compute: Compute
-) -> list[dict[str, Any]]:
-    """`completed` is the census with its gaps filled once. A survey has none, and is its own truth."""
+) -> list[dict[str, object]]:
+    """A row for each estimand: its census value, both intervals, their overlap, and whether the release's covers.
+
+    `completed` is the census with its gaps imputed once. A survey has none, and stands as its own truth.
+    """
     released, columns = Source.of_store(case.release), true_columns(case)
     handles = map_tasks(_original_block, [(path,) for path in links], columns)
-    one_copy = {"columns": columns, "depths": {}, "copies": (1, 1, 1), "handles": handles}
-    original = replace(released, **one_copy)  # type: ignore[arg-type]
+    original = replace(released, columns=columns, depths={}, copies=(1, 1, 1), handles=handles)
     census = replace(Source.of_store(completed), columns=columns) if completed else original
 
     rows = []
     for query in queries:
-        plain = query.model_copy(update={"rule": None})
-        graphs = [query.build(Queryable(released)), *(plain.build(Queryable(its)) for its in (original, census))]
+        under_own_rule = query.model_copy(update={"rule": None})
+        graphs = [
+            query.build(Queryable(released)),
+            *(under_own_rule.build(Queryable(its)) for its in (original, census)),
+        ]
         tables = [
             table.set_axis(row_names(query, table))
             for table in compute("Comparing an analysis", [g._table for g in graphs])
         ]
-        ours, theirs, whole = (table[~table.index.duplicated()] for table in tables)
-        theirs, truth = theirs.reindex(ours.index), whole.estimate.reindex(ours.index)
-        wide = (ours.upper > ours.lower) & (theirs.upper > theirs.lower)
+        on_release, on_original, on_census = (table[~table.index.duplicated()] for table in tables)
+        on_original, truth = on_original.reindex(on_release.index), on_census.estimate.reindex(on_release.index)
+        have_width = (on_release.upper > on_release.lower) & (on_original.upper > on_original.lower)
         slack = 1e-9 * truth.abs()
-        found = {"estimand": ours.index, "census": truth} | {
-            name: ours[name] for name in ("estimate", "lower", "upper")
+        found = {"estimand": on_release.index, "census": truth} | {
+            name: on_release[name] for name in ("estimate", "lower", "upper")
         }
-        found |= {f"original_{name}": theirs[name] for name in ("estimate", "lower", "upper")}
-        found["overlap"] = overlap((ours.lower, ours.upper), (theirs.lower, theirs.upper)).where(wide)
-        covered = (ours.lower - slack <= truth) & (truth <= ours.upper + slack)
-        found["covered"] = covered.astype(object).where(ours.lower.notna() & truth.notna(), None)
-        rows += to_rows(pd.DataFrame(found | {"note": ours.note}))
+        found |= {f"original_{name}": on_original[name] for name in ("estimate", "lower", "upper")}
+        found["overlap"] = overlap((on_release.lower, on_release.upper), (on_original.lower, on_original.upper)).where(
+            have_width
+        )
+        covered = (on_release.lower - slack <= truth) & (truth <= on_release.upper + slack)
+        found["covered"] = covered.astype(object).where(on_release.lower.notna() & truth.notna(), None)
+        rows += to_rows(pd.DataFrame(found | {"note": on_release.note}))
     return rows

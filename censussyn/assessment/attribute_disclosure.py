@@ -1,53 +1,100 @@
-"""What a record's copies, taken together, reveal of its replaced values."""
+"""Attribute disclosure: what a record's copies, taken together, reveal of its replaced values.
 
-from typing import Any
+Three things are measured: how often a synthetic value equals the true one; how often the mode or median over the
+copies is close to it; and the adjusted R² of the true value on its mean over the copies, or on the imputations of
+another column. Each is set beside a guess from the unchanged columns alone. Blocks of records reduce to counts and
+cross-products, which add up.
+"""
+
+from typing import NamedTuple, Protocol, Self, TypedDict, TypeVar
 
 import numpy as np
 from scipy.special import fdtrc
 
 from censussyn.assessment.linking import Case, Linked
 
-_MIN_GAPS, _BY_CHANCE = 20, 0.001
+_MIN_GAPS, _SIGNIFICANCE = 20, 0.001
 
+
+class _Addable(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+
+Key = TypeVar("Key")
+Summand = TypeVar("Summand", bound=_Addable)
 Sums = dict[tuple[str, ...], np.ndarray]
+"""Arrays that add up over blocks of records, by what they count."""
 
 
-def reveal(linked: Linked, case: Case) -> Sums:
+class _Hits(NamedTuple):
+    """Counts of one column's replaced records. A value is unusual if it is not the column's commonest."""
+
+    records: float
+    unusual: float
+    copy_equal: float
+    """A copy has the true value: the mean over the copies."""
+    copy_equal_unusual: float
+    guess_equal: float
+    guess_equal_unusual: float
+    typical_close: float
+    """The copies' typical value is within the tolerance of the true one."""
+    guess_close: float
+    commonest_close: float
+    mode_close: float
+
+
+GapGain = TypedDict(
+    "GapGain", {"column": str, "records": int, "without": float | None, "with": float | None, "gain": float | None}
+)
+"""The adjusted R² of a replaced column's true value, without and with the imputations of `column`."""
+
+
+def summarize_block(linked: Linked, case: Case) -> Sums:
     """For each replaced column: counts of hits, and cross-products for regressions of its true value."""
     sums: Sums = {}
-    filled = {name: gaps for name, gaps in linked.gaps.items() if case.plan.gaps.get(name, case.plan.depths[name])}
+    imputed = {name: gaps for name, gaps in linked.gaps.items() if case.plan.gaps.get(name, case.plan.depths[name])}
     averages = {
-        name: case.scales[name].scores(case.released(name, linked.rows)[:, gaps]) for name, gaps in filled.items()
+        name: case.scales[name].scores(case.released(name, linked.rows)[:, gaps]) for name, gaps in imputed.items()
     }
     for name, chosen in linked.chosen.items():
         scale, truth = case.scales[name], linked.truth(name)
-        tried = chosen & ~np.isnan(truth) & ~case.outside_universe(name, truth)
-        truth, copies = truth[tried], case.released(name, linked.rows)[:, tried]
-        guess, unusual = linked.guess[name][tried], truth != scale.commonest
+        measured = chosen & ~np.isnan(truth) & ~case.outside_universe(name, truth)
+        truth, copies = truth[measured], case.released(name, linked.rows)[:, measured]
+        guess, unusual = linked.guess[name][measured], truth != scale.commonest
         own = (copies == truth).mean(axis=0)
-        hits = (own, own * unusual, guess == truth, (guess == truth) & unusual)
-        near = (
-            scale.close(its, truth)
-            for its in (scale.typical(copies), guess, np.array(scale.commonest), scale.typical(copies, 0))
+        hits = _Hits(
+            records=len(truth),
+            unusual=unusual.sum(),
+            copy_equal=own.sum(),
+            copy_equal_unusual=(own * unusual).sum(),
+            guess_equal=(guess == truth).sum(),
+            guess_equal_unusual=((guess == truth) & unusual).sum(),
+            typical_close=scale.close(scale.typical(copies), truth).sum(),
+            guess_close=scale.close(guess, truth).sum(),
+            commonest_close=scale.close(np.array(scale.commonest), truth).sum(),
+            mode_close=scale.close(scale.typical(copies, 0), truth).sum(),
         )
-        sums[name, "hits"] = np.array([len(truth), unusual.sum(), *(its.sum() for its in (*hits, *near))], dtype=float)
+        sums[name, "hits"] = np.array(hits, dtype=float)
 
-        known = np.column_stack([scale.scores(truth[None]), np.ones(len(truth)), linked.guess_scores[name][tried]])
+        known = np.column_stack([scale.scores(truth[None]), np.ones(len(truth)), linked.guess_scores[name][measured]])
         both = np.column_stack([known, scale.scores(copies)])
         sums[name, "copies"] = both.T @ both
-        for other, gaps in filled.items():
+        for other, gaps in imputed.items():
             if other != name:
-                both = np.column_stack([known[gaps[tried]], averages[other][tried[gaps]]])
+                both = np.column_stack([known[gaps[measured]], averages[other][measured[gaps]]])
                 sums[name, "gaps", other] = both.T @ both
     return sums
 
 
-def add_sums(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+def add_sums(first: dict[Key, Summand], second: dict[Key, Summand]) -> dict[Key, Summand]:
     return {key: value + second[key] for key, value in first.items()}
 
 
-def _explained(products: np.ndarray, responses: int, regressors: int) -> float | None:
-    """The adjusted R² of the first columns on the next ones, which begin with a constant."""
+def _adjusted_r_squared(products: np.ndarray, responses: int, regressors: int) -> float | None:
+    """From a matrix of cross-products, the adjusted R² of its first `responses` columns on the next `regressors`.
+
+    The first regressor is the constant. The result is None where there are too few records.
+    """
     y, x = slice(responses), slice(responses, responses + regressors)
     records = products[responses, responses]
     total = np.trace(products[y, y]) - np.square(products[responses, y]).sum() / max(records, 1)
@@ -56,46 +103,52 @@ def _explained(products: np.ndarray, responses: int, regressors: int) -> float |
         return None
     if total <= 1e-9 * records:
         return 0.0
-    left = np.trace(products[y, y]) - (slopes * products[x, y]).sum()
-    return float(np.clip(1 - left / total * (records - 1) / (records - rank), 0, 1))
+    residual = np.trace(products[y, y]) - (slopes * products[x, y]).sum()
+    return float(np.clip(1 - residual / total * (records - 1) / (records - rank), 0, 1))
 
 
-def _through_gaps(products: np.ndarray, width: int) -> dict[str, Any]:
+def _gain_through_gaps(column: str, products: np.ndarray, width: int) -> GapGain:
+    """The gain counts only if the F test of the added regressors is significant."""
     records, added = int(products[width, width]), len(products) - 2 * width - 1
-    without, using = (_explained(products, width, count) for count in (1 + width, len(products) - width))
+    without, using = (_adjusted_r_squared(products, width, count) for count in (1 + width, len(products) - width))
     if records < _MIN_GAPS or without is None or using is None:
-        return {"records": records, "without": None, "with": None, "gain": None}
-    left = records - len(products) + width
-    ratio = ((1 - without) * (left + added) / max(1 - using, 1e-12) - left) / added
-    beyond_chance = left > 0 and fdtrc(added, left, max(ratio, 0)) < _BY_CHANCE
-    return {"records": records, "without": without, "with": using, "gain": max(0.0, using - without) * beyond_chance}
+        return {"column": column, "records": records, "without": None, "with": None, "gain": None}
+    residual_df = records - len(products) + width
+    f_statistic = ((1 - without) * (residual_df + added) / max(1 - using, 1e-12) - residual_df) / added
+    significant = residual_df > 0 and fdtrc(added, residual_df, max(f_statistic, 0)) < _SIGNIFICANCE
+    gain = max(0.0, using - without) if significant else 0.0
+    return {"column": column, "records": records, "without": without, "with": using, "gain": gain}
 
 
-def findings(sums: Sums, case: Case) -> dict[str, Any]:
-    return {name: _column(name, sums, case) for name in case.plan.spec.replaced if sums[name, "hits"][0]}
+def findings(sums: Sums, case: Case) -> dict[str, dict[str, object]]:
+    """The measures of each column that has any replaced value."""
+    return {name: _column(name, sums, case) for name in case.plan.spec.replaced if _Hits(*sums[name, "hits"]).records}
 
 
-def _column(name: str, sums: Sums, case: Case) -> dict[str, Any]:
-    scale, (records, unusual, own, own_unusual, guessed, guessed_unusual, *near) = case.scales[name], sums[name, "hits"]
-    width, redrawn = scale.width, case.plan.spec.synthesize and case.plan.spec.synthesize.redraw_gaps
+def _by_file(release: float | None, guess: float | None) -> dict[str, float | None]:
+    return {"release": release, "nothing_replaced": 1.0, "guess": guess}
 
-    def beside(release: float | None, guess: float | None) -> dict[str, float | None]:
-        return {"release": release, "nothing_replaced": 1.0, "guess": guess}
 
-    gaps = [{"column": key[2]} | _through_gaps(its, width) for key, its in sums.items() if key[:2] == (name, "gaps")]
+def _column(name: str, sums: Sums, case: Case) -> dict[str, object]:
+    hits, width = _Hits(*sums[name, "hits"]), case.scales[name].width
+    redrawn = case.plan.spec.synthesize and case.plan.spec.synthesize.redraw_gaps
+    gaps = [_gain_through_gaps(key[2], products, width) for key, products in sums.items() if key[:2] == (name, "gaps")]
     # Gaps that are drawn again never see the true value, so too few of them to measure are no cause for doubt.
     through_gaps = [row for row in gaps if row["records"] and (row["gain"] is not None or not redrawn)]
-    guess, release = (_explained(sums[name, "copies"], width, 1 + count * width) for count in (1, 2))
+    guess, release = (_adjusted_r_squared(sums[name, "copies"], width, 1 + count * width) for count in (1, 2))
+    unusual = _by_file(None, None)
+    if hits.unusual:
+        unusual = _by_file(hits.copy_equal_unusual / hits.unusual, hits.guess_equal_unusual / hits.unusual)
+    # An intruder uses whichever predictor is right most often, and can always name the commonest value.
+    with_copies = max(hits.typical_close, hits.commonest_close, hits.mode_close)
+    without_copies = max(hits.guess_close, hits.commonest_close)
     return {
-        "records": int(records),
-        "own_value": beside(own / records, guessed / records),
-        "own_unusual_value": beside(own_unusual / unusual, guessed_unusual / unusual)
-        if unusual
-        else beside(None, None),
-        # An intruder takes whichever way is right more often, and can always guess blindly.
-        "across_copies": beside(max(near[0], *near[2:]) / records, max(near[1:3]) / records),
-        "blind_guess": near[2] / records,
-        "explained": beside(release, guess),
+        "records": int(hits.records),
+        "own_value": _by_file(hits.copy_equal / hits.records, hits.guess_equal / hits.records),
+        "own_unusual_value": unusual,
+        "across_copies": _by_file(with_copies / hits.records, without_copies / hits.records),
+        "blind_guess": hits.commonest_close / hits.records,
+        "explained": _by_file(release, guess),
         "gain_over_guess": None if release is None or guess is None else max(0.0, release - guess),
         "through_gaps": through_gaps,
     }

@@ -1,35 +1,52 @@
-"""What someone who knows a person's keys learns: uniqueness, identification, repU and DiSCO.
+"""Identity disclosure: what an intruder who knows a person's keys (quasi-identifiers) learns.
 
-The people tried are a random sample of the released records and another of the census, each of bounded size. They
-are matched against every record.
+Identification follows Reiter and Mitra (2009). In each copy, each of the N records that match a person's keys scores
+1/N, and the intruder picks the record with the top mean score. That gives the expected match risk and the true and
+false match rates. Also measured are uniqueness on the keys, replicated uniques (repU: people unique in both the census
+and the release) and DiSCO (people whose matches in the release all have their true value of a target column).
+
+The people looked for are a random sample of the released records and another of the census, each of bounded size.
+They are matched against every record.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from censussyn.assessment.attribute_disclosure import add_sums
 from censussyn.assessment.linking import FILES, Case, Linked
-from censussyn.assessment.matching import Best, ExactKeys, NearKeys, Values
+from censussyn.assessment.matching import ExactKeys, NearKeys, TopMatches, Values
 
 PEOPLE = 30_000
 ALL_KEYS, UNCHANGED_KEYS = "identification", "identification_by_unchanged_keys"
 _MIN_GROUP, _GROUPS_SHOWN = 20, 6
+# `Linked.in_files` puts the two baselines after the copies.
+_ORIGINAL, _GUESS = -2, -1
+_ROWS_OF_FILES = slice(_ORIGINAL), slice(_ORIGINAL, _GUESS), slice(_GUESS, None)
 
-Scores = dict[tuple[str, bool, str], Best]
+Scores = dict[tuple[str, bool, str], TopMatches]
 """By the keys used, whether the intruder knows who was sampled, and the file."""
+
+
+class GroupRisk(TypedDict):
+    column: str
+    group: str
+    people: int
+    true_match_rate: float
 
 
 @dataclass(frozen=True, repr=False)
 class People:
+    """Those whom the intruder looks for: their record numbers, true values, and whether any value is replaced."""
+
     numbers: np.ndarray
     values: dict[str, np.ndarray]
     selected: np.ndarray
 
     @classmethod
     def of(cls, numbers: np.ndarray, truth: Values, selected: np.ndarray, among: int, case: Case) -> "People":
-        """Some of those whose keys are all known."""
+        """Those of a block who fall in a sample of about `PEOPLE` out of `among`, and have no gap in a key."""
         tried = case.model_set.stream.child("assess", "people").uniforms(numbers)[0] < PEOPLE / among
         tried &= ~np.isnan([truth[name] for name in case.settings.keys]).any(axis=0)
         return cls(numbers[tried], {name: values[tried] for name, values in truth.items()}, selected[tried])
@@ -40,45 +57,50 @@ class People:
 
 
 @dataclass(frozen=True, repr=False)
-class Counts:
-    """Each has a row or a column for each file."""
+class MatchCounts:
+    """How many records match each key, in each file."""
 
     exact: np.ndarray
     near: dict[str, np.ndarray]
+    """With numbers matched within their tolerance: on all the keys, and on the unchanged ones."""
     extremes: dict[str, np.ndarray]
+    """For each target, its greatest value and the negative of its least among the matching records."""
 
-    def __add__(self, other: "Counts") -> "Counts":
+    def __add__(self, other: "MatchCounts") -> "MatchCounts":
         extremes = {name: np.maximum(own, other.extremes[name]) for name, own in self.extremes.items()}
-        return Counts(self.exact + other.exact, add_sums(self.near, other.near), extremes)
+        return MatchCounts(self.exact + other.exact, add_sums(self.near, other.near), extremes)
 
 
 class Intruder:
-    def __init__(self, sampled: People, anyone: People, case: Case) -> None:
-        self.sampled, self.anyone, keys = sampled, anyone, case.settings.keys
-        both = (sampled + anyone).values
+    """Looks for people by their keys: one pass counts the matches, and a second scores the records."""
+
+    def __init__(self, sampled: People, from_census: People, case: Case) -> None:
+        self.sampled, self.from_census, keys = sampled, from_census, case.settings.keys
+        both = (sampled + from_census).values
         self.exact, self.near = ExactKeys(keys, both), {ALL_KEYS: NearKeys([case.scales[name] for name in keys], both)}
         # The release says which columns are replaced, and matching on those can only mislead.
         if 0 < len(unchanged := case.settings.unchanged_keys) < len(keys):
             self.near[UNCHANGED_KEYS] = NearKeys([case.scales[name] for name in unchanged], both)
         # A target that is also a key is looked for with the other keys.
         others = {target: [name for name in keys if name != target] for target in case.settings.targets}
-        self.pointing = {target: ExactKeys(names, anyone.values) for target, names in others.items() if names}
-        self._first = len(sampled.numbers)
+        self.disco_keys = {target: ExactKeys(names, from_census.values) for target, names in others.items() if names}
+        self._sampled_count = len(sampled.numbers)
 
     def _count_near(self, files: Values) -> dict[str, np.ndarray]:
         return {way: near.counts(near.places(files)) for way, near in self.near.items()}
 
-    def count_census(self, truth: Values) -> Counts:
+    def count_census(self, truth: Values) -> MatchCounts:
         rows = {name: truth[name][None] for name in self.exact.names}
-        return Counts(self.exact.counts(rows), self._count_near(rows), {})
+        return MatchCounts(self.exact.counts(rows), self._count_near(rows), {})
 
-    def count_release(self, linked: Linked, case: Case) -> Counts:
+    def count_release(self, linked: Linked, case: Case) -> MatchCounts:
         every = {name: linked.in_files(case, name) for name in self.sampled.values}
-        some = {name: values[[*case.some_copies, -2, -1]] for name, values in every.items()}
-        extremes = {target: keys.extremes(some, some[target]) for target, keys in self.pointing.items()}
-        return Counts(self.exact.counts(some), self._count_near(every), extremes)
+        some = {name: values[[*case.some_copies, _ORIGINAL, _GUESS]] for name, values in every.items()}
+        extremes = {target: keys.extremes(some, some[target]) for target, keys in self.disco_keys.items()}
+        return MatchCounts(self.exact.counts(some), self._count_near(every), extremes)
 
-    def score(self, linked: Linked, case: Case, released: Counts, census: Counts) -> Scores:
+    def score(self, linked: Linked, case: Case, released: MatchCounts, census: MatchCounts) -> Scores:
+        """Each match scores 1/N. An intruder who doesn't know who was sampled counts N in the census too."""
         files = {name: linked.in_files(case, name) for name in self.exact.names}
         order = np.argsort(self.sampled.numbers)
         mine = np.flatnonzero(np.isin(linked.numbers, self.sampled.numbers))
@@ -87,49 +109,50 @@ class Intruder:
         for way, near in self.near.items():
             places, owners = near.places(files), np.full(len(linked.numbers), -1)
             owners[mine] = near.of_person[people]
-            for name, copies in zip(FILES, (slice(-2), slice(-2, -1), slice(-1, None)), strict=True):
+            for name, copies in zip(FILES, _ROWS_OF_FILES, strict=True):
                 for knows in (True, False):
                     among = np.maximum(released.near[way][:, copies], 1 if knows else np.maximum(census.near[way], 1))
                     found[way, knows, name] = near.best(places[:, copies], 1 / among, owners)
         return found
 
-    def _right(self, best: Best, way: str) -> tuple[np.ndarray, np.ndarray]:
-        """For each sampled person: the chance of picking their record from the top ones, and whether one is on top."""
-        keys = self.near[way].of_person[: self._first]
+    def _chance_of_true_match(self, best: TopMatches, way: str) -> tuple[np.ndarray, np.ndarray]:
+        """For each sampled person: the chance that their record is the one picked, and whether one alone is on top."""
+        keys = self.near[way].of_person[: self._sampled_count]
         return best.among_top(keys) / np.maximum(best.ties[keys], 1), best.ties[keys] == 1
 
-    def _identification(self, best: Best, way: str, knows: bool, case: Case) -> dict[str, float | None]:
-        chance, single = self._right(best, way)
-        # The records that each person tried stands for.
-        each, anyone = (max(1, total / PEOPLE) for total in (case.release.records, case.census.records))
-        right, picks, people = each * (chance == 1).sum(), each * single.sum(), each * len(chance)
+    def _identification(self, best: TopMatches, way: str, knows: bool, case: Case) -> dict[str, float | None]:
+        chance, single = self._chance_of_true_match(best, way)
+        # The number of records that each person looked for stands for.
+        weight, census_weight = (max(1, total / PEOPLE) for total in (case.release.records, case.census.records))
+        right, picks, people = weight * (chance == 1).sum(), weight * single.sum(), weight * len(chance)
         if not knows:
-            picks = max(right, anyone * (best.ties[self.near[way].of_person[self._first :]] == 1).sum())
-            people = anyone * len(self.anyone.numbers)
+            census_keys = self.near[way].of_person[self._sampled_count :]
+            picks = max(right, census_weight * (best.ties[census_keys] == 1).sum())
+            people = census_weight * len(self.from_census.numbers)
         return {
-            "expected_match_risk": each * chance.sum(),
-            "expected_match_rate": _ratio(each * chance.sum(), people),
+            "expected_match_risk": weight * chance.sum(),
+            "expected_match_rate": _ratio(weight * chance.sum(), people),
             "true_match_rate": _ratio(right, people),
             "false_match_rate": _ratio(picks - right, picks),
         }
 
-    def _disco(self, target: str, released: Counts, case: Case) -> dict[str, float | None]:
-        truth, scale = self.anyone.values[target], case.scales[target]
-        high, low = released.extremes[target][..., self.pointing[target].of_person]
-        points = scale.close(high, truth) & scale.close(-low, truth)
-        return _by_file(points[:, ~np.isnan(truth)])
+    def _disco(self, target: str, released: MatchCounts, case: Case) -> dict[str, float | None]:
+        truth, scale = self.from_census.values[target], case.scales[target]
+        high, low = released.extremes[target][..., self.disco_keys[target].of_person]
+        disclosed = scale.close(high, truth) & scale.close(-low, truth)
+        return _by_file(disclosed[:, ~np.isnan(truth)])
 
-    def findings(self, released: Counts, census: Counts, best: Scores, case: Case) -> dict[str, Any]:
+    def findings(self, released: MatchCounts, census: MatchCounts, best: Scores, case: Case) -> dict[str, object]:
         in_census, in_files = census.exact[0, self.exact.of_person] == 1, released.exact[:, self.exact.of_person] == 1
-        sampled, anyone = slice(self._first), slice(self._first, None)
+        sampled, from_census = slice(self._sampled_count), slice(self._sampled_count, None)
         situations = {"knows_who_was_sampled": True} | ({} if case.model_set.is_survey else {"does_not_know": False})
-        found = [self._right(best[way, True, "release"], way)[0] == 1 for way in self.near]
+        found = [self._chance_of_true_match(best[way, True, "release"], way)[0] == 1 for way in self.near]
         return {
-            "people_tried": {"sampled": self._first, "census": len(self.anyone.numbers)},
+            "people_tried": {"sampled": self._sampled_count, "census": len(self.from_census.numbers)},
             "uniqueness": {
-                "census": _share(in_census[anyone]),
-                "sample": _share(in_files[-2, sampled]),
-                "sample_and_census": _share(in_files[-2, sampled] & in_census[sampled]),
+                "census": _share(in_census[from_census]),
+                "sample": _share(in_files[_ORIGINAL, sampled]),
+                "sample_and_census": _share(in_files[_ORIGINAL, sampled] & in_census[sampled]),
             },
             **{
                 way: {
@@ -138,17 +161,18 @@ class Intruder:
                 }
                 for way in self.near
             },
-            "rep_u": _by_file(in_files[:, anyone] & in_census[anyone]),
-            "disco": {target: self._disco(target, released, case) for target in self.pointing},
-            "groups": self._riskiest(max(found, key=np.sum), case),
+            "rep_u": _by_file(in_files[:, from_census] & in_census[from_census]),
+            "disco": {target: self._disco(target, released, case) for target in self.disco_keys},
+            "groups": self._riskiest_groups(max(found, key=np.sum), case),
         }
 
-    def _riskiest(self, found: np.ndarray, case: Case) -> list[dict[str, Any]]:
+    def _riskiest_groups(self, found: np.ndarray, case: Case) -> list[GroupRisk]:
+        """The groups of people with the highest true match rates."""
         groups = {("replaced", "no"): ~self.sampled.selected} if self.sampled.selected.any() else {}
         for name in case.settings.keys:
             codes = case.scales[name].groups(self.sampled.values[name])
             groups |= {(name, label): codes == code for code, label in enumerate(case.scales[name].names)}
-        rows = [
+        rows: list[GroupRisk] = [
             {"column": name, "group": label, "people": int(members.sum()), "true_match_rate": found[members].mean()}
             for (name, label), members in groups.items()
             if members.sum() >= _MIN_GROUP and found[members].any()
@@ -165,4 +189,4 @@ def _share(flags: np.ndarray) -> float | None:
 
 
 def _by_file(flags: np.ndarray) -> dict[str, float | None]:
-    return dict(zip(FILES, map(_share, (flags[:-2], flags[-2], flags[-1])), strict=True))
+    return dict(zip(FILES, map(_share, (flags[:_ORIGINAL], flags[_ORIGINAL], flags[_GUESS])), strict=True))

@@ -34,7 +34,7 @@ Guessers = dict[tuple[str, int], Sampler]
 
 @dataclass(frozen=True, repr=False)
 class Case:
-    """What is being assessed."""
+    """What is being assessed: a release, with the census, plan and models that it came from."""
 
     census: Census
     plan: Plan
@@ -49,15 +49,15 @@ class Case:
 
     @property
     def some_copies(self) -> np.ndarray:
-        """Measures of one copy at a time are averaged over these."""
+        """A few evenly spaced copies. Measures of one copy at a time are averaged over these."""
         return np.unique(np.linspace(0, self.copies - 1, _SOME_COPIES).round().astype(int))
 
     def outside_universe(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Other columns say where this one applies, so that is no secret of its own."""
+        """Where a skip pattern leaves the column out. Other columns decide that, so it discloses nothing here."""
         return (values == self.plan.logic.columns[name].absent) & (name in self.plan.logic.universes)
 
     def released(self, name: str, rows: range) -> np.ndarray:
-        """Copies by records, coded as the census is."""
+        """A released column with the shape (copy, record), coded as the census is."""
         values, column = self.release.read(name, rows), self.plan.logic.columns[name]
         if column.categorical:
             codes = {label: code for code, label in enumerate(column.labels)}
@@ -79,8 +79,11 @@ class Linked:
     """The true values, with the gaps filled once."""
     gaps: dict[str, np.ndarray]
     chosen: dict[str, np.ndarray]
+    """For each replaced column, the records that are selected for replacement."""
     guess: dict[str, np.ndarray]
+    """Predictions of the replaced values from the unchanged columns alone."""
     guess_scores: dict[str, np.ndarray]
+    """The mean `Scale.scores` of the draws behind each prediction."""
 
     def truth(self, name: str) -> np.ndarray:
         return np.where(self.gaps[name], np.nan, self.original[name])
@@ -90,22 +93,20 @@ class Linked:
         return np.logical_or.reduce([np.zeros(len(self.rows), dtype=bool), *self.chosen.values()])
 
     def in_files(self, case: Case, name: str, copies: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """A row for each of these copies, and then one for each baseline."""
+        """A row for each of these copies, then one of the true values, and one of the guess."""
         baselines = [self.original[name], self.guess.get(name, self.original[name])]
         return np.concatenate([case.released(name, self.rows)[copies], baselines])
 
 
 def _halves(records: Records, case: Case) -> np.ndarray:
+    """A random split of the census for cross-fitting, which keeps households whole."""
     return case.model_set.stream.child("assess", "halves").uniforms(case.census.unit_numbers(records))[0] < 0.5
 
 
 def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
+    """Trees that predict a replaced column from the unchanged ones, cross-fitted so that none sees its own record."""
     features, plan = case.model_set.features, case.plan
-    work, at, halves = (
-        Workspace.of(selected, case.model_set.features),
-        features.positions[name],
-        _halves(selected, case),
-    )
+    work, at, halves = Workspace.of(selected, features), features.positions[name], _halves(selected, case)
     unchanged = tuple(
         position
         for other, position in features.positions.items()
@@ -116,7 +117,9 @@ def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
     method = partial(TwoPart, NOT_APPLICABLE, default_trees, default_trees) if may_not_apply else default_trees
     for half in (0, 1):
         rows = work.training_rows(at, usable & (halves != half))
-        if len(rows := rows if len(rows) else work.training_rows(at, usable)):
+        if not len(rows):
+            rows = work.training_rows(at, usable)
+        if len(rows):
             model = method(Target(features.columns, at, unchanged, _MIN_LEAF, replacing=True), rows)
             guessers[name, half] = model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
     return guessers
@@ -125,6 +128,7 @@ def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
 def link(
     rows: range, sampled: SampledBlock, path: AnyPath, case: Case, fitted: FittedModels, guessers: Guessers
 ) -> None:
+    """Save at `path` the true values and the guesses of one block of the release."""
     model_set, names = case.model_set, list(case.plan.depths)
     observed = Workspace.of(sampled.records, model_set.features)
     complete(completed := observed.copy(), model_set, fitted, 0)
@@ -144,13 +148,13 @@ def link(
 
     original = {name: np.array(completed.lookup()(name)) for name in names}
     linked = Linked(
-        rows,
-        sampled.records.numbers,
-        sampled.design,
-        original,
-        {name: np.isnan(observed.lookup()(name)) for name in names},
-        {name: observed.chosen[model_set.features.positions[name]] for name in case.plan.spec.replaced},
-        {name: np.array(guessed.lookup()(name)) for name in names if case.plan.depths[name] == 3},
-        scores,
+        rows=rows,
+        numbers=sampled.records.numbers,
+        design=sampled.design,
+        original=original,
+        gaps={name: np.isnan(observed.lookup()(name)) for name in names},
+        chosen={name: observed.chosen[model_set.features.positions[name]] for name in case.plan.spec.replaced},
+        guess={name: np.array(guessed.lookup()(name)) for name in names if case.plan.depths[name] == 3},
+        guess_scores=scores,
     )
     scratch.save(path, linked)

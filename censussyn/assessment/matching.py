@@ -1,4 +1,8 @@
-"""Finding the records that match an intruder's keys, by hashing: no two records are ever compared."""
+"""Finding the records that match an intruder's keys (quasi-identifiers), by hashing.
+
+No two records are ever compared. A "key" here is one distinct combination of the key columns' values, and a "file" is
+one row of values for each column: a copy of the release, or a baseline.
+"""
 
 import itertools
 import math
@@ -15,20 +19,22 @@ _TIE = 1e-12
 Values = Mapping[str, np.ndarray]
 
 
-def _mixed(words: np.ndarray) -> np.ndarray:
+def _splitmix64(words: np.ndarray) -> np.ndarray:
+    """The finalizer of the SplitMix64 generator, which spreads each bit over the whole word."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return words ^ (words >> np.uint64(31))
 
 
 def _hashes(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """One hash for each record's values. Adding 0.0 makes -0.0 hash as 0.0 does."""
     hashes = np.zeros(np.broadcast_shapes(*(part.shape for part in parts)), dtype=np.uint64)
     for part in parts:
-        hashes = _mixed(hashes + _mixed((part + 0.0).view(np.uint64)) + np.uint64(1))
+        hashes = _splitmix64(hashes + _splitmix64((part + 0.0).view(np.uint64)) + np.uint64(1))
     return hashes
 
 
-def _places(known: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+def _positions(known: np.ndarray, hashes: np.ndarray) -> np.ndarray:
     """Where each hash is among the sorted known ones, or -1."""
     if not len(known):
         return np.full(hashes.shape, -1)
@@ -37,7 +43,7 @@ def _places(known: np.ndarray, hashes: np.ndarray) -> np.ndarray:
 
 
 class ExactKeys:
-    """The distinct keys of some people. `of_person` is each one's number among them."""
+    """The distinct keys of some people, matched exactly. `of_person` is the index of each person's key."""
 
     def __init__(self, names: Sequence[str], people: Values) -> None:
         self.names = list(names)
@@ -47,10 +53,10 @@ class ExactKeys:
         return len(self._known)
 
     def places(self, files: Values) -> np.ndarray:
-        return _places(self._known, _hashes([files[name] for name in self.names]))
+        return _positions(self._known, _hashes([files[name] for name in self.names]))
 
     def counts(self, files: Values) -> np.ndarray:
-        """Files by keys."""
+        """The number of matching records, with the shape (file, key)."""
         return np.array([np.bincount(row + 1, minlength=len(self) + 1)[1:] for row in self.places(files)])
 
     def extremes(self, files: Values, values: np.ndarray) -> np.ndarray:
@@ -63,7 +69,7 @@ class ExactKeys:
 
 
 class NearKeys:
-    """The same, where a number matches within its tolerance.
+    """The distinct keys of some people, where a number matches within its tolerance.
 
     Numbers are put on a grid, and a key covers the cells around it. The grid is the column's own precision if the
     tolerance is a few steps of that. Otherwise it is coarser, and the tolerance holds to within a fifth.
@@ -92,25 +98,30 @@ class NearKeys:
         owners, hashes = np.nonzero(fresh)[0].astype(np.int32), around[fresh]
         order = np.argsort(hashes, kind="stable")
         self._known, starts = np.unique(hashes[order], return_index=True)
+        # In compressed sparse rows: for each cell, the keys that cover it.
         self._cover = np.append(starts, len(order)), owners[order]
 
     def _cells(self, values: Values) -> list[np.ndarray]:
         return [np.floor(values[name] / step + 0.5) if step else values[name] for name, (step, _) in self._grid.items()]
 
     def places(self, files: Values) -> np.ndarray:
-        """Records by files."""
-        return np.ascontiguousarray(_places(self._known, _hashes(self._cells(files))).T)
+        """The index of each record's grid cell, or -1 if no key covers it, with the shape (record, file)."""
+        return np.ascontiguousarray(_positions(self._known, _hashes(self._cells(files))).T)
 
     def counts(self, places: np.ndarray) -> np.ndarray:
-        """Keys by files: the records that match."""
+        """The number of matching records, with the shape (key, file)."""
         return _count(places, *self._cover, self.count)
 
-    def best(self, places: np.ndarray, weights: np.ndarray, owners: np.ndarray) -> "Best":
-        """A record scores `weights[key, copy]` in each copy where it matches. `owners` has its own key, or -1."""
-        return Best(*_score(np.ascontiguousarray(places), *self._cover, np.ascontiguousarray(weights), owners))
+    def best(self, places: np.ndarray, weights: np.ndarray, owners: np.ndarray) -> "TopMatches":
+        """The top-scoring records of each key. A record scores `weights[key, copy]` in each copy where it matches.
+
+        `owners` has the index of each record's true key, or -1 for a person who is not looked for.
+        """
+        return TopMatches(*_score(np.ascontiguousarray(places), *self._cover, np.ascontiguousarray(weights), owners))
 
 
 def _step_and_radius(scale: Scale) -> tuple[float, int]:
+    """The width of a column's grid cells, and how many cells on each side still match."""
     if not scale.tolerance:
         return 0.0, 0
     unit = 0.0 if scale.column.decimals is None else 10.0**-scale.column.decimals
@@ -119,16 +130,16 @@ def _step_and_radius(scale: Scale) -> tuple[float, int]:
     return scale.tolerance / (_RADIUS + 0.5), _RADIUS
 
 
-class Best:
+class TopMatches:
     """For each key, the top score and the records that tie for it; and the scores of records at their own keys."""
 
     def __init__(self, top: np.ndarray, ties: np.ndarray, own: np.ndarray) -> None:
         self.top, self.ties, self.own = top, ties, own
 
-    def __add__(self, other: "Best") -> "Best":
+    def __add__(self, other: "TopMatches") -> "TopMatches":
         top = np.maximum(self.top, other.top)
         ties = self.ties * (self.top >= top * (1 - _TIE)) + other.ties * (other.top >= top * (1 - _TIE))
-        return Best(top, ties, np.append(self.own, other.own))
+        return TopMatches(top, ties, np.append(self.own, other.own))
 
     def among_top(self, keys: np.ndarray) -> np.ndarray:
         """Whether each of the records in `own`, whose keys these are, ties for the top."""

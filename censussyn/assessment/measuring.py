@@ -1,16 +1,15 @@
 """The passes over the census and the release that an assessment takes."""
 
-from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise, starmap
 from operator import add, or_
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.assessment import analyses, attribute_disclosure, propensity, tables
 from censussyn.assessment.attribute_disclosure import Sums, add_sums
-from censussyn.assessment.identity_disclosure import Counts, Intruder, People
+from censussyn.assessment.identity_disclosure import Intruder, MatchCounts, People, Scores
 from censussyn.assessment.linking import Case, Linked, fit_guessers, link
 from censussyn.assessment.scales import Scale
 from censussyn.assessment.settings import Settings
@@ -31,6 +30,31 @@ from censussyn.synthesis.step2_completion import complete
 from censussyn.synthesis.step4_sample import draw_sample
 
 
+class _CensusSums(NamedTuple):
+    matches: MatchCounts
+    tables: Sums
+
+    def merge(self, other: "_CensusSums") -> "_CensusSums":
+        return _CensusSums(self.matches + other.matches, add_sums(self.tables, other.tables))
+
+
+class _ReleaseSums(NamedTuple):
+    matches: MatchCounts
+    tables: Sums
+    attributes: Sums
+    pairs: propensity.Stacked
+    violations: dict[str, int]
+
+    def merge(self, other: "_ReleaseSums") -> "_ReleaseSums":
+        return _ReleaseSums(
+            self.matches + other.matches,
+            add_sums(self.tables, other.tables),
+            add_sums(self.attributes, other.attributes),
+            propensity.join_pairs(self.pairs, other.pairs),
+            add_sums(self.violations, other.violations),
+        )
+
+
 def measure(
     given: AssessSpec,
     census: Census,
@@ -41,10 +65,13 @@ def measure(
     folder: AnyPath,
     compute: Compute,
 ) -> dict[str, Any]:
-    """`fitted` has one `l`'s models for the gaps. `folder` takes working files, which the caller removes."""
+    """Every measure of risk and utility, as `assessment.json` holds them.
+
+    `fitted` has the imputation models of one `l`. `folder` takes working files, which the caller removes.
+    """
     settings = Settings.of(given, plan)
     queries = [Request(**vars(query)) for query in given.analyses] or estimands_of(plan.spec, plan.gaps)
-    for query in queries:
+    for query in queries:  # a bad analysis is refused before the long passes
         query.build(Queryable(Source.of_store(release)))
     (subsample,) = training_subsamples(census, EvenRates(plan), model_set.stream.child("assess", "pilot"), 1)
     selected = subsample
@@ -64,34 +91,33 @@ def measure(
     (intruder,) = compute("Choosing whom to look for", [call(Intruder, *people, case)])
     completed = None if model_set.is_survey else _store_for_census(case, folder / "completed.zarr")
 
-    on_census = tree_reduce(
-        _add_each, checkpointed(_scan_census, spans, case, intruder, fitted, completed), (add, add_sums)
-    )
-    merges = add, add_sums, add_sums, propensity.join_pairs, add_sums
-    on_release = tree_reduce(_add_each, checkpointed(_scan_release, blocks, case, intruder), merges)
-    (in_census, true_tables), (in_release, released_tables, revealed, stacked, broken) = compute(
-        "Measuring risk and utility", [on_census, on_release]
-    )
-    scored = tree_reduce(add_sums, checkpointed(_score, blocks, case, intruder, in_release, in_census))
-    best, told_apart = compute("Matching records", [scored, call(propensity.findings, broadcast(stacked), case)])
+    census_pass = tree_reduce(_CensusSums.merge, checkpointed(_scan_census, spans, case, intruder, fitted, completed))
+    release_pass = tree_reduce(_ReleaseSums.merge, checkpointed(_scan_release, blocks, case, intruder))
+    in_census, in_release = compute("Measuring risk and utility", [census_pass, release_pass])
+    scored = tree_reduce(add_sums, checkpointed(_score, blocks, case, intruder, in_release.matches, in_census.matches))
+    best, pmse = compute("Matching records", [scored, call(propensity.findings, broadcast(in_release.pairs), case)])
 
-    risk = intruder.findings(in_release, in_census, best, case) | {
-        "replaced": attribute_disclosure.findings(revealed, case)
-    }
-    utility = tables.findings(released_tables, true_tables, case) | {
-        "propensity": told_apart,
+    risk = intruder.findings(in_release.matches, in_census.matches, best, case)
+    risk["replaced"] = attribute_disclosure.findings(in_release.attributes, case)
+    utility = tables.findings(in_release.tables, in_census.tables, case) | {
+        "propensity": pmse,
         "analyses": analyses.compare(case, queries, links, completed, compute),
-        "violations": [{"rule": rule, "count": count} for rule, count in broken.items()],
+        "violations": [{"rule": rule, "count": count} for rule, count in in_release.violations.items()],
     }
+    sizes = {"census": census.records, "release": release.records, "selected": plan.selected, "copies": case.copies}
+    sizes["survey"] = model_set.is_survey
+    return {"settings": _settings_used(case), "sizes": sizes, "risk": risk, "utility": utility}
+
+
+def _settings_used(case: Case) -> dict[str, object]:
+    settings, plan, scales = case.settings, case.plan, case.scales
     tolerances = {name: scales[name].tolerance for name in (*settings.keys, *settings.targets, *plan.spec.replaced)}
     described = vars(settings) | {
         "tolerances": {name: value for name, value in tolerances.items() if not scales[name].column.categorical},
         "levels": {name: len(plan.logic.columns[name].labels) for name in settings.keys},
         "replaced": plan.spec.replaced,
     }
-    described |= {key: getattr(plan.spec.synthesize, key, True) for key in ("redraw_gaps", "prune")}
-    sizes = {"census": census.records, "release": release.records, "selected": plan.selected, "copies": case.copies}
-    return {"settings": described, "sizes": sizes | {"survey": model_set.is_survey}, "risk": risk, "utility": utility}
+    return described | {key: getattr(plan.spec.synthesize, key, True) for key in ("redraw_gaps", "prune")}
 
 
 def _scales(
@@ -107,6 +133,7 @@ def _scales(
 
 
 def _link(case: Case, selected: Records, fitted: Delayed, folder: AnyPath, compute: Compute) -> list[AnyPath]:
+    """Draw the release's sample again from the seed, and save each block's confidential values."""
     census, plan, model_set = case.census, case.plan, case.model_set
     blocks, lengths = draw_sample(census, plan, model_set.stream, compute, folder / "sampled")
     guessers = broadcast({})
@@ -123,13 +150,13 @@ def _store_for_census(case: Case, path: AnyPath) -> Store:
     return Store.create(path, columns, case.census.records, case.census.block_size, kind="populations")
 
 
-def _known(case: Case) -> list[str]:
+def _keys_and_targets(case: Case) -> list[str]:
     return list(dict.fromkeys([*case.settings.keys, *case.settings.targets]))
 
 
 def _sampled_people(path: AnyPath, case: Case) -> People:
     linked: Linked = scratch.load(path)
-    truth = {name: linked.truth(name) for name in _known(case)}
+    truth = {name: linked.truth(name) for name in _keys_and_targets(case)}
     return People.of(linked.numbers, truth, linked.selected, case.release.records, case)
 
 
@@ -137,25 +164,32 @@ def _census_people(span: Span, case: Case) -> People:
     found = []
     for records in case.census.read(span):
         lookup = case.plan.logic.lookup(case.census.lookup(records))
-        truth, nobody = {name: lookup(name) for name in _known(case)}, np.zeros(len(records.numbers), dtype=bool)
+        truth, nobody = (
+            {name: lookup(name) for name in _keys_and_targets(case)},
+            np.zeros(len(records.numbers), dtype=bool),
+        )
         found.append(People.of(records.numbers, truth, nobody, case.census.records, case))
     return sum(found[1:], found[0])
 
 
 def _scan_census(
     span: Span, case: Case, intruder: Intruder, fitted: FittedModels, completed: Store | None
-) -> tuple[Counts, Sums]:
-    total, weight = None, case.plan.spec.survey and case.plan.spec.survey.weight
+) -> _CensusSums:
+    """Count the matches and tabulate. The census, imputed once, is also written to `completed`."""
+    total: _CensusSums | None = None
+    weight = case.plan.spec.survey and case.plan.spec.survey.weight
     for block in span:
         work = Workspace.of(case.census.covering(block), case.model_set.features)
         own = slice(block.start - work.numbers[0], block.stop - work.numbers[0])
-        truth = {name: np.array(work.lookup()(name)[own]) for name in {*_known(case), *case.settings.tabulated}}
+        truth = {
+            name: np.array(work.lookup()(name)[own]) for name in {*_keys_and_targets(case), *case.settings.tabulated}
+        }
         weights = work.lookup()(weight)[own] if weight else np.ones(len(block))
         complete(work, case.model_set, fitted, 0)
         filled = {name: work.lookup()(name)[own] for name in case.plan.depths}
         gaps = {name: np.isnan(values) for name, values in truth.items()}
-        found = intruder.count_census(truth), tables.tabulate_census(filled, gaps, weights, case)
-        total = found if total is None else _add_each(total, found, (add, add_sums))
+        found = _CensusSums(intruder.count_census(truth), tables.tabulate_census(filled, gaps, weights, case))
+        total = found if total is None else total.merge(found)
         if completed:
             for name, values in filled.items():
                 completed.write(name, block, values)
@@ -163,19 +197,19 @@ def _scan_census(
     return total
 
 
-def _scan_release(path: AnyPath, case: Case, intruder: Intruder) -> tuple[Any, ...]:
+def _scan_release(path: AnyPath, case: Case, intruder: Intruder) -> _ReleaseSums:
     linked: Linked = scratch.load(path)
-    return (
+    return _ReleaseSums(
         intruder.count_release(linked, case),
         tables.tabulate_release(linked, case),
-        attribute_disclosure.reveal(linked, case),
+        attribute_disclosure.summarize_block(linked, case),
         propensity.sample_pairs(linked, case),
         _violations(linked, case),
     )
 
 
 def _violations(linked: Linked, case: Case) -> dict[str, int]:
-    """In all the copies, of the rules whose columns are released."""
+    """How often each edit rule is broken, over all the copies. Only rules on released columns can be checked."""
     broken: dict[str, int] = {}
     for rule in case.plan.logic.rules:
         if set(rule.columns) <= case.plan.depths.keys():
@@ -185,9 +219,5 @@ def _violations(linked: Linked, case: Case) -> dict[str, int]:
     return broken
 
 
-def _score(path: AnyPath, case: Case, intruder: Intruder, released: Counts, census: Counts) -> dict[Any, Any]:
+def _score(path: AnyPath, case: Case, intruder: Intruder, released: MatchCounts, census: MatchCounts) -> Scores:
     return intruder.score(scratch.load(path), case, released, census)
-
-
-def _add_each(first: Sequence[Any], second: Sequence[Any], merges: Sequence[Callable[[Any, Any], Any]]) -> Any:
-    return tuple(merge(a, b) for merge, a, b in zip(merges, first, second, strict=True))

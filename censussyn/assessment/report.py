@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.assessment.linking import FILES
@@ -18,6 +19,7 @@ def shown(measure: str, value: float | None) -> str:
 
 
 def lead(findings: Findings) -> str:
+    """The report's first sentence: whether the limits are met."""
     broken, limits = [row for row in findings["limits"] if not row["met"]], findings["limits"]
     if broken:
         return f"Not fit to publish: it breaks {len(broken)} of the {len(limits)} limit(s) that were set."
@@ -32,26 +34,24 @@ def broken_limits(findings: Findings) -> Iterator[str]:
         yield f"{HEADLINES[row['measure']].words}: {value}, against a limit of {limit} ({row['name']})."
 
 
-def _in_words(share: float) -> str:
-    return (
-        "none"
-        if not share
-        else f"{100 * share:.0f} in 100"
-        if share >= 0.095
-        else f"1 in {float(f'{1 / share:.2g}'):,.0f}"
-    )
+def _in_words(share: float | None) -> str:
+    if not share:
+        return "none"
+    if share >= 0.095:
+        return f"{100 * share:.0f} in 100"
+    rounded = float(f"{1 / share:.2g}")
+    return f"1 in {rounded:,.0f}"
 
 
 def verdict(findings: Findings) -> Iterator[str]:
+    """The main findings, a sentence or two each."""
     yield from broken_limits(findings)
     risk, utility = findings["risk"], findings["utility"]
     ours, plain = (best_attack(findings, "knows_who_was_sampled", name) for name in FILES[:2])
     if ours["true_match_rate"] is not None:
-        wrong = (
-            f" Of the records they would pick, {ours['false_match_rate']:.0%} are the wrong person's."
-            if ours["false_match_rate"]
-            else ""
-        )
+        wrong = ""
+        if ours["false_match_rate"]:
+            wrong = f" Of the records they would pick, {ours['false_match_rate']:.0%} are the wrong person's."
         otherwise = f"With nothing replaced it would be {_in_words(plain['true_match_rate'])}."
         if findings["settings"]["unchanged_keys"] == findings["settings"]["keys"]:
             otherwise = "No key is replaced, so replacing doesn't make anyone harder to find."
@@ -85,7 +85,8 @@ def _coverage_in_words(rows: list[dict[str, Any]]) -> str:
     return f"{text}. About 19 in 20 should."
 
 
-def _heat(findings: Findings) -> dict[str, Any] | None:
+def _heat_map(findings: Findings) -> dict[str, object] | None:
+    """The grid of S_pMSE by pairs of columns, for the columns with the worst tables."""
     scores = {frozenset(table["columns"]): table["replaced"] for table in findings["utility"]["s_pmse"]}
     names = findings["settings"]["tabulated"]
     drawn = [name for name in names if frozenset([name]) in scores]
@@ -95,31 +96,30 @@ def _heat(findings: Findings) -> dict[str, Any] | None:
     rows += [
         (f"by {row}", [None if row == name else scores[frozenset([row, name])] for name in columns]) for row in names
     ]
-    return (
-        {"columns": columns, "rows": [row for row in rows if any(cell is not None for cell in row[1])]}
-        if columns
-        else None
-    )
+    if not columns:
+        return None
+    return {"columns": columns, "rows": [row for row in rows if any(cell is not None for cell in row[1])]}
 
 
-def _placed(values: Any, low: float, high: float) -> np.ndarray:
-    values = np.array(values, dtype=float)
-    return np.round(
-        low + (high - low) * ((values - values.min()) / np.ptp(values) if np.ptp(values) else 0.5 + 0 * values), 1
-    )
+def _coordinates(values: ArrayLike, low: float, high: float) -> np.ndarray:
+    """Coordinates in a drawing: the least value is at `low`, and the greatest at `high`."""
+    numbers = np.array(values, dtype=float)
+    shares = (numbers - numbers.min()) / np.ptp(numbers) if np.ptp(numbers) else np.full(numbers.shape, 0.5)
+    return np.round(low + (high - low) * shares, 1)
 
 
-def _intervals(findings: Findings) -> Iterator[dict[str, Any]]:
+def _intervals(findings: Findings) -> Iterator[dict[str, object]]:
     names = "lower", "upper", "original_lower", "original_upper", "census"
     complete = [row for row in findings["utility"]["analyses"] if all(row[name] is not None for name in names)]
     for row in complete[:_INTERVALS_DRAWN]:
-        places = _placed([row[name] for name in names], 8, 392)
+        places = _coordinates([row[name] for name in names], 8, 392)
         yield row | {"release": places[:2], "original": places[2:4], "census": places[4]}
 
 
-def _chains(traces: list[list[float]]) -> list[str]:
-    across = _placed(range(len(traces[0])), 4, 296)
-    return [" ".join(f"{x},{y}" for x, y in zip(across, chain, strict=True)) for chain in _placed(traces, 46, 4)]
+def _trace_lines(traces: list[list[float]]) -> list[str]:
+    """The trace plot of the chained equations: the points of an SVG line for each chain."""
+    across = _coordinates(range(len(traces[0])), 4, 296)
+    return [" ".join(f"{x},{y}" for x, y in zip(across, chain, strict=True)) for chain in _coordinates(traces, 46, 4)]
 
 
 def page(findings: Findings) -> bytes:
@@ -144,6 +144,7 @@ def page(findings: Findings) -> bytes:
         situation: {name: best_attack(findings, situation, name)["true_match_rate"] for name in FILES}
         for situation in findings["risk"][ALL_KEYS]
     }
+    worst_first = sorted(findings["utility"]["s_pmse"], key=lambda table: -(table["replaced"] or 0))
     return render(
         "assessment.html",
         **findings | {"limits": limits},
@@ -153,10 +154,10 @@ def page(findings: Findings) -> bytes:
         matches=matches,
         found=found,
         within=within,
-        heat=_heat(findings),
-        worst_tables=sorted(findings["utility"]["s_pmse"], key=lambda table: -(table["replaced"] or 0))[
-            :_TABLES_LISTED
-        ],
+        heat=_heat_map(findings),
+        worst_tables=worst_first[:_TABLES_LISTED],
         intervals=list(_intervals(findings)),
-        chains={name: _chains(traces) for name, traces in findings["utility"]["traces"].items() if len(traces[0]) > 1},
+        chains={
+            name: _trace_lines(traces) for name, traces in findings["utility"]["traces"].items() if len(traces[0]) > 1
+        },
     )

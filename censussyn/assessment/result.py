@@ -21,43 +21,37 @@ _PANELS = (("true_match_rate", "k_marginal"), ("gain_over_guess", "s_pmse"))
 
 @dataclass(frozen=True, repr=False)
 class Assessment:
-    findings: dict[str, Any]
-    """What `assessment.json` holds."""
-    report: AnyPath
-    """The page for a board."""
+    """The disclosure risk and the utility of a release, as `assess` measured them.
 
-    @classmethod
-    def stored(
-        cls,
-        measured: dict[str, Any],
-        manifest: dict[str, Any],
-        limits: LimitsSpec,
-        folder: AnyPath,
-        other_intruder: bool,
-    ) -> "Assessment":
-        findings: dict[str, Any] = (
-            {"format_version": FORMAT_VERSION} | measured | {"warnings": manifest["plan"]["warnings"]}
-        )
-        findings["settings"]["other_intruder"], prefix = other_intruder, "other-" * other_intruder
-        findings["utility"]["traces"] = manifest.get("traces", {})
-        findings["headlines"] = verdict.headlines(findings)
-        findings["limits"] = verdict.check_limits(findings["headlines"], limits)
-        findings["passed"] = all(row["met"] for row in findings["limits"])
-        findings["advice"] = list(verdict.advice(findings))
-        text = json.dumps(findings, indent=2, ensure_ascii=False, allow_nan=False, default=lambda number: number.item())
-        findings = json.loads(text)
-        for name, data in (("assessment.json", text.encode()), ("report.html", report.page(findings))):
-            paths.write(path := folder / f"{prefix}{name}", data)
-            if isinstance(path, Path):
-                path.chmod(0o600)
-        return cls(findings, folder / f"{prefix}report.html")
+    Printing it gives the main findings in words. It is confidential, as is its report.
+
+    Attributes
+    ----------
+    findings : dict
+        What `assessment.json` holds. `findings["headlines"]` has the figures that limits can be set on, and
+        `findings["risk"]` and `findings["utility"]` have every measure.
+    report : path
+        The HTML report for a disclosure review board.
+    passed : bool
+        Whether every limit in the specification's `[assess]` table is met.
+    """
+
+    findings: verdict.Findings
+    report: AnyPath
 
     @property
     def passed(self) -> bool:
+        """Whether every limit in the specification's `[assess]` table is met. True if there are none."""
         return bool(self.findings["passed"])
 
     def enforce(self) -> None:
-        """Its message names the limits alone, since an orchestrator's server keeps it."""
+        """Raise an error unless every limit is met.
+
+        Raises
+        ------
+        LimitExceeded
+            If a limit is not met. The message names the limits but gives no figure, since an orchestrator may log it.
+        """
         if not self.passed:
             broken = ", ".join(row["name"] for row in self.findings["limits"] if not row["met"])
             raise LimitExceeded(f"Limits in [assess] are not met: {broken}. See {self.report}")
@@ -66,24 +60,69 @@ class Assessment:
         settings = self.findings["settings"]
         lines = [report.lead(self.findings), *(f"  - {sentence}" for sentence in report.verdict(self.findings))]
         for name in ("keys", "targets"):
-            remark = " (chosen for you)" * (name in settings["chosen_for_you"])
+            remark = " (chosen for you)" if name in settings["chosen_for_you"] else ""
             lines.append(f"{name.title()}{remark}: {', '.join(settings[name])}")
         return "\n".join([*lines, *(f"Advice: {text}" for text in self.findings["advice"]), f"Report: {self.report}"])
 
     def compare(self, *others: "Assessment", plot: str | os.PathLike[str] | None = None) -> pd.DataFrame:
-        """The headline figures, a row for each output. Given a file's name, it also plots risk against utility."""
+        """Set the headline figures of several assessments side by side.
+
+        Parameters
+        ----------
+        *others : Assessment
+            The assessments to compare with this one, best made with the same keys and targets.
+        plot : str or path, optional
+            A `.png`, `.svg` or `.pdf` file in which to plot risk against utility.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each assessment: its `output` folder, each headline figure, `passed`, and a `note` if the keys or
+            targets differ.
+        """
         every = (self, *others)
-        names = [str(one.report.parent).removesuffix("/confidential") for one in every]
-        start = len(os.path.commonpath([name.rpartition("/")[0] for name in names]).rstrip("/")) + 1
-        start *= all("://" not in name for name in names)
         table = pd.DataFrame([one.findings["headlines"] for one in every], dtype=float)
-        table.insert(0, "output", [name[start:] for name in names])
+        table.insert(0, "output", _short_names([one.report.parent for one in every]))
         alike = len({repr([one.findings["settings"][key] for key in ("keys", "targets")]) for one in every}) == 1
         table["passed"] = [one.passed for one in every]
         table["note"] = "" if alike else "the outputs were assessed with different keys or targets"
         if plot is not None:
             _plot(table, plot)
         return table
+
+
+def store_assessment(
+    measured: verdict.Findings, manifest: dict[str, Any], limits: LimitsSpec, folder: AnyPath, other_intruder: bool
+) -> Assessment:
+    """Judge the measures against the limits, and write `assessment.json` and `report.html` in `folder`.
+
+    With `other_intruder`, the keys or targets are not the run's own, and the files' names begin with `other-`.
+    """
+    findings: verdict.Findings = {"format_version": FORMAT_VERSION, **measured}
+    findings["warnings"] = manifest["plan"]["warnings"]
+    findings["settings"]["other_intruder"] = other_intruder
+    findings["utility"]["traces"] = manifest.get("traces", {})
+    findings["headlines"] = verdict.headlines(findings)
+    findings["limits"] = verdict.check_limits(findings["headlines"], limits)
+    findings["passed"] = all(row["met"] for row in findings["limits"])
+    findings["advice"] = list(verdict.advice(findings))
+    text = json.dumps(findings, indent=2, ensure_ascii=False, allow_nan=False, default=lambda number: number.item())
+    findings = json.loads(text)  # so that the result holds plain Python values, exactly as the file does
+    prefix = "other-" if other_intruder else ""
+    for name, data in (("assessment.json", text.encode()), ("report.html", report.page(findings))):
+        paths.write(path := folder / f"{prefix}{name}", data)
+        if isinstance(path, Path):
+            path.chmod(0o600)
+    return Assessment(findings, folder / f"{prefix}report.html")
+
+
+def _short_names(folders: list[AnyPath]) -> list[str]:
+    """The runs' folders, without the parents that they share. URLs stay whole."""
+    names = [str(folder).removesuffix("/confidential") for folder in folders]
+    if any("://" in name for name in names):
+        return names
+    shared = os.path.commonpath([name.rpartition("/")[0] for name in names]).rstrip("/")
+    return [name[len(shared) + 1 :] for name in names]
 
 
 def _plot(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -15,15 +15,18 @@ def _range_names(ends: np.ndarray, *, whole: bool) -> list[str]:
     def shown(number: float) -> str:
         return f"{number:,.0f}" if abs(number) >= 1_000 else f"{number:.4g}"
 
-    middle = (" to ".join(dict.fromkeys([shown(start + whole), shown(end)])) for start, end in pairwise(ends))
+    step = 1 if whole else 0
+    middle = (" to ".join(dict.fromkeys([shown(start + step), shown(end)])) for start, end in pairwise(ends))
     return [f"up to {shown(ends[0])}", *middle, f"over {shown(ends[-1])}"] if len(ends) else ["any"]
 
 
 @dataclass(frozen=True, repr=False)
 class Scale:
+    """One column's groups for tables, its scores for regressions, and its tolerance for matching."""
+
     column: Column
     names: list[str]
-    """Of the groups."""
+    """The name of each group."""
     grouping: np.ndarray
     """Each label's group, or the upper ends of a number's groups."""
     order: np.ndarray
@@ -42,7 +45,9 @@ class Scale:
         own = np.sort(common[:_LABELS])
         grouping = np.full(len(counts), len(own))
         grouping[own] = np.arange(len(own))
-        names = [column.labels[code] for code in own] + ["all others"] * (len(own) < len(counts))
+        names = [column.labels[code] for code in own]
+        if len(own) < len(counts):
+            names.append("all others")
         return cls(column, names, grouping, common[:_SCORED_LABELS], float(common[0]), 0.0)
 
     @classmethod
@@ -57,25 +62,27 @@ class Scale:
         ends = ends[ends < distinct[-1]]
         names = _range_names(ends, whole=column.decimals == 0)
         if tolerance is None:
-            low, high = np.quantile(rest, [0.16, 0.84])
+            low, high = np.quantile(rest, [0.16, 0.84])  # a standard deviation each way, if normal
             tolerance = float(f"{_TOLERANCE_IN_DEVIATIONS * (high - low) / 2:.1g}")
             tolerance = float(np.floor(tolerance)) if column.decimals == 0 else tolerance
         knots = np.quantile(values, np.linspace(0, 1, _KNOTS))
         return cls(column, ["not applicable", *names], np.append(-np.inf, ends), knots, float(commonest), tolerance)
 
     def groups(self, values: np.ndarray) -> np.ndarray:
-        """A gap's group means nothing."""
+        """The index of each value's group. That of a gap is arbitrary."""
         if self.column.categorical:
             return self.grouping[np.nan_to_num(values).astype(np.intp)]
         return np.minimum(np.searchsorted(self.grouping, values), len(self.grouping))
 
     @property
     def width(self) -> int:
-        """Of its scores. A number that may not apply has a second, for that."""
-        return len(self.order) if self.column.categorical else 1 + self.column.partial
+        """The number of columns that `scores` returns. A number that may not apply has an indicator of that too."""
+        if self.column.categorical:
+            return len(self.order)
+        return 2 if self.column.partial else 1
 
     def among(self, values: np.ndarray) -> "Scale":
-        """With the ranks and commonest labels of these values, which may be the census's rarest."""
+        """This scale with the ranks and commonest labels of the selected values, which may be rare in the census."""
         theirs = Scale.of(self.column, values)
         return replace(self, order=theirs.order, commonest=theirs.commonest)
 
@@ -98,8 +105,6 @@ class Scale:
         for previous, row in pairwise(ordered):
             run = np.where(row == previous, run + 1, 1)
             mode, most = np.where(run > most, row, mode), np.maximum(most, run)
-        return (
-            mode
-            if self.column.categorical
-            else np.where(most > max(1, share * len(copies)), mode, ordered[len(copies) // 2])
-        )
+        if self.column.categorical:
+            return mode
+        return np.where(most > max(1, share * len(copies)), mode, ordered[len(copies) // 2])

@@ -18,11 +18,14 @@ _WIDELY_KNOWN = (
 @dataclass(frozen=True)
 class Settings:
     keys: list[str]
+    """The quasi-identifiers: what the intruder knows of a person."""
     unchanged_keys: list[str]
     targets: list[str]
+    """The sensitive columns: what the intruder wants to learn."""
     tabulated: list[str]
     """The columns of the tables: those that change come first."""
     chosen_for_you: list[str]
+    """Which of "keys" and "targets" the specification left to the defaults."""
 
     @classmethod
     def of(cls, given: AssessSpec, plan: Plan) -> "Settings":
@@ -38,10 +41,8 @@ class Settings:
         by_change = sorted(columns, key=lambda name: (name not in plan.spec.replaced, -plan.depths[name]))
         tabulated = list(dict.fromkeys([*by_change[: _TABULATED // 2], *keys, *by_change]))[:_TABULATED]
         chosen = [name for name in ("keys", "targets") if not getattr(given, name)]
-        keys, changed = (
-            list(dict.fromkeys(keys)),
-            {*plan.spec.replaced, *plan.logic.dependencies.descendants(plan.spec.replaced)},
-        )
+        keys = list(dict.fromkeys(keys))
+        changed = {*plan.spec.replaced, *plan.logic.dependencies.descendants(plan.spec.replaced)}
         unchanged = [name for name in keys if name not in changed]
         return cls(keys, unchanged, list(dict.fromkeys(targets)), tabulated, chosen)
 

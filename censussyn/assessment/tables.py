@@ -1,8 +1,13 @@
-"""One- and two-way tables of the release beside the true ones: S_pMSE, the k-marginal score, and filled gaps."""
+"""Utility from one- and two-way tables of the release, beside the true ones.
+
+The standardized pMSE of a table with true counts o and synthetic counts s, the latter a share c of all, is
+S_pMSE = sum((s - o c / (1 - c))² / (c (o + s))) / (occupied cells - 1). The k-marginal score is 1,000 times one less
+the mean total variation distance between the two-way tables of the release and of the census. The distribution of each
+column's imputed values is also set beside that of its observed ones.
+"""
 
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +29,7 @@ def _pairs(case: Case) -> list[tuple[str, str]]:
 
 
 def _table(codes: Mapping[str, np.ndarray], pair: tuple[str, str], weights: np.ndarray, case: Case) -> np.ndarray:
-    """A row of cells for each row of codes."""
+    """The weighted counts of a two-way table, flattened, for each file that `codes` has a row for."""
     rows, columns = (len(case.scales[name].names) for name in pair)
     return np.array([np.bincount(its, weights, rows * columns) for its in codes[pair[0]] * columns + codes[pair[1]]])
 
@@ -40,7 +45,7 @@ def tabulate_census(
 
 
 def tabulate_release(linked: Linked, case: Case) -> Sums:
-    """The last row of each table is the true one, with its gaps filled once.
+    """Each table has a row for each of a few copies, and a last one of the true values, imputed once.
 
     Leaving out the records with gaps would select on the true values, and so make a faithful release look distorted.
     """
@@ -71,7 +76,7 @@ def _shares(table: np.ndarray) -> np.ndarray:
     return table / np.maximum(table.sum(axis=-1, keepdims=True), 1e-300)
 
 
-def findings(released: Sums, census: Sums, case: Case) -> dict[str, Any]:
+def findings(released: Sums, census: Sums, case: Case) -> dict[str, object]:
     tables = [
         {"columns": list(dict.fromkeys(pair))}
         | {kind: _mean_s_pmse(released[kind, *pair]) for kind in ("all", "replaced")}
@@ -83,8 +88,9 @@ def findings(released: Sums, census: Sums, case: Case) -> dict[str, Any]:
         np.abs(_shares(released["weighted", *pair]) - _shares(census["whole", *pair])).sum(axis=1) / 2
         for pair in two_way
     ]
+    # A table of unchanged columns has only its true row, which is then the release's too.
     of_release, of_sample = np.mean(
-        [((its[:-1] if len(its) > 1 else its).mean(), its[-1]) for its in distances], axis=0
+        [((rows[:-1] if len(rows) > 1 else rows).mean(), rows[-1]) for rows in distances], axis=0
     )
     filled = {}
     for name in filter(lambda name: released.get(("filled", name), np.zeros(1)).any(), case.settings.tabulated):

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.spec.model import LimitsSpec
 
 Findings = dict[str, Any]
+"""The parsed content of `assessment.json`."""
+
 NOTABLE_MATCHES, NOTABLE_GAIN, ACCEPTABLE_S_PMSE, GOOD_S_PMSE = 0.01, 0.05, 10, 3
 _REDRAW, _PRUNE = "Set synthesize.redraw_gaps = true", "Set synthesize.prune = true"
 
@@ -16,6 +18,14 @@ _REDRAW, _PRUNE = "Set synthesize.redraw_gaps = true", "Set synthesize.prune = t
 class Headline:
     words: str
     form: str = "{:.1%}"
+
+
+class LimitCheck(TypedDict):
+    name: str
+    measure: str
+    limit: float
+    value: float | None
+    met: bool
 
 
 HEADLINES = {
@@ -39,12 +49,14 @@ def _worst(values: Iterable[float | None], otherwise: float | None = None) -> fl
 
 
 def _worst_of_all(values: Iterable[float | None], otherwise: float | None = None) -> float | None:
-    """One that can't be measured may be the worst."""
+    """The greatest value, or None if any could not be measured, since that one may be the worst."""
     values = list(values)
     return None if None in values else _worst(values, otherwise)
 
 
-def best_attack(findings: Findings, situation: str, file: str, measure: str = "true_match_rate") -> dict[str, Any]:
+def best_attack(
+    findings: Findings, situation: str, file: str, measure: str = "true_match_rate"
+) -> dict[str, float | None]:
     """The figures of whichever intruder does better: with all the keys, or with the unchanged ones."""
     ways = [findings["risk"][way][situation][file] for way in (ALL_KEYS, UNCHANGED_KEYS) if way in findings["risk"]]
     return max(ways, key=lambda figures: figures[measure] or 0)
@@ -72,9 +84,9 @@ def headlines(findings: Findings) -> dict[str, float | None]:
     }
 
 
-def check_limits(figures: dict[str, float | None], limits: LimitsSpec) -> list[dict[str, Any]]:
+def check_limits(figures: dict[str, float | None], limits: LimitsSpec) -> list[LimitCheck]:
     """A limit on something that could not be measured is not met."""
-    rows = []
+    rows: list[LimitCheck] = []
     for name, limit in limits.model_dump(exclude_none=True).items():
         side, _, measure = name.partition("_")
         value = figures[measure]
@@ -84,6 +96,7 @@ def check_limits(figures: dict[str, float | None], limits: LimitsSpec) -> list[d
 
 
 def advice(findings: Findings) -> Iterator[str]:
+    """Changes to the specification that would lower a notable risk, or mend a distorted table."""
     settings, risk, figures = findings["settings"], findings["risk"], findings["headlines"]
     if (figures["true_match_rate"] or 0) >= NOTABLE_MATCHES:
         keys = settings["keys"]

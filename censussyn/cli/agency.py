@@ -6,7 +6,6 @@ from argparse import Namespace
 from pathlib import Path
 
 from censussyn.assessment import report
-from censussyn.cli.main import INPUT_OPTIONS
 from censussyn.compute.executor import connect
 from censussyn.compute.reporting import Reporter, warn_on_terminal
 from censussyn.drafting import draft
@@ -18,13 +17,20 @@ from censussyn.text import printable
 
 
 def init(options: Namespace) -> None:
-    settings = {key: getattr(options, key) for key in INPUT_OPTIONS}
-    text = draft.init(options.data, options.out, overwrite=options.overwrite, **settings)
-    print(
-        f"Wrote {options.out}. Read it through, then run: censussyn check {options.out}"
-        if options.out
-        else printable(text)
+    text = draft.init(
+        options.data,
+        options.out,
+        overwrite=options.overwrite,
+        encoding=options.encoding,
+        delimiter=options.delimiter,
+        decimal=options.decimal,
+        sheet=options.sheet,
+        codebook=options.codebook,
     )
+    if options.out:
+        print(f"Wrote {options.out}. Read it through, then run: censussyn check {options.out}")
+    else:
+        print(printable(text))
 
 
 def check(options: Namespace) -> None:

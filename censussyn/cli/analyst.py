@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
@@ -46,7 +46,7 @@ def test(options: Namespace) -> None:
     elif len(options.target) != 1 or not options.null:
         raise InputError('Give the full formula in quotes, and the smaller one, as in "y ~ a + b" --null "y ~ a".')
     else:
-        method: Any = options.method or "wald"
+        method: Literal["wald", "lr"] = options.method or "wald"
         result = release.test(options.model, options.target[0], null=options.null, method=method, where=options.where)
     with _cluster(options):
         _show(result.compute(), options)

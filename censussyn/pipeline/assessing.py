@@ -5,12 +5,12 @@ import os
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask.delayed import Delayed
 
 from censussyn.assessment.measuring import measure
-from censussyn.assessment.result import Assessment
+from censussyn.assessment.result import Assessment, store_assessment
 from censussyn.compute.checkpoints import own_version
 from censussyn.compute.executor import Executor, connect
 from censussyn.compute.graphs import Compute, broadcast, call
@@ -29,6 +29,9 @@ from censussyn.spec.model import AssessSpec, ColumnSpec, LimitsSpec, Spec
 from censussyn.synthesis.model_set import ModelSet
 from censussyn.synthesis.step1_parameters import draw_parameters
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 class RunFiles(NamedTuple):
     work: AnyPath
@@ -46,20 +49,19 @@ def assess_release(
     compute: Compute,
     other_intruder: bool = False,
 ) -> Assessment:
+    """Measure a release and store the findings. `working` takes working files, which the caller removes."""
     work, release, manifest = files
-    census, store = (
-        Census.of_store(Store.open(work / "census.zarr", "census")),
-        Store.open(release / "sample.zarr", "release"),
-    )
+    census = Census.of_store(Store.open(work / "census.zarr", "census"))
+    store = Store.open(release / "sample.zarr", "release")
     fitted: Delayed = call(scratch.load, models := work / "models" / "0.pickle")
     if manifest["censussyn"] != own_version() or not paths.exists(models):  # another version's may not load
         fitted = broadcast(compute("Fitting models for the gaps", draw_parameters(census, plan, model_set)[:1])[0])
     measured = measure(given, census, plan, model_set, store, fitted, working, compute)
-    return Assessment.stored(measured, manifest, given.limits, work, other_intruder)
+    return store_assessment(measured, manifest, given.limits, work, other_intruder)
 
 
 def _recorded_spec(manifest: dict[str, Any]) -> Spec:
-    """The manifest spells out defaults, some of which a derived column may not be given."""
+    """The run's specification. The manifest spells out defaults, which a derived column may not have: drop them."""
     recorded, usual = manifest["specification"], ColumnSpec(type="number").model_dump(exclude={"type"})
     columns = {
         name: {key: value for key, value in column.items() if key not in usual or value != usual[key]}
@@ -69,7 +71,7 @@ def _recorded_spec(manifest: dict[str, Any]) -> Spec:
 
 
 def _find_run(out: str | os.PathLike[str]) -> RunFiles:
-    """A release that broke a limit is still staged."""
+    """A run's files, from its folder or one inside it. A release that broke a limit is found where it was staged."""
     root = given = paths.path_of(out)
     if given.name in ("release", "confidential", WAITING) and not paths.exists(given / "confidential"):
         root = given.parent
@@ -94,10 +96,45 @@ def assess(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> Assessment:
-    """Measure a run's risk and utility, and write `assessment.json` and `report.html` in `out/confidential`.
+    """Measure the disclosure risk and the utility of a run's release, against the confidential census.
 
-    A limit that is not met raises nothing here: see the result's `passed`. Given other `keys` or `targets` than the
-    run's `[assess]` table has, its limits don't apply and its files stay. The new ones' names begin with `other-`.
+    It writes `assessment.json` and `report.html` in `out/confidential`. A limit that is not met raises nothing here:
+    see the result's `passed` and `enforce`.
+
+    If the run has an `[assess]` table and `keys` or `targets` differ from it, the table's limits don't apply and the
+    run's own files stay. The new files' names then begin with `other-`.
+
+    Parameters
+    ----------
+    out : str or path
+        The folder or S3 URL of a run, which holds `confidential/`.
+    keys : sequence of str, optional
+        The columns that an intruder knows (quasi-identifiers). By default those of the `[assess]` table, or else
+        columns with names such as age, sex and region.
+    targets : sequence of str, optional
+        The columns that an intruder wants to learn. By default those of the `[assess]` table, or else the replaced
+        columns.
+    workers : int, optional
+        Run on this many local processes. By default the work runs on the Dask client already connected, or on threads.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on, in place of `workers`.
+    progress : bool, default True
+        Show the progress of each pass.
+
+    Returns
+    -------
+    Assessment
+        The findings, the path of the report, and whether the limits are met.
+
+    Examples
+    --------
+    >>> assessment = cs.assess("out", keys=["region", "sex", "age"], progress=False)
+    >>> assessment.findings["settings"]["targets"]
+    ['income']
+    >>> assessment.report.name
+    'report.html'
+    >>> assessment.passed  # this run sets no limits
+    True
     """
     with connect(workers, scheduler) as client:
         return assess_run(out, keys, targets, client, Reporter() if progress else Reporter(say=None))
@@ -107,9 +144,10 @@ def assess_run(
     out: str | os.PathLike[str],
     keys: Sequence[str] | None,
     targets: Sequence[str] | None,
-    client: Any,
+    client: "Client | None",
     reporter: Reporter,
 ) -> Assessment:
+    """As `assess`, on a client that is already connected, or on threads if it is None."""
     work, _, manifest = files = _find_run(out)
     spec = _recorded_spec(manifest)
     asked = {name: names for name, names in (("keys", keys), ("targets", targets)) if names}

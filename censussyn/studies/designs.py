@@ -1,8 +1,7 @@
-"""Simulations of releases from a survey and of households, and of the tests' size."""
+"""Simulations of releases from a survey and of households, and of the size and power of the tests."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,13 @@ from censussyn.ingest.in_memory import census_of
 from censussyn.pipeline.in_memory import release_in_memory
 from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request
-from censussyn.query.results import Lazy
+from censussyn.query.results import LazyTable
 from censussyn.spec.model import Spec
 from censussyn.studies.estimands import ask
 from censussyn.studies.study import Study, least_squares, new_seed
 
 
-def _spec(columns: dict[str, str], method: str, replaced: list[str], **tables: Any) -> Spec:
+def _spec(columns: dict[str, str], method: str, replaced: list[str], **tables: object) -> Spec:
     synthesize = {"synthesize": {"columns": replaced, "method": method}} if replaced else {}
     impute = {"impute": {"method": method}}
     return Spec.model_validate({"columns": columns} | impute | synthesize | tables)
@@ -54,20 +53,20 @@ def surveys(records: int = 1_000, cases: tuple[tuple[str, str], ...] = SURVEY_CA
 
 
 _FULL, _NULL = "y ~ z + a + b + c + d", "y ~ z"
-_TESTS: dict[str, Callable[[Queryable], Lazy]] = {
+_TESTS: dict[str, Callable[[Queryable], LazyTable]] = {
     "wald": lambda release: release.test("ols", _FULL, null=_NULL),
     "lr": lambda release: release.test("ols", _FULL, null=_NULL, method="lr"),
     "independence, imputed": lambda release: release.independence("e > 0", "grade"),
     "independence, replaced": lambda release: release.independence("a > 0", "grade"),
 }
-SIZE_DESIGNS: dict[str, dict[str, Any]] = {
+SIZE_DESIGNS: dict[str, dict[str, object]] = {
     "f = 0.1": {"sample": {"fraction": 0.1}},
     "f = 0.1 to 0.83": {"sample": {"strata": ["stratum"], "size": 800, "allocation": "equal"}},
     "f = 1": {"sample": {"fraction": 1.0}},
 }
 
 
-def _tested(design: str, effect: float, random: np.random.Generator) -> pd.DataFrame:
+def _p_values(design: str, effect: float, random: np.random.Generator) -> pd.DataFrame:
     """With no `effect`, every null holds exactly in the census, whose own values are the target."""
     columns = dict.fromkeys("yzabcde", "number") | {"stratum": "category", "grade": "integer"}
     spec, records = _spec(columns, "normal", ["a"], **SIZE_DESIGNS[design]), 4_000
@@ -85,7 +84,7 @@ def _tested(design: str, effect: float, random: np.random.Generator) -> pd.DataF
 
 
 def _tests(cases: list[tuple[str, float]], random: np.random.Generator) -> list[pd.DataFrame]:
-    return [_tested(design, effect, random) for design, effect in cases]
+    return [_p_values(design, effect, random) for design, effect in cases]
 
 
 def tests(cases: list[tuple[str, float]] | None = None) -> Study:
@@ -95,12 +94,18 @@ def tests(cases: list[tuple[str, float]] | None = None) -> Study:
 
 def _households(methods: tuple[str, ...], count: int, random: np.random.Generator) -> list[pd.DataFrame]:
     """Members share much of their income, which is replaced for the 31% of people with the highest `x`."""
-    home = np.repeat(np.arange(count), random.choice([1, 2, 3, 4, 5], count, p=[0.25, 0.3, 0.2, 0.15, 0.1]))
+    household = np.repeat(np.arange(count), random.choice([1, 2, 3, 4, 5], count, p=[0.25, 0.3, 0.2, 0.15, 0.1]))
     means, rent = random.normal(size=(2, count))
-    x, noise, other = random.normal(size=(3, len(home)))
-    income = 0.5 * x + means[home] + noise
+    x, noise, other = random.normal(size=(3, len(household)))
+    income = 0.5 * x + means[household] + noise
     frame = pd.DataFrame(
-        {"home": home, "x": x, "income": income, "hours": 0.5 * income + other, "rent": (rent + 0.6 * means)[home]}
+        {
+            "home": household,
+            "x": x,
+            "income": income,
+            "hours": 0.5 * income + other,
+            "rent": (rent + 0.6 * means)[household],
+        }
     )
     pairs = (("income", "x"), ("hours", "income"), ("income", "rent"))
     slopes = [least_squares(frame, response, [regressor]) for response, regressor in pairs]
@@ -109,8 +114,11 @@ def _households(methods: tuple[str, ...], count: int, random: np.random.Generato
     queries += [Request(estimator="total", target="hours"), Request(estimator="proportion", target="income > 1")]
     queries += [Request(estimator="ols", target=" ~ ".join(pair)) for pair in pairs]
 
-    gaps = {"income": random.random(len(home)) < 0.1, "hours": random.random(len(home)) < 0.1 + 0.15 * (x > 0)}
-    gaps["rent"] = (random.random(count) < 0.15)[home]
+    gaps = {
+        "income": random.random(len(household)) < 0.1,
+        "hours": random.random(len(household)) < 0.1 + 0.15 * (x > 0),
+    }
+    gaps["rent"] = (random.random(count) < 0.15)[household]
     frame, found = frame.assign(**{name: frame[name].mask(missing) for name, missing in gaps.items()}), []
     for method in methods:
         tables = {

@@ -1,4 +1,4 @@
-"""Putting a study's questions to a release: through its own estimators, or with the papers' textbook ones."""
+"""Estimating a study's estimands from a release: with its own estimators, or with the papers' textbook ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -36,7 +36,7 @@ def _stacked(queries: Sequence[Request], tables: list[pd.DataFrame]) -> pd.DataF
 
 
 def first_copies(release: Queryable, copies: Copies) -> Queryable:
-    """Copies are exchangeable at each level, so these are a release of their own."""
+    """The release with only its first (m1, m2, m3) copies. Copies are exchangeable, so that is a valid release."""
     source = release._source
     blocks = [
         broadcast(
@@ -48,7 +48,7 @@ def first_copies(release: Queryable, copies: Copies) -> Queryable:
 
 
 def columns_of(release: Queryable, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """Each with the shape (l, i, j, record)."""
+    """Whole columns of a release, each with the shape (l, i, j, record)."""
     blocks = compute_here("", release._source.handles)
     whole = {name: np.concatenate([block.read(name) for block in blocks], axis=-1) for name in names}
     return {name: np.broadcast_to(values, (*release.copies, values.shape[-1])) for name, values in whole.items()}
@@ -67,7 +67,10 @@ def textbook(columns: Mapping[str, np.ndarray], response: str, regressors: Seque
 
 
 def some_of(answers: Answers, copies: Copies, terms: slice = slice(None), *, as_one_level: bool = False) -> Answers:
-    """The first copies and some terms. `as_one_level` is how the rules for missing or fully synthetic data see them."""
+    """The estimates of the first copies, for some terms.
+
+    `as_one_level` puts all the copies along `l`, as the rules for missing or fully synthetic data expect.
+    """
 
     def cut(values: np.ndarray) -> np.ndarray:
         values = values[(*map(slice, copies), *[terms] * (values.ndim - 3))]
@@ -93,5 +96,6 @@ def side_by_side(*parts: Answers) -> Answers:
 def pooled(
     case: str, answers: Answers, rule: str, truth: Sequence[float] | np.ndarray, fraction: float | None = None
 ) -> pd.DataFrame:
+    """A trial's rows: the estimates combined by `rule`, beside their true values."""
     table = pd.DataFrame(pooling(answers, rule, fraction).table())
     return table.rename(columns={"term": "estimand"}).assign(case=case, truth=truth)

@@ -1,13 +1,12 @@
 """A study of an agency's own census, specification and estimands.
 
 A census with gaps has no true values, so it is completed once and then stands as the truth. Each trial gives it
-new gaps, in the patterns that like records really had.
+new gaps, in the patterns that similar records really had.
 """
 
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,16 +38,20 @@ _MOST_PATTERNS = 1_000
 
 
 @dataclass(frozen=True, repr=False)
-class _Own:
+class _OwnTrial:
+    """One repetition: make new gaps in the completed census, release it, and estimate."""
+
     spec: Spec
     completed: Census
     patterns: np.ndarray
     """The sets of columns that records lacked, as rows of flags."""
     nonresponse: Sampler
+    """Draws the index of a record's pattern."""
     queries: list[Request]
     truth: pd.Series
 
     def collected(self, random: np.random.Generator) -> Census:
+        """The census as it might have been collected: with new gaps, and resampled if it is a survey."""
         values, columns = np.array(self.completed.cells), self.completed.columns
         if self.spec.survey:
             values = values[self._resample(values, random)]
@@ -94,31 +97,32 @@ def study(source: SpecSource, compute: Compute, records: int | None, seed: int) 
     completed = _completed(collected, spec, stream)
     queries = estimands_of(spec, census.gaps)
     truth = _truth(spec, completed, queries)
-    trial = _Own(spec, completed, *_nonresponse(collected), queries, truth)
+    trial = _OwnTrial(spec, completed, *_nonresponse_model(collected), queries, truth)
     remark = f"The study uses {collected.records:,} of {census.records:,} records. With more, any bias counts for more."
     return Study(trial, 200, remark=remark if share < 1 else "")
 
 
-def _changed(spec: Spec, **tables: Any) -> Spec:
+def _with_tables(spec: Spec, **tables: object) -> Spec:
     changed = spec.model_dump(exclude_unset=True) | tables
     return Spec.model_validate({name: table for name, table in changed.items() if table is not None})
 
 
 def _scaled(spec: Spec, share: float) -> Spec:
-    """The same sampling fractions in a part of the census. A survey's own fractions are left out."""
+    """The specification for a share of the census, with the same sampling fractions. A survey's are left out."""
     if spec.survey:
-        return _changed(spec, survey=spec.survey.model_dump(exclude_unset=True, exclude={"population_sizes"}))
+        return _with_tables(spec, survey=spec.survey.model_dump(exclude_unset=True, exclude={"population_sizes"}))
     assert spec.sample is not None
     sample = spec.sample.model_dump(exclude_unset=True) | {"min_per_stratum": spec.sample.min_per_stratum or 2}
     if isinstance(size := spec.sample.size, dict):
         sample["size"] = {label: max(2, round(count * share)) for label, count in size.items()}
     elif size:
         sample["size"] = max(2, round(size * share))
-    return _changed(spec, sample=sample) if share < 1 else spec
+    return _with_tables(spec, sample=sample) if share < 1 else spec
 
 
 def _completed(census: Census, spec: Spec, stream: Stream) -> Census:
-    unreplaced = _changed(spec, synthesize=None, impute=spec.impute.model_dump(exclude_unset=True) | {"m1": 2})
+    """The census with its gaps imputed once."""
+    unreplaced = _with_tables(spec, synthesize=None, impute=spec.impute.model_dump(exclude_unset=True) | {"m1": 2})
     fits = MemoryRun.fitted(unreplaced, census, stream.child("truth").generator().bytes(16).hex())
     model_set = ModelSet.of(fits.plan, stream)
     work = Workspace.of(Records(np.array(census.cells), np.arange(census.records)), model_set.features)
@@ -127,12 +131,13 @@ def _completed(census: Census, spec: Spec, stream: Stream) -> Census:
 
 
 def _truth(spec: Spec, completed: Census, queries: list[Request]) -> pd.Series:
-    whole = _changed(spec, synthesize=None, sample=spec.sample and {"fraction": 1.0})
+    """Each estimand's value in the whole completed census."""
+    whole = _with_tables(spec, synthesize=None, sample=spec.sample and {"fraction": 1.0})
     (table,) = ask(release_in_memory(whole, completed, 0), queries)
     return table.dropna(subset="estimate").drop_duplicates("estimand").set_index("estimand").estimate
 
 
-def _nonresponse(census: Census) -> tuple[np.ndarray, Sampler]:
+def _nonresponse_model(census: Census) -> tuple[np.ndarray, Sampler]:
     """The commonest patterns of gaps, and a tree that draws one from the columns that have none."""
     values, columns = np.array(census.cells), list(census.columns.values())
     patterns, which, counts = np.unique(np.isnan(values), axis=0, return_inverse=True, return_counts=True)

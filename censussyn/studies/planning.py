@@ -1,10 +1,14 @@
-"""Choosing m1, m2 and m3: a pilot release shows where each estimand's variance comes from."""
+"""Choosing m1, m2 and m3: a pilot release shows where each estimand's variance comes from.
+
+The pilot gives the mean squares b, w1 and w2 of Si and Reiter's (30)-(32). The nested analysis of variance turns them
+into variance components, and those into the mean squares to expect with other numbers of copies. The release's
+combining rule then gives the widths of the intervals.
+"""
 
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,11 +30,11 @@ from censussyn.spec.model import MAX_COPIES, Spec
 PILOT = (12, 3, 3)
 _DRAWS = 1_000
 _MOST_INNER = 12
-_BOUNDLESS = (10_000, 100, 100)
+_UNLIMITED = (10_000, 100, 100)
 
 
 def candidates(pilot: Copies, budget: int) -> Iterator[Copies]:
-    """Those that leave no room for more of the outermost level. A level that the pilot lacks stays at 1."""
+    """The (m1, m2, m3) whose outermost level is as large as the budget allows. A level the pilot lacks stays at 1."""
     outer, *inner = [at for at, size in enumerate(pilot) if size > 1]
     for extra in np.ndindex(*[_MOST_INNER - 1] * len(inner)):
         sizes = dict(zip(inner, (size + 2 for size in extra), strict=True))
@@ -39,7 +43,7 @@ def candidates(pilot: Copies, budget: int) -> Iterator[Copies]:
             yield sizes.get(0, 1), sizes.get(1, 1), sizes.get(2, 1)
 
 
-def _expected(squares: MeanSquares, pilot: Copies, copies: Copies) -> MeanSquares:
+def _expected_mean_squares(squares: MeanSquares, pilot: Copies, copies: Copies) -> MeanSquares:
     """The mean squares with other numbers of copies, by the analysis of variance."""
     within_l = squares.w1 / pilot[1] if pilot[1] > 1 else squares.w2 / pilot[2]
     w1 = np.maximum(0, squares.w1 - squares.w2 / pilot[2]) + squares.w2 / copies[2]
@@ -48,17 +52,22 @@ def _expected(squares: MeanSquares, pilot: Copies, copies: Copies) -> MeanSquare
 
 
 def predicted_widths(pilot: Components, rule: str, copies: Copies, level: float = 0.95) -> np.ndarray:
-    """The mean over releases. Their mean squares are chi-squared, and go through the rule's floors and df."""
+    """Each estimand's mean width over simulated releases, whose mean squares are scaled chi-squared variables."""
     (m1, m2, m3), random = copies, np.random.default_rng(0)
-    freedoms = m1 - 1, m1 * (m2 - 1), m1 * m2 * (m3 - 1)
-    luck = [random.chisquare(df, (_DRAWS, 1)) / df if df else np.ones((_DRAWS, 1)) for df in freedoms]
-    drawn: dict[str, Any] = {
-        name: MeanSquares(*map(np.multiply, vars(_expected(getattr(pilot, name), pilot.copies, copies)).values(), luck))
-        for name in ("whole", "strata", "sampled")
-    }
-    variance = combine(rule, replace(pilot, copies=copies, **drawn))
-    widths = 2 * critical_value(variance.df, level) * np.sqrt(variance.total) + 0 * luck[0]
-    # A rule with no floor on its df now and then gives a boundless interval.
+    dfs = m1 - 1, m1 * (m2 - 1), m1 * m2 * (m3 - 1)
+    b, w1, w2 = (random.chisquare(df, (_DRAWS, 1)) / df if df else np.ones((_DRAWS, 1)) for df in dfs)
+
+    def drawn(squares: MeanSquares) -> MeanSquares:
+        expected = _expected_mean_squares(squares, pilot.copies, copies)
+        return MeanSquares(expected.b * b, expected.w1 * w1, expected.w2 * w2)
+
+    simulated = replace(
+        pilot, copies=copies, whole=drawn(pilot.whole), strata=drawn(pilot.strata), sampled=drawn(pilot.sampled)
+    )
+    variance = combine(rule, simulated)
+    widths = 2 * critical_value(variance.df, level) * np.sqrt(variance.total)
+    widths = np.broadcast_to(widths, (_DRAWS, widths.shape[-1]))
+    # A rule with no floor on its df now and then gives an all but infinite interval.
     return np.minimum(widths, np.quantile(widths, 0.99, axis=0)).mean(axis=0)
 
 
@@ -82,7 +91,7 @@ def _rows(release: Release, query: Request, choices: list[Copies]) -> Iterator[p
         m1, m2, m3 = (m if its > 1 else 1 for m, its in zip(copies, components.copies, strict=True))
         return predicted_widths(components, options.rule, (m1, m2, m3), options.level)
 
-    least = widths(_BOUNDLESS)
+    least = widths(_UNLIMITED)
     usable = table.std_error.notna().to_numpy() & (least > 0)
     for m1, m2, m3 in choices:
         width = widths((m1, m2, m3))
@@ -103,7 +112,7 @@ def _ranked(table: pd.DataFrame, budget: int, now: tuple[int, ...]) -> pd.DataFr
     return table[[*sizes, "copies", "estimand", "width", "over_least", "recommended", "current"]]
 
 
-def _pilot(spec: Spec, folder: Path, out: Path, reporter: Reporter, m3: int) -> Release:
+def _run_pilot(spec: Spec, folder: Path, out: Path, reporter: Reporter, m3: int) -> Release:
     changes = {
         "assess": None,
         "impute": spec.impute.model_copy(update={"m1": PILOT[0], "m2": 1 if spec.survey else PILOT[1]}),
@@ -121,19 +130,45 @@ def plan(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Predict the estimands' interval widths for each m1, m2 and m3 within a budget of copies, best choice first.
+    """Predict the widths of the estimands' intervals for each choice of m1, m2 and m3 within a budget of copies.
 
-    The budget is by default the specification's own. The pilot release passes through an owner-only folder under
-    `TMPDIR`, which is removed afterwards.
+    It makes a pilot release, which passes through an owner-only folder under `TMPDIR` and is removed afterwards. The
+    estimands are the specification's `[[estimands]]`, or else defaults for the imputed and replaced columns.
+
+    Parameters
+    ----------
+    spec : str, path or mapping
+        The specification: a TOML file, or its content as a dictionary.
+    budget : int, optional
+        The most copies, m1 * m2 * m3. By default, as many as the specification makes.
+    workers : int, optional
+        Run on this many local processes. By default the work runs on the Dask client already connected, or on threads.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on, in place of `workers`.
+    progress : bool, default True
+        Show the progress of the pilot release.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each choice and estimand, best choice first. `width` is the predicted width of the interval, and
+        `over_least` its ratio to the width with unlimited copies. `recommended` marks the choice with the least mean
+        ratio, and `current` the specification's own.
+
+    Examples
+    --------
+    >>> table = cs.plan("release.toml", budget=24, progress=False)
+    >>> list(table.columns)
+    ['m1', 'm2', 'm3', 'copies', 'estimand', 'width', 'over_least', 'recommended', 'current']
     """
     given, folder = valid_spec(spec)
     if budget is not None and not 2 <= budget <= MAX_COPIES:
         raise InputError(f"The budget is a number of copies, from 2 to {MAX_COPIES:,}.")
     reporter = Reporter(warn=lambda _: None) if progress else Reporter(say=None, warn=lambda _: None)
     with tempfile.TemporaryDirectory(prefix="censussyn-") as work, connect(workers, scheduler):
-        release = _pilot(given, folder, Path(work, "pilot"), reporter, PILOT[2])
+        release = _run_pilot(given, folder, Path(work, "pilot"), reporter, PILOT[2])
         if release.copies[0] == 1:  # no gaps, so all the pilot's copies are to be had from m3
-            release = _pilot(given, folder, Path(work, "complete"), reporter, PILOT[0] * PILOT[2])
+            release = _run_pilot(given, folder, Path(work, "complete"), reporter, PILOT[0] * PILOT[2])
         current = (given.impute.m1 if release.copies[0] > 1 else 1, given.m2 if release.copies[1] > 1 else 1, given.m3)
         gaps = dict.fromkeys(release._store.details["imputed"], 1)
         return predict(release, estimands_of(given, gaps), budget or max(2, int(np.prod(current))), current)

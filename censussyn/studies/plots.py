@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ _PANELS = {
 }
 
 
-def _figure(row: dict[Any, Any], name: str) -> str:
+def _figure(row: Mapping[Hashable, float], name: str) -> str:
+    """A figure with its Monte Carlo error, and the paper's value if there is one."""
     value, error, printed = (row.get(name + ending, math.nan) for ending in ("", "_mc", "_printed"))
     if math.isnan(value):
         return ""
@@ -42,7 +43,8 @@ def to_text(table: pd.DataFrame) -> str:
     shown = table[KEYS].assign(**{name: [_figure(row, name) for row in rows] for name in names}, note="")
     if "off_by" in table:
         shown["off_by"] = table.off_by.round(1)
-    return f"{to_aligned(shown)}\n{table.repetitions.max():,} repetitions. {_LEGEND}{_PRINTED * ('off_by' in table)}\n"
+    legend = _LEGEND + _PRINTED if "off_by" in table else _LEGEND
+    return f"{to_aligned(shown)}\n{table.repetitions.max():,} repetitions. {legend}\n"
 
 
 def plot_study(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -63,6 +65,6 @@ def plot_study(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_yticks(lines, labels, fontsize=8, parse_math=False)
     axes[0].set_ylim(len(table) - 0.5, -0.5)
-    crosses = " Crosses are the paper's figures." * ("off_by" in table)
+    crosses = " Crosses are the paper's figures." if "off_by" in table else ""
     axes[0].figure.supxlabel(f"Bars are two Monte Carlo errors each way.{crosses}", fontsize=9)
     save(axes[0].figure, path)

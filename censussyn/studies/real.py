@@ -1,6 +1,7 @@
-"""Real people as the census. Gaps are made in known values, so every estimand has its truth.
+"""Studies with public microdata as the census. Gaps are made in known values, so every estimand has its truth.
 
-Age, marital status and an amount are replaced for everyone. Gaps depend on columns that have none, age among them.
+Age, marital status and an amount are replaced for everyone. Values are missing at random, given columns that have no
+gaps, age among them.
 """
 
 import os
@@ -26,6 +27,11 @@ FRACTIONS = (0.01, 0.1)
 _SAMPLES_PER_FIT = 20
 
 
+def data_folder() -> Path:
+    """Where the public data sets are, unless a study is given another folder."""
+    return Path(os.environ.get("CENSUSSYN_DATA") or "../shared/data")
+
+
 @dataclass(frozen=True)
 class RealCensus:
     load: Callable[[Path], pd.DataFrame]
@@ -36,7 +42,10 @@ class RealCensus:
 
     def people(self, data: Path) -> pd.DataFrame:
         if not (data / self.file).is_file():
-            raise InputError(f"This study needs {data / self.file}. Give the folder of the public data as --data.")
+            raise InputError(
+                f"This study needs {data / self.file}. Give the folder of the public data as --data, "
+                "or set CENSUSSYN_DATA."
+            )
         frame = self.load(data / self.file)
         return frame[frame.age >= ADULT_AGE].reset_index(drop=True)
 
@@ -67,8 +76,8 @@ def _trial(real: RealCensus, people: pd.DataFrame, truth: pd.Series, random: np.
     return tables
 
 
-def study(real: RealCensus, data: str | os.PathLike[str] = "../shared/data", records: int | None = None) -> Study:
-    people = real.people(Path(data))
+def study(real: RealCensus, data: str | os.PathLike[str] | None = None, records: int | None = None) -> Study:
+    people = real.people(data_folder() if data is None else Path(data))
     if records and records < len(people):
         people = people.sample(records, random_state=0, ignore_index=True)
     remark = f"{len(people):,} adults. Gaps and models are new after each {_SAMPLES_PER_FIT} repetitions."
@@ -76,7 +85,7 @@ def study(real: RealCensus, data: str | os.PathLike[str] = "../shared/data", rec
     return Study(trial, 500, per_trial=_SAMPLES_PER_FIT, remark=remark)
 
 
-def _ask(estimator: str, target: str, **options: object) -> Request:
+def _request(estimator: str, target: str, **options: object) -> Request:
     return Request.model_validate({"estimator": estimator, "target": target} | options)
 
 
@@ -107,32 +116,32 @@ CENSUS_INCOME = RealCensus(
     ["age", "marital", "wage"],
     _census_income_gaps,
     [
-        _ask("mean", "age"),
-        _ask("mean", "wage"),
-        _ask("mean", "weeks"),
-        _ask("mean", "age", by="sex"),
-        _ask("mean", "wage", where="wage > 0"),
-        _ask("mean", "weeks", where="age >= 65"),
-        _ask("mean", "age", where='marital == "Widowed"'),
-        _ask("mean", "weeks", where=_DEGREE),
-        _ask("proportion", 'marital == "Never married"'),
-        _ask("proportion", 'marital == "Widowed"', by="sex"),
-        _ask("proportion", 'marital == "Divorced"', where="35 <= age < 55"),
-        _ask("proportion", 'marital == "Never married"', where="age < 30"),
-        _ask("proportion", "wage > 0"),
-        _ask("proportion", _DEGREE),
-        _ask("proportion", 'income == "high"', where="age < 35"),
-        _ask("median", "age"),
-        _ask("median", "wage", where="wage > 0"),
-        _ask("median", "age", where='marital == "Divorced"'),
-        _ask("mean", "age", where='race == "Asian or Pacific Islander"'),
-        _ask("mean", "age", where='race == "Amer Indian Aleut or Eskimo"'),
-        _ask("mean", "age", where='education == "Doctorate degree(PhD EdD)"'),
-        _ask("mean", "weeks", where='marital == "Separated"'),
-        _ask("proportion", 'marital == "Never married"', where='race == "Black" and sex == "Female"'),
-        _ask("ols", 'weeks ~ age + sex + I(marital == "Never married")'),
-        _ask("ols", "log(wage) ~ age + sex", where="wage > 0"),
-        _ask("logit", 'I(income == "high") ~ age + weeks + sex + I(marital == "Never married")'),
+        _request("mean", "age"),
+        _request("mean", "wage"),
+        _request("mean", "weeks"),
+        _request("mean", "age", by="sex"),
+        _request("mean", "wage", where="wage > 0"),
+        _request("mean", "weeks", where="age >= 65"),
+        _request("mean", "age", where='marital == "Widowed"'),
+        _request("mean", "weeks", where=_DEGREE),
+        _request("proportion", 'marital == "Never married"'),
+        _request("proportion", 'marital == "Widowed"', by="sex"),
+        _request("proportion", 'marital == "Divorced"', where="35 <= age < 55"),
+        _request("proportion", 'marital == "Never married"', where="age < 30"),
+        _request("proportion", "wage > 0"),
+        _request("proportion", _DEGREE),
+        _request("proportion", 'income == "high"', where="age < 35"),
+        _request("median", "age"),
+        _request("median", "wage", where="wage > 0"),
+        _request("median", "age", where='marital == "Divorced"'),
+        _request("mean", "age", where='race == "Asian or Pacific Islander"'),
+        _request("mean", "age", where='race == "Amer Indian Aleut or Eskimo"'),
+        _request("mean", "age", where='education == "Doctorate degree(PhD EdD)"'),
+        _request("mean", "weeks", where='marital == "Separated"'),
+        _request("proportion", 'marital == "Never married"', where='race == "Black" and sex == "Female"'),
+        _request("ols", 'weeks ~ age + sex + I(marital == "Never married")'),
+        _request("ols", "log(wage) ~ age + sex", where="wage > 0"),
+        _request("logit", 'I(income == "high") ~ age + weeks + sex + I(marital == "Never married")'),
     ],
 )
 
@@ -163,28 +172,28 @@ ACS_EXCERPT = RealCensus(
     ["age", "marital", "income"],
     _acs_gaps,
     [
-        _ask("mean", "age"),
-        _ask("mean", "income"),
-        _ask("mean", "education"),
-        _ask("mean", "age", by="sex"),
-        _ask("mean", "income", by="sex"),
-        _ask("mean", "education", where="age >= 65"),
-        _ask("mean", "age", where='marital == "1"'),
-        _ask("proportion", 'marital == "6"'),
-        _ask("proportion", 'marital == "1"', by="sex"),
-        _ask("proportion", 'marital == "6"', where="age < 30"),
-        _ask("proportion", "income > 50000"),
-        _ask("proportion", "education >= 9"),
-        _ask("proportion", 'walking == "1"', where="age >= 60"),
-        _ask("median", "age"),
-        _ask("median", "income"),
-        _ask("median", "income", where="education >= 9"),
-        _ask("mean", "age", where='race == "2"'),
-        _ask("mean", "age", where='walking == "1"'),
-        _ask("mean", "education", where='marital == "4"'),
-        _ask("proportion", "income > 30000", where='tenure == "2"'),
-        _ask("ols", "log(income) ~ age + sex + education", where="income > 0"),
-        _ask("ols", 'education ~ age + I(marital == "1")'),
-        _ask("logit", 'I(marital == "1") ~ age + sex + education'),
+        _request("mean", "age"),
+        _request("mean", "income"),
+        _request("mean", "education"),
+        _request("mean", "age", by="sex"),
+        _request("mean", "income", by="sex"),
+        _request("mean", "education", where="age >= 65"),
+        _request("mean", "age", where='marital == "1"'),
+        _request("proportion", 'marital == "6"'),
+        _request("proportion", 'marital == "1"', by="sex"),
+        _request("proportion", 'marital == "6"', where="age < 30"),
+        _request("proportion", "income > 50000"),
+        _request("proportion", "education >= 9"),
+        _request("proportion", 'walking == "1"', where="age >= 60"),
+        _request("median", "age"),
+        _request("median", "income"),
+        _request("median", "income", where="education >= 9"),
+        _request("mean", "age", where='race == "2"'),
+        _request("mean", "age", where='walking == "1"'),
+        _request("mean", "education", where='marital == "4"'),
+        _request("proportion", "income > 30000", where='tenure == "2"'),
+        _request("ols", "log(income) ~ age + sex + education", where="income > 0"),
+        _request("ols", 'education ~ age + I(marital == "1")'),
+        _request("logit", 'I(marital == "1") ~ age + sex + education'),
     ],
 )

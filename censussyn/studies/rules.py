@@ -1,7 +1,6 @@
 """The `census` rule beside Si and Reiter's, with correct models, from small samples to the whole census."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,13 @@ _SHARES = np.array([0.6, 0.25, 0.1, 0.05])
 _DOMAINS = (5, 20)
 
 
-def _designs(records: int) -> dict[str, tuple[dict[str, Any], float]]:
-    """Each sample, and its overall fraction."""
-    equal = {f"f = {f}": ({"fraction": f, "strata": ["h"], "min_per_stratum": 2}, f) for f in (0.01, 0.1, 0.5, 1.0)}
-    unequal = {"strata": ["h"], "size": 4 * round(records * _SHARES[-1]), "allocation": "equal"}
-    return equal | {"f = 0.08 to 1": (unequal, 4 * _SHARES[-1])}
+def _designs(records: int) -> dict[str, tuple[dict[str, object], float]]:
+    """Each sample design's `[sample]` table, and its overall sampling fraction."""
+    designs: dict[str, tuple[dict[str, object], float]] = {
+        f"f = {f}": ({"fraction": f, "strata": ["h"], "min_per_stratum": 2}, f) for f in (0.01, 0.1, 0.5, 1.0)
+    }
+    unequal: dict[str, object] = {"strata": ["h"], "size": 4 * round(records * _SHARES[-1]), "allocation": "equal"}
+    return designs | {"f = 0.08 to 1": (unequal, 4 * _SHARES[-1])}
 
 
 def _trial(records: int, random: np.random.Generator) -> list[pd.DataFrame]:

@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,7 +65,7 @@ def run_study(study: Study, compute: Compute, repetitions: int | None = None, se
     return summarize(pd.concat([table for tables, _ in results for table in tables], ignore_index=True), study)
 
 
-def _built_in(name: str, **given: Any) -> Study:
+def _built_in(name: str, **given: object) -> Study:
     given = {key: value for key, value in given.items() if value is not None}
     for key in given.keys() - inspect.signature(STUDIES[name]).parameters.keys():
         raise InputError(f"The study {name!r} takes no {key}.")
@@ -84,11 +83,43 @@ def simulate(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Repeat a release, and return how its intervals fare, with Monte Carlo errors in the columns `*_mc`.
+    """Repeat a release many times, and report the bias, variance and coverage of its estimates.
 
-    `study` is a built-in study's name, or a specification. `records` shrinks the census, and `data` is the folder of
-    the public data sets. The work runs at `scheduler`, on the Dask client already connected, or on `workers`
-    processes: by default, one for each core.
+    Parameters
+    ----------
+    study : str, path or mapping
+        The name of a built-in study, such as "reiter-2003" or "households", or a specification. The census of a
+        specification is imputed once to stand as the truth, and gets new gaps in each repetition.
+    repetitions : int, optional
+        How many releases to make: at least 2. By default, the study's own number.
+    records : int, optional
+        The size of the census, to shrink a slow study: at least 500. Some studies have a fixed size.
+    data : str or path, optional
+        The folder of the public data sets, for "census-income" and "acs-excerpt". By default the environment variable
+        `CENSUSSYN_DATA`, or else `../shared/data`.
+    seed : int, default 1
+        The seed of the simulation.
+    workers : int, optional
+        Run on this many local processes. By default the work runs on the Dask client already connected, or on a
+        process for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on, in place of `workers`.
+    progress : bool, default True
+        Show the study's remark and its progress.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `case` and `estimand`. An interval has `bias`, `variance`, `estimated_variance`,
+        `variance_ratio`, `width` and `coverage`, and the shares of repetitions with a `negative` variance or
+        `no_interval`. A test has its rejection rates at 1%, 5% and 10%, as `rejected_1` and so on. Columns `*_mc` hold
+        the Monte Carlo errors. Where a paper printed a figure it is in `*_printed`, and `off_by` is the largest
+        difference from the paper, in Monte Carlo errors.
+
+    Examples
+    --------
+    >>> table = cs.simulate("households", repetitions=200)  # doctest: +SKIP
+    >>> table[["case", "estimand", "coverage", "coverage_mc"]]  # doctest: +SKIP
     """
     if (repetitions is not None and repetitions < 2) or (records is not None and records < _MIN_RECORDS) or seed < 0:
         raise InputError(f"A study needs at least 2 repetitions and {_MIN_RECORDS} records, and a seed of 0 or more.")
@@ -101,8 +132,8 @@ def simulate(
         raise InputError(f"There is no study or file {str(study)!r}. {suggest(str(study), STUDIES)}")
     if chosen.remark and reporter.say:
         reporter.say(chosen.remark)
-    with (
-        connect() as connected,
-        connect(workers or (None if scheduler or connected else CPU_COUNT), scheduler) as client,
-    ):
-        return run_study(chosen, Executor(client, reporter), repetitions, seed)
+    with connect() as connected:
+        if not workers:
+            workers = None if scheduler or connected else CPU_COUNT
+        with connect(workers, scheduler) as client:
+            return run_study(chosen, Executor(client, reporter), repetitions, seed)

@@ -1,8 +1,7 @@
-"""What a study is: a trial to repeat, and figures that a paper printed for it."""
+"""What a simulation study is: a trial to repeat, and the figures that a paper printed for it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,8 +22,10 @@ Printed = Mapping[tuple[str, str], Mapping[str, float]]
 class Study:
     trial: Trial
     repetitions: int
+    """The number to run by default."""
     printed: Printed = field(default_factory=dict)
     printed_repetitions: int = 0
+    """The number behind the paper's figures, which sets their Monte Carlo error."""
     per_trial: int = 1
     """The repetitions that one trial makes. They share its census and its fitted models."""
     remark: str = ""
@@ -34,11 +35,11 @@ def new_seed(random: np.random.Generator) -> str:
     return random.bytes(16).hex()
 
 
-def specification(columns: Mapping[str, Any], **tables: Any) -> Spec:
+def specification(columns: Mapping[str, object], **tables: object) -> Spec:
     return Spec.model_validate({"columns": dict(columns)} | tables)
 
 
-def with_sample(spec: Spec, **sample: Any) -> Spec:
+def with_sample(spec: Spec, **sample: object) -> Spec:
     return Spec.model_validate(spec.model_dump(exclude_unset=True) | {"sample": sample})
 
 

@@ -1,5 +1,7 @@
 """From a study's repetitions to its figures, each with its Monte Carlo error."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -12,8 +14,13 @@ SHARES = ("coverage", "negative", "no_interval", *LEVELS)
 MEASURES = ("bias", "variance", "estimated_variance", "variance_ratio", "width", *SHARES)
 
 
+class Measured(NamedTuple):
+    value: float
+    monte_carlo_error: float
+
+
 def summarize(rows: pd.DataFrame, study: Study) -> pd.DataFrame:
-    """`rows` has every trial's, numbered in the column `trial`."""
+    """A row of figures for each case and estimand. `rows` has all the trials' rows, numbered in `trial`."""
     found = []
     for (case, estimand), own in rows.groupby(KEYS, sort=False):
         tested = "p_value" in own and own.p_value.notna().any()
@@ -27,18 +34,18 @@ def summarize(rows: pd.DataFrame, study: Study) -> pd.DataFrame:
     return table[[*KEYS, "repetitions", *(name for name in (*order, "off_by") if name in table)]]
 
 
-def _mean(values: pd.Series, trials: pd.Series) -> tuple[float, float]:
-    """Repetitions that share a trial are one cluster."""
+def _mean(values: pd.Series, trials: pd.Series) -> Measured:
+    """A mean and its cluster-robust standard error: repetitions that share a trial are one cluster."""
     sums = (values - values.mean()).groupby(trials).sum()
     spread = np.sqrt(np.square(sums).sum() * len(sums) / (len(sums) - 1)) if len(sums) > 1 else np.nan
-    return values.mean(), spread / max(1, len(values))
+    return Measured(values.mean(), spread / max(1, len(values)))
 
 
-def _of_tests(rows: pd.DataFrame) -> dict[str, tuple[float, float]]:
+def _of_tests(rows: pd.DataFrame) -> dict[str, Measured]:
     return {name: _mean(rows.p_value < level, rows.trial) for name, level in LEVELS.items()}
 
 
-def _of_intervals(rows: pd.DataFrame) -> dict[str, tuple[float, float]]:
+def _of_intervals(rows: pd.DataFrame) -> dict[str, Measured]:
     """Where the product declines to give an interval, the repetition counts under `no_interval` alone."""
     given = rows.lower.notna() & rows.upper.notna() & rows.truth.notna()
     figures, rows = {"no_interval": _mean(~given, rows.trial)}, rows[given]
@@ -59,19 +66,25 @@ def _of_intervals(rows: pd.DataFrame) -> dict[str, tuple[float, float]]:
     figures |= {name: _mean(value, rows.trial) for name, value in values.items()}
     if squares.mean() > np.square(slack).mean():
         ratio = estimated.mean() / squares.mean()
-        figures["variance_ratio"] = ratio, _mean((estimated - ratio * squares) / squares.mean(), rows.trial)[1]
+        linearized = (estimated - ratio * squares) / squares.mean()
+        figures["variance_ratio"] = Measured(ratio, _mean(linearized, rows.trial).monte_carlo_error)
     return figures
 
 
 def _beside_printed(
-    figures: dict[str, tuple[float, float]], study: Study, key: tuple[str, str], repetitions: int
+    figures: dict[str, Measured], study: Study, key: tuple[str, str], repetitions: int
 ) -> dict[str, float]:
     """`off_by` is the largest difference from the paper, in Monte Carlo errors of both studies together."""
-    printed, gaps = study.printed.get(key, {}), []
+    printed, differences = study.printed.get(key, {}), []
     for name, theirs in printed.items():
         value, error = figures.get(name, (np.nan, np.nan))
         if name in SHARES:
             error = max(error, np.sqrt(theirs * (1 - theirs) / repetitions))
         error *= np.sqrt(1 + repetitions / study.printed_repetitions)
-        gaps.append(0.0 if value == theirs else abs(value - theirs) / error if error else np.inf)
-    return {f"{name}_printed": value for name, value in printed.items()} | ({"off_by": max(gaps)} if gaps else {})
+        if value == theirs:
+            differences.append(0.0)
+        else:
+            differences.append(abs(value - theirs) / error if error else np.inf)
+    return {f"{name}_printed": value for name, value in printed.items()} | (
+        {"off_by": max(differences)} if differences else {}
+    )

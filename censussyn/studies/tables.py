@@ -1,4 +1,4 @@
-"""Tables with suppressed cells, simulated from the model that the audit fits."""
+"""Tables with suppressed cells, simulated from the local-level model of Holan et al. (2010) that the audit fits."""
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,9 @@ def local_levels(
     size = np.exp(random.normal(10, 1, (groups, _PARTS, 1)))
     sigma, xi = size * random.uniform(0.02, 0.08, size.shape), XI_SCALE / random.standard_gamma(XI_SHAPE, size.shape)
     steps, noise = sigma * random.normal(size=(2, groups, _PARTS, 4 * years))
-    effects = np.tile(2 * sigma * random.normal(size=(groups, _PARTS, 4)), years) * seasonal
+    effects = np.tile(2 * sigma * random.normal(size=(groups, _PARTS, 4)), years)
+    if not seasonal:  # drawn all the same, so that one seed gives both kinds of table the same suppressed cells
+        effects[:] = 0
     values = np.round(np.abs(size + np.sqrt(xi) * steps.cumsum(axis=2) + effects + noise)).reshape(
         groups, _PARTS, -1, 4
     )
@@ -26,7 +28,9 @@ def local_levels(
     values = np.concatenate([values, values.sum(axis=3, keepdims=True)], axis=3)
     hidden = np.zeros(values.shape, dtype=bool)
     for group, year in np.ndindex(groups, years):
-        periods = [*random.choice(4, random.integers(2, 4), replace=False), *[4] * (random.random() < 1 / 3)]
+        periods = list(random.choice(4, random.integers(2, 4), replace=False))
+        if random.random() < 1 / 3:
+            periods.append(4)  # the annual sum
         hidden[group, 1 + random.choice(_PARTS, (2, 1), replace=False), year, periods] = True
     keys = {
         "group": range(groups),

@@ -28,9 +28,10 @@ def row_groups(records: int, seed: int = 0) -> Iterator[tuple[pd.DataFrame, dict
         random, size = np.random.default_rng([seed, start + 1]), min(_ROW_GROUP, records - start)
         numbers = random.standard_normal((size, len(NUMBERS))) @ root.T
         frame = pd.DataFrame(numbers, columns=NUMBERS)
-        for name, its in slopes.items():
-            waits = random.standard_exponential((size, its.shape[1]), dtype=np.float32)
-            frame[name] = (numbers @ its - np.log(waits + 1e-30)).argmax(axis=1).astype(np.int8)
+        for name, coefficients in slopes.items():
+            # The Gumbel-max trick draws from a multinomial logit.
+            waits = random.standard_exponential((size, coefficients.shape[1]), dtype=np.float32)
+            frame[name] = (numbers @ coefficients - np.log(waits + 1e-30)).argmax(axis=1).astype(np.int8)
         yield frame, {name: random.random(size) < _MISSING for name in INCOMPLETE}
 
 

@@ -3,7 +3,7 @@ import json
 
 import pandas as pd
 import pytest
-from helpers import ROOT, command, needs_data, people, release_of, spec_for, types_of, write_toml
+from helpers import command, example, needs_data, people, release_of, spec_for, types_of, write_toml
 
 import censussyn as cs
 
@@ -74,7 +74,8 @@ def test_the_demo_runs_and_keeps_what_is_there(tmp_path, usual_blocks):
 
 @needs_data
 def test_adult_becomes_a_release(tmp_path, usual_blocks):
-    assert command("run", ROOT / "examples" / "adult.toml", "-o", tmp_path)[0] == 0
+    spec = write_toml(tmp_path / "adult.toml", example("adult"))
+    assert command("run", spec, "-o", tmp_path)[0] == 0
     (row,) = cs.open_release(tmp_path).mean("age", where='sex == "Female"', level=0.99999).compute().itertuples()
     assert row.lower < 36.858 < row.upper
     assert row.std_error < 0.6

@@ -119,3 +119,11 @@ def test_without_gaps_the_budget_goes_to_m3(tmp_path):
     spec = write_toml(tmp_path / "release.toml", spec_for(tmp_path, people(600, gaps=False), sample={"fraction": 0.5}))
     assert command("plan", spec, "--budget", 7)[1].startswith("Recommended: m1 = 1, m2 = 1, m3 = 7")
     assert "must allow 8 copies" in command("plan", write_toml(spec, spec_for(tmp_path)), "--budget", 7)[2]
+
+
+def test_the_environment_names_the_folder_of_public_data_unless_one_is_given(tmp_path, monkeypatch):
+    monkeypatch.setenv("CENSUSSYN_DATA", str(tmp_path / "from-the-environment"))
+    with pytest.raises(cs.InputError, match="from-the-environment"):
+        cs.simulate("acs-excerpt")
+    with pytest.raises(cs.InputError, match="as-an-argument"):
+        cs.simulate("acs-excerpt", data=tmp_path / "as-an-argument")

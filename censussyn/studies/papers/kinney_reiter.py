@@ -1,4 +1,4 @@
-"""The simulations of Kinney and Reiter: how often true null hypotheses are rejected."""
+"""The simulations of Kinney and Reiter (2010), Tables 1 to 3: how often true null hypotheses are rejected."""
 
 from itertools import product
 

@@ -1,4 +1,4 @@
-"""The simulations of Reiter (2003), and the rule of Reiter (2004) on one of their designs with gaps added."""
+"""The simulations of Reiter (2003), section 4, and the rule of Reiter (2004) on one of their designs, with gaps."""
 
 from functools import partial
 
@@ -34,15 +34,15 @@ def _by_donors(frame: pd.DataFrame, where: str, method: str, seed: str) -> dict[
 
 
 def _under_rules(case: str, answers: Answers, truth: list[float], names: tuple[str, ...]) -> list[pd.DataFrame]:
+    """The same five copies pooled by each variance: T_p (partially synthetic), T_m (missing data), T_s (fully)."""
     tables, one_level = [], some_of(answers, (1, 1, 5), as_one_level=True)
     for name in names:
-        tables.append(
-            pooled(f"{case}, {name}", some_of(answers, (1, 1, 5)) if name == "T_p" else one_level, _RULES[name], truth)
-        )
+        copies = some_of(answers, (1, 1, 5)) if name == "T_p" else one_level
+        tables.append(pooled(f"{case}, {name}", copies, _RULES[name], truth))
         if name == "T_s":
             # The paper averages this variance as it is, negative or not.
             raw = pooling(one_level, "full").components(one_level.estimates, one_level.variances.mean(axis=(0, 1, 2)))
-            tables[-1]["signed_variance"] = 1.2 * raw.whole.b - raw.u
+            tables[-1]["signed_variance"] = (1 + 1 / 5) * raw.whole.b - raw.u
     return tables
 
 

@@ -26,6 +26,7 @@ def population(random: np.random.Generator, records: int) -> pd.DataFrame:
 
 
 def above(quantile: float) -> str:
+    """The condition that selects the records above a quantile of `y1`."""
     return f"y1 > {np.sqrt(_VARIANCE) * ndtri(quantile):.6f}"
 
 
