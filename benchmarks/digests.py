@@ -4,7 +4,7 @@ Run it before and after a change that should move no value, and compare the two 
 
     python benchmarks/digests.py > before.txt
 
-It uses public names only, so it runs against any version. CENSUSSYN_DATA names the folder of the examples' data.
+It uses public names only, so it runs against any version. CENSUSSYN_PUBLIC_DATA names the folder of the examples' data.
 """
 
 import contextlib

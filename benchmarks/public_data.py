@@ -1,4 +1,4 @@
-"""The folder of public data sets, which CENSUSSYN_DATA names, and the example specifications pointed at it."""
+"""The folder of public data sets, which CENSUSSYN_PUBLIC_DATA names, and the example specifications pointed at it."""
 
 import os
 import tomllib
@@ -7,7 +7,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = ROOT / "examples"
-DATA = Path(os.environ.get("CENSUSSYN_DATA") or ROOT.parent / "shared" / "data").absolute()
+DATA = Path(os.environ.get("CENSUSSYN_PUBLIC_DATA") or ROOT.parent / "shared" / "data").absolute()
 
 
 def example(name: str) -> dict[str, Any]:

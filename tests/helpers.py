@@ -21,9 +21,11 @@ from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
 
 ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("CENSUSSYN_DATA") or ROOT.parent / "shared" / "data").absolute()
+DATA = Path(os.environ.get("CENSUSSYN_PUBLIC_DATA") or ROOT.parent / "shared" / "data").absolute()
 SEED = "a seed that is long enough to draw no warning"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"the public data sets are not in {DATA}: set CENSUSSYN_DATA")
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason=f"the public data sets are not in {DATA}: set CENSUSSYN_PUBLIC_DATA"
+)
 
 
 def example(name):

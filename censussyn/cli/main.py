@@ -140,7 +140,9 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--repetitions", type=int, metavar="N", help="(default: the study's own)")
     simulate.add_argument("--records", type=int, metavar="N", help="the size of the census, to shrink a slow study")
     simulate.add_argument(
-        "--data", metavar="DIR", help="the folder of public data (default: $CENSUSSYN_DATA, or else ../shared/data)"
+        "--data",
+        metavar="DIR",
+        help="the folder of public data (default: $CENSUSSYN_PUBLIC_DATA, or else ../shared/data)",
     )
     simulate.add_argument("--seed", type=int, default=1)
     simulate.add_argument("--plot", metavar="FILE", help="also draw the figures, as .png, .svg or .pdf")

@@ -29,7 +29,7 @@ _SAMPLES_PER_FIT = 20
 
 def data_folder() -> Path:
     """Where the public data sets are, unless a study is given another folder."""
-    return Path(os.environ.get("CENSUSSYN_DATA") or "../shared/data")
+    return Path(os.environ.get("CENSUSSYN_PUBLIC_DATA") or "../shared/data")
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class RealCensus:
         if not (data / self.file).is_file():
             raise InputError(
                 f"This study needs {data / self.file}. Give the folder of the public data as --data, "
-                "or set CENSUSSYN_DATA."
+                "or set CENSUSSYN_PUBLIC_DATA."
             )
         frame = self.load(data / self.file)
         return frame[frame.age >= ADULT_AGE].reset_index(drop=True)

@@ -96,7 +96,7 @@ def simulate(
         The size of the census, to shrink a slow study: at least 500. Some studies have a fixed size.
     data : str or path, optional
         The folder of the public data sets, for "census-income" and "acs-excerpt". By default the environment variable
-        `CENSUSSYN_DATA`, or else `../shared/data`.
+        `CENSUSSYN_PUBLIC_DATA`, or else `../shared/data`.
     seed : int, default 1
         The seed of the simulation.
     workers : int, optional

@@ -122,7 +122,8 @@ def test_a_full_disk_stops_the_run_until_there_is_room(cluster, out, tmp_path, m
 
         (disk / "filler").unlink()
         with monkeypatch.context() as patch:
-            patch.setitem(run.STAGES, "populations", lambda job: (leave(300_000), run.Run._populations(job)))
+            stage = run.STAGES["populations"]
+            patch.setitem(run.STAGES, "populations", lambda job: (leave(300_000), stage(job)))
             status, _, message = command(*arguments, "--scheduler", cluster.address)
         assert (status, "Reading the input" in message) == (1, False)
         assert "No space left on device. Finished work is kept" in message
@@ -207,7 +208,8 @@ def test_a_lost_chunk_stops_the_run_and_costs_no_other_work(out, tmp_path, monke
     spec, folder = spec_for(tmp_path), tmp_path / "out"
     chunk, aside = folder / "confidential/census.zarr/age/c/2", tmp_path / "aside"
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"age/c/2 is missing\. If every worker"):
-        patch.setitem(run.STAGES, "sample", lambda job: (chunk.rename(aside), run.Run._sample(job)))
+        stage = run.STAGES["sample"]
+        patch.setitem(run.STAGES, "sample", lambda job: (chunk.rename(aside), stage(job)))
         release_of(spec, folder, overwrite=True)
     aside.rename(chunk)
     monkeypatch.setitem(run.STAGES, "ingest", None)

@@ -1,7 +1,7 @@
 # R's answers on NIST's ACS excerpt, for tests/query/estimators/test_against_r.py. From the project's root:
 #   Rscript tests/reference/survey.R
 suppressMessages({ library(survey); library(jsonlite) })
-folder <- Sys.getenv("CENSUSSYN_DATA", "../shared/data")
+folder <- Sys.getenv("CENSUSSYN_PUBLIC_DATA", "../shared/data")
 acs <- read.csv(file.path(folder, "acs-excerpt/national2019.csv"), na.strings = "N")
 
 # The excerpt has no clusters, so its rows are dealt into twelve for each area.

@@ -122,7 +122,7 @@ def test_without_gaps_the_budget_goes_to_m3(tmp_path):
 
 
 def test_the_environment_names_the_folder_of_public_data_unless_one_is_given(tmp_path, monkeypatch):
-    monkeypatch.setenv("CENSUSSYN_DATA", str(tmp_path / "from-the-environment"))
+    monkeypatch.setenv("CENSUSSYN_PUBLIC_DATA", str(tmp_path / "from-the-environment"))
     with pytest.raises(cs.InputError, match="from-the-environment"):
         cs.simulate("acs-excerpt")
     with pytest.raises(cs.InputError, match="as-an-argument"):

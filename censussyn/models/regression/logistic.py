@@ -158,7 +158,7 @@ class ClassSampler:
         cumulative = self.model.probabilities(rows, self.parameters).cumsum(axis=1)[:, :-1]
         for_class, for_rare = rows.uniforms(stream)
         drawn = self.model.classes[(cumulative < for_class[:, None]).sum(axis=1)]
-        which = np.searchsorted(self.rare_shares, for_rare)
+        which = (self.rare_shares < for_rare[:, None]).sum(axis=1)
         is_rare = which < len(self.rare)
         drawn[is_rare] = self.rare[which[is_rare]]
         return drawn
