@@ -150,6 +150,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_format(simulate)
     _add_cluster(simulate, "a process for each core")
 
+    national = command("simulate-census", "national", "write a simulated national census and its specification")
+    national.add_argument("folder", metavar="DIR")
+    national.add_argument("--records", type=int, required=True, metavar="N", help="the number of persons")
+    national.add_argument("--seed", type=int, default=1, help="another seed gives another population (default: 1)")
+    national.add_argument("--overwrite", action="store_true", help="replace an earlier simulated census in DIR")
+
     query = command("query", "analyst", "estimate from a release")
     query.add_argument("release", metavar="RELEASE")
     query.add_argument("estimator", choices=ESTIMATORS)
@@ -201,7 +207,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     try:
-        getattr(import_module(f"censussyn.cli.{options.module}"), options.command)(options)
+        getattr(import_module(f"censussyn.cli.{options.module}"), options.command.replace("-", "_"))(options)
         sys.stdout.flush()
     except InputError as error:
         _complain(error)
