@@ -15,7 +15,6 @@ from censussyn.models.regression.logistic import MAX_CLASSES, Multinomial, Propo
 from censussyn.models.regression.normal import Normal
 from censussyn.models.regression.pmm import PredictiveMeanMatching
 from censussyn.models.transformed import Transformed
-from censussyn.models.tree.banded import Banded, band_edges
 from censussyn.models.tree.cart import Cart
 from censussyn.models.tree.later_columns import WithLaterColumns
 from censussyn.models.two_part import TwoPart
@@ -39,14 +38,7 @@ def default_trees(target: Target, subsample: Rows) -> Model:
         values = subsample.column(target.position)
         median = np.partition(values, len(values) // 2)[len(values) // 2]
         if _MIN_AMOUNTS <= np.count_nonzero(values != median) <= len(values) / 2:
-            return TwoPart(median, Cart, _amounts, target, subsample)
-        return _amounts(target, subsample)
-    return Cart(target, subsample)
-
-
-def _amounts(target: Target, subsample: Rows) -> Model:
-    if target.replacing and target.predictors and len(edges := band_edges(subsample.column(target.position))):
-        return Banded(edges, target, subsample)
+            return TwoPart(median, Cart, Cart, target, subsample)
     return Cart(target, subsample)
 
 

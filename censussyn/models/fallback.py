@@ -1,10 +1,12 @@
 """A model that also offers the column's overall distribution, for records whose rules it can't meet."""
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
 from censussyn.randomness import Stream
 
 _RECORDS = 5_000
@@ -22,6 +24,11 @@ class WithMarginal:
 
     def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return self._model.merge(first, second)
+
+    def refined(self, summary: Statistics) -> Self:
+        better = copy(self)
+        better._model = refined(self._model, summary)
+        return better
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "SamplerWithMarginal":
         return SamplerWithMarginal(self._model.finish(summary, posterior), self._marginal)

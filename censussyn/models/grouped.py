@@ -5,12 +5,14 @@ them their own codes back.
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from censussyn.errors import InputError
-from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target, refined
 from censussyn.randomness import Stream
 
 Key = tuple[float, ...]
@@ -31,7 +33,9 @@ class Grouped:
     ) -> None:
         self._groups, self._nesting = groups, nesting
         inside = replace(target, predictors=tuple(at for at in target.predictors if at not in groups))
-        self._models: dict[Key, Model] = {_EVERYONE: method(target, subsample)}
+        # A nested code needs everyone's model only where its broad code is new.
+        overall = target if nesting is None else replace(target, rough=True)
+        self._models: dict[Key, Model] = {_EVERYONE: method(overall, subsample)}
         for key, members in _split(subsample, groups):
             # Amounts have a model of their own, which would hand a lone one back to its owner.
             amounts = np.isfinite(subsample.take(members).column(target.position)).sum()
@@ -44,6 +48,11 @@ class Grouped:
 
     def merge(self, first: dict[Key, Statistics], second: dict[Key, Statistics]) -> dict[Key, Statistics]:
         return first | second | {key: self._models[key].merge(first[key], second[key]) for key in first.keys() & second}
+
+    def refined(self, summary: dict[Key, Statistics]) -> Self:
+        better = copy(self)
+        better._models = self._models | {key: refined(self._models[key], its) for key, its in summary.items()}
+        return better
 
     def finish(self, summary: dict[Key, Statistics], posterior: np.random.Generator | None) -> "GroupedSampler":
         samplers = {}

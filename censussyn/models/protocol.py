@@ -50,6 +50,16 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class WantedMargins:
+    """The tables of a column that its model should keep. Columns are given by their positions."""
+
+    automatic: bool = True
+    """Whether to keep its table by each predictor, and by each pair in `crossed`."""
+    crossed: tuple[tuple[int, int], ...] = ()
+    asked: tuple[tuple[int, ...], ...] = ()
+
+
+@dataclass(frozen=True)
 class Target:
     """The column to model, and what may be used to predict it."""
 
@@ -70,6 +80,9 @@ class Target:
     """Whether the model is step 3's."""
     later: tuple[int, ...] = ()
     """The categories that are replaced after this column. Their true values may shape a model, but never a draw."""
+    margins: WantedMargins = WantedMargins()
+    census_scale: float = 1.0
+    """The records that the model will be fitted on, for each one in its subsample."""
 
     @property
     def column(self) -> Column:
@@ -96,6 +109,11 @@ class Model(Protocol):
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> Sampler:
         """Draw the parameters from their posterior or, given no generator, take point estimates."""
+
+
+def refined(model: Model, summary: Statistics) -> Model:
+    """The model that a first pass leaves for a second. Most need only one, and have no method `refined`."""
+    return model.refined(summary) if hasattr(model, "refined") else model
 
 
 Method = Callable[[Target, Rows], Model]

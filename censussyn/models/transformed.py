@@ -1,12 +1,14 @@
 """Modelling a number on another scale: the logarithm of one more than it, or its normal score."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
 from censussyn.models.smoothing import Smoother
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -56,6 +58,11 @@ class Transformed:
 
     def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return self._model.merge(first, second)
+
+    def refined(self, summary: Statistics) -> Self:
+        better = copy(self)
+        better._model = refined(self._model, summary)
+        return better
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "TransformedSampler":
         return TransformedSampler(self._model.finish(summary, posterior), self._scale, self._column, self._smoother)

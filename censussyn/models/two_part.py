@@ -1,10 +1,12 @@
 """One model for whether a number takes a special value, such as zero, and another for its amount if not."""
 
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -36,6 +38,12 @@ class TwoPart:
         self, first: tuple[Statistics, Statistics], second: tuple[Statistics, Statistics]
     ) -> tuple[Statistics, Statistics]:
         return self._whether.merge(first[0], second[0]), self._amount and self._amount.merge(first[1], second[1])
+
+    def refined(self, summary: tuple[Statistics, Statistics]) -> Self:
+        better = copy(self)
+        better._whether = refined(self._whether, summary[0])
+        better._amount = self._amount and refined(self._amount, summary[1])
+        return better
 
     def finish(self, summary: tuple[Statistics, Statistics], posterior: np.random.Generator | None) -> "TwoPartSampler":
         amount = self._amount.finish(summary[1], posterior) if self._amount else None

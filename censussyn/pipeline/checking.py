@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from censussyn.ingest.findings import Findings
 from censussyn.ingest.ingestion import ingest
 from censussyn.io.paths import format_bytes
 from censussyn.io.readers.frames import DataFrame
+from censussyn.models import choose_method
 from censussyn.planning.plan import Plan, make_plan
 from censussyn.planning.proxies import look_for_proxies
 from censussyn.query.queryable import Queryable
@@ -58,6 +59,8 @@ class Summary:
         Choices that were made without asking, such as a file's delimiter or a column's method.
     unit : {"records", "households"}
         What `strata` counts.
+    margins : dict of str to list of list of str
+        For each imputed or replaced column, the columns of each table of it that the default model is calibrated to.
     """
 
     records: int
@@ -70,6 +73,7 @@ class Summary:
     warnings: list[str]
     decisions: list[str]
     unit: str = "records"
+    margins: dict[str, list[list[str]]] = field(default_factory=dict)
 
     def __str__(self) -> str:
         def counted(name: str, part: int, whole: int) -> str:
@@ -81,6 +85,8 @@ class Summary:
         lines.append(f"Replaced: {', '.join(self.replaced) or 'nothing'}")
         if self.replaced:
             lines.append(counted("records selected", self.selected, self.records))
+        lines.append("Calibrated margins:" if self.margins else "Calibrated margins: none")
+        lines += [f"  {name} by {'; '.join(map(' x '.join, tables))}" for name, tables in self.margins.items()]
         lines.append(f"Sample: {sum(size for _, size in self.strata.values()):,} {self.unit}")
         lines += [counted(label, size, population) for label, (population, size) in self.strata.items()]
         lines.append("Copies: {} (m1 = {}, m2 = {}, m3 = {})".format(math.prod(self.copies), *self.copies))
@@ -104,7 +110,25 @@ def summarize_plan(plan: Plan, findings: Findings) -> Summary:
         warnings=findings.warnings,
         decisions=findings.decisions,
         unit="households" if plan.spec.households else "records",
+        margins={name: tables for name in plan.columns if (tables := _margins(plan, name))},
     )
+
+
+def _margins(plan: Plan, name: str) -> list[list[str]]:
+    spec, replaced = plan.spec, name in plan.spec.replaced
+    if not (replaced or plan.gaps[name]):
+        return []
+    if (
+        choose_method((spec.synthesis_method if replaced else spec.imputation_method)(name), plan.columns[name])
+        != "cart"
+    ):
+        return []
+    later = spec.replaced[spec.replaced.index(name) :] if replaced else []
+    seen = [other for other in spec.predictors_of(name) if other not in later]
+    alone = [(other,) for other in seen] if spec.calibration.automatic else []
+    wanted = [*alone, *plan.crossed_margins(name), *spec.calibration.margins]
+    tables = dict.fromkeys(tuple(other for other in names if other in seen) for names in wanted)
+    return [list(names) for names in tables if names]
 
 
 def check(spec: SpecSource, *, data: "DataFrame | None" = None, progress: bool = True) -> Summary:

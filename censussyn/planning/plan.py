@@ -14,6 +14,7 @@ from censussyn.ingest.findings import Findings
 from censussyn.ingest.ingestion import logic_for
 from censussyn.io.store import Copies
 from censussyn.models import choose_method
+from censussyn.planning.crossed_margins import CrossedMargins, check_asked_margins, choose_crossed_margins
 from censussyn.planning.sample_design import SampleDesign
 from censussyn.planning.selection import Selection, make_selection
 from censussyn.planning.tally import AFFECTED, ANY, NestedCodes, Tally, tally
@@ -41,6 +42,13 @@ class Plan:
     counts: Tally
     sample_design: SampleDesign
     copies: Copies
+    crossed: CrossedMargins
+
+    def crossed_margins(self, name: str) -> list[tuple[str, ...]]:
+        """The columns of each margin of this one that has several: the automatic ones, then those asked for."""
+        automatic = (self.crossed.replacement if name in self.spec.replaced else self.crossed.imputation).get(name, [])
+        asked = [tuple(other for other in names if other != name) for names in self.spec.calibration.margins]
+        return [names for names in dict.fromkeys([*automatic, *asked]) if len(names) > 1]
 
     @property
     def rule(self) -> str:
@@ -147,7 +155,15 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         counts=counts,
         sample_design=sample_design,
         copies=copies,
+        crossed=choose_crossed_margins(
+            spec,
+            census.columns,
+            np.concatenate([part for each in tallies for part in each.sample]),
+            imputed={name: census.usable.get(name, 0) for name in census.columns if census.gaps[name]},
+            replaced={name: counts.donors[name] for name in selection.conditions},
+        ),
     )
+    check_asked_margins(spec, census.columns, findings)
     for check in (_check_selected, _check_weights, _check_methods, _check_skip_patterns):
         check(plan, findings)
     return plan

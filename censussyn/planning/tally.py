@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from censussyn.ingest.census import Census, Span
+from censussyn.planning.crossed_margins import RECORDS_TO_CHOOSE_FROM, has_many_labels
 from censussyn.planning.selection import Selection
+from censussyn.randomness import Stream
 from censussyn.sampling.strata import Key, count_strata
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
 
 ANY, AFFECTED = "\0any", "\0affected"
+_STREAM = Stream.from_seed("check")  # so that `check` and every run choose the same margins
 
 
 class NestedCodes(NamedTuple):
@@ -36,12 +39,16 @@ class Tally:
     nestings: Counter[NestedCodes] = field(default_factory=Counter)
     lengths: list[int] = field(default_factory=list)
     """The records in each block, once households are kept whole."""
+    sample: list[np.ndarray] = field(default_factory=list)
+    """Some records of each block, if there are margins to choose."""
 
 
 def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selection, stratifiers: list[str]) -> Tally:
     found = Tally()
+    rate = RECORDS_TO_CHOOSE_FROM / census.records if any(map(has_many_labels, census.columns.values())) else 0
     for records in census.read(span):
         cells, households = census.lookup(records), census.households(records)
+        found.sample.append(records.values[_STREAM.uniforms(records.numbers)[0] < rate])
         found.lengths.append(len(records.numbers))
         found.strata += count_strata(census.unit_keys(records, stratifiers))
         chosen = selection(logic.lookup(cells), len(records.numbers), households)

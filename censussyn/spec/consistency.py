@@ -23,6 +23,7 @@ def _named_columns(spec: Spec) -> dict[str, list[str]]:
     if spec.synthesize:
         lists["synthesize.columns"] = spec.synthesize.columns
         lists["synthesize.allow_proxies"] = spec.synthesize.allow_proxies
+    lists |= {f"calibration.margins, margin {at}": names for at, names in enumerate(spec.calibration.margins, 1)}
     if spec.households:
         lists["households.columns"] = spec.households.columns
         lists["households.summaries"] = spec.households.summaries or []

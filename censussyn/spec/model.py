@@ -192,6 +192,11 @@ class RulesSpec(SpecTable):
     on_violation: Literal["stop", "impute"] = "stop"
 
 
+class CalibrationSpec(SpecTable):
+    automatic: bool = True
+    margins: list[Annotated[Names, Field(min_length=1)]] = []
+
+
 class OutputSpec(SpecTable):
     populations: bool = True
 
@@ -231,6 +236,7 @@ class Spec(SpecTable):
     survey: SurveySpec | None = None
     households: HouseholdsSpec | None = None
     rules: RulesSpec = RulesSpec()
+    calibration: CalibrationSpec = CalibrationSpec()
     output: OutputSpec = OutputSpec()
     estimands: list[Query] = []
     assess: AssessSpec | None = None
@@ -275,6 +281,12 @@ class Spec(SpecTable):
     @property
     def input_columns(self) -> list[str]:
         return [name for name, column in self.columns.items() if not column.derive]
+
+    def predictors_of(self, name: str) -> list[str]:
+        """The input columns that may predict this one."""
+        settings = self.columns[name]
+        listed = None if settings.predictors is None else {*settings.predictors, *settings.groups, *self.design_columns}
+        return [other for other in self.input_columns if other != name and (listed is None or other in listed)]
 
     def selection_of(self, name: str) -> str | None:
         """The condition that selects the records whose `name` is replaced. None selects all."""

@@ -22,7 +22,8 @@ class ShapedModels:
     """The models of one `l` that await their parameters, beside those that have them."""
 
     fitted: FittedModels
-    models: dict[ModelKey, Model]
+    models: dict[int, Model]
+    """By the position of the column."""
 
 
 Summaries = dict[ModelKey, Statistics]
@@ -48,4 +49,4 @@ def _summarize_span(
 
 
 def _merge(first: Summaries, second: Summaries, shaped: ShapedModels) -> Summaries:
-    return {key: model.merge(first[key], second[key]) for key, model in shaped.models.items()}
+    return {key: shaped.models[key.position].merge(its, second[key]) for key, its in first.items()}

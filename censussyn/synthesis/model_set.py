@@ -9,7 +9,7 @@ import numpy as np
 from censussyn.errors import InputError
 from censussyn.io.store import Copies
 from censussyn.models import build_method
-from censussyn.models.protocol import Method, Model, Rows, Sampler, Target
+from censussyn.models.protocol import Method, Model, Rows, Sampler, Target, WantedMargins
 from censussyn.planning.features import Features
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import subsample_size
@@ -34,12 +34,14 @@ class ConditionalModel:
     method: Method
     target: Target
     donor_rate: float
+    records: int
+    """That the last fit will see."""
 
     def shape(self, subsample: Rows) -> Model:
         """Settle the model's form, such as a tree's splits. Its parameters come later, from every record."""
         if not len(subsample):
             raise InputError(f"columns.{self.target.column.name}: too few records have a value to fit its model on.")
-        return self.method(self.target, subsample)
+        return self.method(replace(self.target, census_scale=max(1, self.records / len(subsample))), subsample)
 
     @property
     def rough(self) -> "ConditionalModel":
@@ -76,6 +78,8 @@ class ModelSet:
     sweeps: int
     subsamples_overlap: bool
     """Whether a training subsample is most of the census, so that all `l` have nearly the same."""
+    calibrates_twice: bool
+    """Whether the error that one pass leaves in step 3's margins would show beside the release's sampling error."""
     stream: Stream
     initial: dict[int, ConditionalModel]
     """A first guess at each gap, from the complete columns and the gaps before it."""
@@ -104,6 +108,7 @@ class ModelSet:
             is_survey=spec.survey is not None,
             sweeps=spec.impute.sweeps,
             subsamples_overlap=2 * subsample_size(plan) > plan.records,
+            calibrates_twice=_calibrates_twice(plan),
             stream=stream,
             initial={at[name]: model(name, incomplete[k:]).rough for k, name in enumerate(incomplete) if needs_initial},
             imputation={at[name]: model(name, []) for name in incomplete},
@@ -135,15 +140,25 @@ class FittedModels:
     traces: Traces = field(default_factory=dict)
 
 
+def _calibrates_twice(plan: Plan) -> bool:
+    """That error is the subsample's, and the m1 subsamples' errors average out."""
+    size = subsample_size(plan)
+    return plan.sample_size * (1 - size / max(1, plan.affected)) > size * plan.copies[0] / 4
+
+
 def _predictors(plan: Plan, features: Features, name: str, hidden: Sequence[str], flags: bool) -> tuple[int, ...]:
-    spec, settings, at = plan.spec, plan.spec.columns[name], features.positions
-    unseen = {at[other] for other in hidden if other != name}
-    if settings.predictors is not None:
-        kept = {name, *settings.predictors, *settings.groups, *spec.design_columns}
-        unseen |= {position for other, position in at.items() if other not in kept and other in spec.columns}
+    at, allowed = features.positions, set(plan.spec.predictors_of(name)) - set(hidden)
+    unseen = {at[other] for other in plan.spec.input_columns if other not in allowed and other != name}
     unseen |= {features.summaries[position] for position in unseen & features.summaries.keys()}
     unseen |= {at[name], *(() if flags else features.flags.values())}
     return tuple(k for k, column in enumerate(features.columns) if k not in unseen and len(column.labels) <= MAX_LEVELS)
+
+
+def _wanted_margins(plan: Plan, features: Features, name: str, replacing: bool) -> WantedMargins:
+    at, calibration = features.positions, plan.spec.calibration
+    pairs = (plan.crossed.replacement if replacing else plan.crossed.imputation).get(name, [])
+    asked = tuple(tuple(at[other] for other in names) for names in calibration.margins)
+    return WantedMargins(calibration.automatic, tuple((at[many], at[few]) for many, few in pairs), asked)
 
 
 def _conditional_model(
@@ -156,6 +171,7 @@ def _conditional_model(
     # A gap in a replaced column must not be filled with a selected record's exact value either.
     smooth = name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth
     target = Target(features.columns, at[name], predictors, stage.min_leaf, smooth, *settings.bounds)
+    target = replace(target, margins=_wanted_margins(plan, features, name, replacing))
     if replacing and spec.synthesize:
         later = tuple(at[other] for other in hidden if plan.columns[other].categorical)
         target = replace(target, prune=spec.synthesize.prune, replacing=True, later=later)
@@ -170,4 +186,4 @@ def _conditional_model(
     )
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
     candidates = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
-    return ConditionalModel(method, target, donors / max(1, candidates))
+    return ConditionalModel(method, target, donors / max(1, candidates), candidates)

@@ -39,7 +39,7 @@ def _run_chain(l: int, subsample: Records, model_set: ModelSet) -> ShapedModels:
     work, stream = Workspace.of(subsample, model_set.features), model_set.stream.child("chain", l)
     rough = {at: conditional.rough for at, conditional in model_set.imputation.items()}
     early = [model_set.initial, *[rough] * (model_set.sweeps - 1)] if model_set.initial else []
-    shapes: dict[ModelKey, Model] = {}
+    shapes: dict[int, Model] = {}
     samplers: list[dict[int, Sampler]] = []
     traces: Traces = {}
     for sweep, conditionals in enumerate([*early, model_set.imputation]):
@@ -49,7 +49,7 @@ def _run_chain(l: int, subsample: Records, model_set: ModelSet) -> ShapedModels:
             observed = work.training_rows(at, ~work.gaps[at])
             if not is_last:
                 observed = observed.at_most(ROUGH_FIT_RECORDS, stream.child("subset", sweep, at))
-            shapes[ModelKey(FOR_FITTING, at)], samplers[-1][at] = conditional.fit(
+            shapes[at], samplers[-1][at] = conditional.fit(
                 observed, stream.child(sweep, at).generator(), resample=is_last and model_set.subsamples_overlap
             )
             draw_column(work, at, samplers[-1][at], work.gaps[at], stream.child("draw", sweep))
@@ -71,18 +71,13 @@ def _summarize_observed(
     work = Workspace.of(records, model_set.features)
     if model_set.initial:
         complete(work, model_set, shaped.fitted, FOR_FITTING)
-    for key, model in shaped.models.items():
-        rows = work.training_rows(key.position, ~work.gaps[key.position])
-        donors = model_set.imputation[key.position].donors(
-            rows, model_set.stream.child("donors", shaped.fitted.l, *key)
-        )
+    for at, model in shaped.models.items():
+        key, rows = ModelKey(FOR_FITTING, at), work.training_rows(at, ~work.gaps[at])
+        donors = model_set.imputation[at].donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
         yield key, model.summarize(rows, donors)
 
 
 def _draw_from_posterior(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
     stream = model_set.stream.child("parameters", shaped.fitted.l)
-    samplers = {
-        key.position: model.finish(summaries[key], stream.child(key.position).generator())
-        for key, model in shaped.models.items()
-    }
+    samplers = {at: shaped.models[at].finish(its, stream.child(at).generator()) for (_, at), its in summaries.items()}
     return replace(shaped.fitted, imputation=samplers)

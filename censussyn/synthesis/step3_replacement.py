@@ -14,10 +14,10 @@ from itertools import product
 import numpy as np
 from dask.delayed import Delayed
 
-from censussyn.compute.graphs import call, checkpointed, map_tasks
+from censussyn.compute.graphs import checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
 from censussyn.ingest.households import TURNS
-from censussyn.models.protocol import Model, Rows, Statistics
+from censussyn.models.protocol import Rows, Statistics, refined
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsamples
 from censussyn.planning.workspace import Workspace
@@ -33,14 +33,14 @@ def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: li
     """For each `l`, the `FittedModels` of step 1 with those of this step added."""
     if not model_set.replacement:
         return fitted
-    (m1, m2, _), stream = model_set.copies, model_set.stream
+    m1, stream = model_set.copies[0], model_set.stream
     selected = everyone = training_subsamples(census, SelectedRates(plan), stream.child("pilot", "selected"), m1)
     if plan.logic.universes:
         everyone = training_subsamples(census, EvenRates(plan), stream.child("pilot", "followers"), m1)
-    fitted_all = checkpointed(_fit_auxiliary_models, list(zip(selected, everyone, fitted, strict=True)), model_set)
-    calls = [(selected[l], fitted[l], i) for l, i in product(range(m1), range(m2))]
-    shapes = checkpointed(_shape_models, calls, model_set)
-    shaped = [call(_gather_shapes, fitted_all[l], *shapes[l * m2 : (l + 1) * m2]) for l in range(m1)]
+    shaped = checkpointed(_shape_models, list(zip(selected, everyone, fitted, strict=True)), model_set)
+    if model_set.calibrates_twice:
+        first_pass = census_pass(_summarize_once, shaped, census, model_set)
+        shaped = checkpointed(_refine, list(zip(shaped, first_pass, strict=True)))
     summaries = census_pass(_summarize_selected, shaped, census, model_set)
     return map_tasks(_estimate_parameters, list(zip(shaped, summaries, strict=True)), model_set)
 
@@ -137,14 +137,26 @@ def _fit_on_subsample(
     return {at: its.fit(rows[at].at_most(ROUGH_FIT_RECORDS, stream), None)[1] for at, its in conditionals.items()}
 
 
-def _shape_models(subsample: Records, fitted: FittedModels, i: int, model_set: ModelSet) -> dict[ModelKey, Model]:
-    work = Workspace.of(subsample, model_set.features)
-    complete(work, model_set, fitted, i)
-    return {ModelKey(i, at): its.shape(training_rows(work, at)) for at, its in model_set.replacement.items()}
+def _shape_models(selected: Records, everyone: Records, fitted: FittedModels, model_set: ModelSet) -> ShapedModels:
+    """The completions of one `l` share their models' shapes, and each has its own parameters."""
+    work = Workspace.of(selected, model_set.features)
+    complete(work, model_set, fitted, FOR_FITTING)
+    models = {at: conditional.shape(training_rows(work, at)) for at, conditional in model_set.replacement.items()}
+    return ShapedModels(_fit_auxiliary_models(selected, everyone, fitted, model_set), models)
 
 
-def _gather_shapes(fitted: FittedModels, *shapes: dict[ModelKey, Model]) -> ShapedModels:
-    return ShapedModels(fitted, {key: model for models in shapes for key, model in models.items()})
+def _summarize_once(
+    records: Records, shaped: ShapedModels, model_set: ModelSet
+) -> Iterator[tuple[ModelKey, Statistics]]:
+    work = Workspace.of(records, model_set.features)
+    complete(work, model_set, shaped.fitted, FOR_FITTING, work.affected)
+    for at, model in shaped.models.items():
+        rows = training_rows(work, at)
+        yield ModelKey(FOR_FITTING, at), model.summarize(rows, np.zeros(len(rows), dtype=bool))
+
+
+def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
+    return replace(shaped, models={at: refined(shaped.models[at], its) for (_, at), its in summaries.items()})
 
 
 def _summarize_selected(
@@ -156,7 +168,7 @@ def _summarize_selected(
         for at, conditional in model_set.replacement.items():
             rows, key = training_rows(work, at), ModelKey(i, at)
             donors = conditional.donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
-            yield key, shaped.models[key].summarize(rows, donors)
+            yield key, shaped.models[at].summarize(rows, donors)
 
 
 def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
@@ -168,6 +180,5 @@ def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: 
             continue
         stream = model_set.stream.child("replacement parameters", shaped.fitted.l, j)
         posterior = stream.generator() if model_set.is_survey else None
-        keys = [ModelKey(i, at) for at in model_set.replacement]
-        samplers[i, j] = {key.position: shaped.models[key].finish(summaries[key], posterior) for key in keys}
+        samplers[i, j] = {at: its.finish(summaries[ModelKey(i, at)], posterior) for at, its in shaped.models.items()}
     return replace(shaped.fitted, replacement=samplers)

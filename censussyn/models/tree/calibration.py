@@ -1,233 +1,240 @@
-"""Linear terms within a tree's leaves.
+"""Calibration: raking a tree's chances to the census's margins (Deming and Stephan 1940).
 
-A tree alone treats all records of a leaf alike, so it flattens every effect too faint to split on. In a large release
-that bias outweighs the sampling error. Calibration divides each leaf's donors into groups (the common labels, or the
-lower and upper half of the numbers) and moves a record's chances between them, linearly in its predictors. The slopes
-are those that reproduce the census's cross-products of target and predictors. Each leaf keeps its own distribution, and
-every draw is still a donor's value.
+A tree treats all records of a leaf alike, so it flattens every difference too faint or too finely divided to split on,
+such as those between thousands of areas. No interval allows for that. So a record in leaf `t` draws group `k` with
+
+    p[k]  proportional to  share[t, k] * exp(offset . score[k])
+
+where `offset` is the sum of one vector for each margin cell that the record is in. The shares and offsets solve
+
+    in each leaf:  observed records of group k = expected records of group k
+    in each cell:  observed sum of scores - expected sum of scores = ridge * the cell's offset
+
+One pass over the census gives both left sides exactly, at the present parameters. How they change with the parameters
+is taken from the training subsample, on which the equations are then solved margin by margin.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import pairwise
 
 import numpy as np
-from numba import njit
-from numpy import uint64
-from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from censussyn.models.protocol import Rows, Target
-from censussyn.models.regression.linear import Regressors
+from censussyn.models.tree import raking_kernels
+from censussyn.models.tree.groups import Groups
+from censussyn.models.tree.lanes import padded
+from censussyn.models.tree.margins import Margins
 
-_MAX_SLOPES = 1_200
-_MAX_LABELS = 12
-_KEPT_CELLS = 600_000
-_CORRECTIONS = 4
-# The slopes have a standard normal prior. A tenth of it holds per subsample, for directions that never varied there.
-_SUBSAMPLE_RIDGE = 0.1
-# A subsample with half the records or more has nearly the census's shares in each leaf.
-_MAX_SCALE_OF_SUBSAMPLE_SHARES = 2
+_BATCH = 2_048
+_KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 200_000, 60_000
+# A cell's step takes its records to be alike, and so falls short where they are not. The middle rounds make up for it.
+_RELAXATIONS = (1.0, 1.5, 1.5, 1.5, 1.5, 1.0)
+_LARGEST_STEP = 2.0
+# The subsample may have no record of a cell, so each cell gets this much of an average one.
+_STAND_IN = 0.25
+_HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
 
 
 @dataclass(frozen=True, repr=False)
-class CrossProducts:
+class Excess:
+    """The expected less the observed, over some records."""
+
     by_leaf: np.ndarray
-    """Each leaf's sums of the regressors."""
-    by_target: np.ndarray
-    """Their sums for each group of labels, or their products with the number."""
+    """Leaves by groups."""
+    by_cell: np.ndarray
+    """Cells by scores."""
+    sizes: np.ndarray
+    """Each cell's records."""
 
-    def __add__(self, other: "CrossProducts") -> "CrossProducts":
-        return CrossProducts(self.by_leaf + other.by_leaf, self.by_target + other.by_target)
-
-
-class Calibration:
-    def __init__(
-        self, target: Target, subsample: Rows, regressors: Regressors, leaves: np.ndarray, leaf_count: int
-    ) -> None:
-        self._regressors, self._leaf_count, self._subsample_size = regressors, leaf_count, len(subsample)
-        values, sizes = subsample.column(target.position), np.bincount(leaves, minlength=leaf_count)
-        self._centre = values.mean()
-        self.group_of: np.ndarray | None = None
-        """For each label, its group. Group 0 has the rarest."""
-        if target.column.categorical:
-            codes = values.astype(np.intp)
-            self.group_of = _label_groups(np.bincount(codes, minlength=len(target.column.labels)), regressors.width)
-            self.groups = int(self.group_of.max()) + 1
-            counts = np.bincount(leaves * self.groups + self.group_of[codes], minlength=leaf_count * self.groups)
-            self._subsample_shares = counts.reshape(leaf_count, self.groups) / sizes[:, None]
-            shares = self._subsample_shares[:, 1:]
-            response = shares[:, :, None] * (np.eye(self.groups - 1) - shares[:, None, :])
-            self._noise, self._scales = 1.0, np.ones(leaf_count)
-        else:
-            self.groups = 2
-            distance, variance = _spreads(values - self._centre, leaves, sizes)
-            response, self._scales = distance[:, None, None] / 2, 2 * distance
-            self._noise = 2 * (sizes @ variance) / (sizes @ distance) if distance.any() else 1.0
-        self._information = self._within_leaves(
-            subsample, leaves, self.summarize(subsample, leaves, values).by_leaf, response
-        )
-
-        kept = np.arange(0, len(subsample), -(-len(subsample) * subsample.values.shape[1] // _KEPT_CELLS))
-        every = np.arange(len(kept))
-        self._kept, self._kept_leaves = (
-            Rows(subsample.values.take(subsample.index[kept], axis=0), every, every),
-            leaves[kept],
-        )
-
-    def _within_leaves(self, subsample: Rows, leaves: np.ndarray, sums: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """How the cross-products change with the slopes. `response` says how each leaf's moments follow a score."""
-        count, width = response.shape[1], self._regressors.width
-        first, second = np.triu_indices(count)
-        squares = self._regressors.weighted_squares(subsample, leaves, response[:, first, second])
-        information = np.empty((count, width, count, width), dtype=np.float64)
-        for pair, (a, b) in enumerate(zip(first, second, strict=True)):
-            between = (sums.T * (response[:, a, b] / sums[:, 0])) @ sums
-            information[a, :, b] = information[b, :, a] = squares[pair] - between
-        return information.reshape(count * width, -1)
-
-    def summarize(self, rows: Rows, leaves: np.ndarray, values: np.ndarray) -> CrossProducts:
-        if self.group_of is None:
-            others, weights, count = np.zeros(len(rows), dtype=np.intp), values - self._centre, 1
-        else:
-            others, weights, count = self.group_of[values.astype(np.intp)], np.ones(len(rows)), self.groups
-        return CrossProducts(*self._regressors.grouped_sums(rows, leaves, self._leaf_count, others, weights, count))
-
-    def finish(
-        self, moments: CrossProducts, means: np.ndarray, shares: np.ndarray, posterior: np.random.Generator | None
-    ) -> "Calibrated":
-        """`means` has each leaf's mean number, or its shares of the groups; `shares` has those that draws will use."""
-        expected = (means - (self._centre if self.group_of is None else 0)).T @ moments.by_leaf
-        unexplained = (moments.by_target - expected)[1 - self.groups :].ravel()
-        sizes = moments.by_leaf[:, :1]
-        scale = sizes.sum() / self._subsample_size
-        ridge = self._noise * max(1, _SUBSAMPLE_RIDGE * scale) + 1e-9 * scale * self._information.max()
-        root = cholesky(scale * self._information + ridge * np.eye(len(unexplained)), check_finite=False)
-        slopes = cho_solve((root, False), unexplained)
-        if posterior is not None:
-            slopes += np.sqrt(self._noise) * solve_triangular(root, posterior.standard_normal(len(slopes)))
-        slopes = slopes.reshape(self.groups - 1, -1).T
-        leaf_means = moments.by_leaf / np.maximum(sizes, 1)
-        centres = np.column_stack([np.zeros(len(sizes)), moments.by_leaf @ slopes / np.maximum(sizes, 1)])
-        linear = Calibrated(self._regressors, slopes, centres, shares)
-        without_excess = partial(self._without_excess, root=root, leaf_means=leaf_means, records=sizes.sum())
-        if self.group_of is not None and scale > _MAX_SCALE_OF_SUBSAMPLE_SHARES:
-            # The tree was grown on the subsample, so its leaves are purer there than in the census. That
-            # understates how far a slope moves the chances, and the slopes come out too steep.
-            linear = without_excess(linear, self._shifts(linear, means) - self._shifts(linear, self._subsample_shares))
-        return self._corrected_for_floor(linear, without_excess)
-
-    def _shifts(self, calibrated: "Calibrated", shares: np.ndarray) -> np.ndarray:
-        """How far the kept records' chances would be from their leaves' shares, were those `shares`."""
-        chances = replace(calibrated, shares=shares).chances(self._kept, self._kept_leaves, -np.inf)
-        return chances - shares[self._kept_leaves]
-
-    def _without_excess(
-        self, calibrated: "Calibrated", excess: np.ndarray, root: np.ndarray, leaf_means: np.ndarray, records: float
-    ) -> "Calibrated":
-        """With slopes that take back what an excess in the kept records' chances adds to the cross-products."""
-        effects = excess[:, 1:] * self._scales[self._kept_leaves, None]
-        moved = self._regressors.products(self._kept, effects) - leaf_means.T @ self._by_leaf(effects)
-        step = cho_solve((root, False), moved.T.ravel() * records / len(self._kept)).reshape(self.groups - 1, -1).T
-        centres = calibrated.centres.copy()
-        centres[:, 1:] -= leaf_means @ step
-        return replace(calibrated, slopes=calibrated.slopes - step, centres=centres)
-
-    def _by_leaf(self, kept_values: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.bincount(self._kept_leaves, column, self._leaf_count) for column in kept_values.T])
-
-    def _corrected_for_floor(
-        self, calibrated: "Calibrated", without_excess: Callable[["Calibrated", np.ndarray], "Calibrated"]
-    ) -> "Calibrated":
-        """A chance can't fall below zero. Cutting it there shifts leaves and flattens slopes, which this undoes."""
-        kept, leaves = self._kept, self._kept_leaves
-        wanted = calibrated.chances(kept, leaves, -np.inf)
-        usual = calibrated.shares * np.bincount(leaves, None, self._leaf_count)[:, None]
-        for _ in range(_CORRECTIONS if wanted.min() < 0 else 0):
-            chances = calibrated.chances(kept, leaves, 0.0)
-            excess = chances / chances.sum(axis=1, keepdims=True) - wanted
-            shifts = np.divide(self._by_leaf(excess), usual, out=np.zeros_like(usual), where=usual > 0)
-            calibrated = without_excess(replace(calibrated, centres=calibrated.centres + shifts.clip(-1, 1)), excess)
-        return calibrated
-
-
-def _label_groups(counts: np.ndarray, width: int) -> np.ndarray:
-    calibrated = max(1, min(int(np.count_nonzero(counts)) - 1, _MAX_LABELS, _MAX_SLOPES // width))
-    groups = np.zeros(len(counts), dtype=np.intp)
-    groups[np.argsort(-counts, kind="stable")[:calibrated]] = np.arange(1, calibrated + 1)
-    return groups
-
-
-def _spreads(values: np.ndarray, leaves: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each leaf's mean distance from its median, and its variance."""
-    ordered, starts = sorted_within(values, leaves, len(sizes))
-    centred = ordered - np.repeat(ordered[starts[:-1] + sizes // 2], sizes)
-    first, distance, second = (np.add.reduceat(v, starts[:-1]) / sizes for v in (centred, abs(centred), centred**2))
-    return distance, second - first**2
-
-
-def sorted_within(values: np.ndarray, leaves: np.ndarray, leaf_count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values by leaf and then by size, and where each leaf starts."""
-    starts = np.append(0, np.bincount(leaves, minlength=leaf_count).cumsum())
-    ordered = _scattered(values, leaves.astype(np.int32, copy=False), starts[:-1].copy())
-    for start, stop in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
-        ordered[start:stop].sort()
-    return ordered, starts
-
-
-@njit(nogil=True, cache=True)
-def _scattered(values: np.ndarray, leaves: np.ndarray, places: np.ndarray) -> np.ndarray:
-    ordered = np.empty(len(values))
-    for at in range(len(values)):
-        ordered[places[leaves[at]]] = values[at]
-        places[leaves[at]] += 1
-    return ordered
+    def __add__(self, other: "Excess") -> "Excess":
+        return Excess(self.by_leaf + other.by_leaf, self.by_cell + other.by_cell, self.sizes + other.sizes)
 
 
 @dataclass(frozen=True, repr=False)
 class Calibrated:
-    regressors: Regressors
-    slopes: np.ndarray
-    centres: np.ndarray
+    """The parameters, as the kernels take them."""
+
+    margins: Margins
     shares: np.ndarray
+    offsets: np.ndarray
+    scores: np.ndarray
 
-    def __call__(self, rows: Rows, leaves: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """Each record's place among its leaf's donors, from 0 to 1, where they stand group after group."""
-        return _places(self.chances(rows, leaves, 0.0), leaves, self.shares, uniform)
+    def chances(self, cells: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+        return raking_kernels.chances(cells, leaves, self.shares, self.offsets, self.scores)
 
-    def chances(self, rows: Rows, leaves: np.ndarray, floor: float) -> np.ndarray:
-        return _chances(self.regressors.padded_scores(rows, self.slopes), leaves, self.centres, self.shares, floor)
+    def batches(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+        """A few rows at a time, so that their cells and chances stay in the cache."""
+        for start in range(0, len(rows), _BATCH):
+            some = slice(start, start + _BATCH)
+            yield some, self.margins.cells(rows.values, rows.index[some])
 
+    def draw(self, rows: Rows, leaves: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each record's group, and a uniform number for its place in that group."""
+        groups, places = np.empty(len(rows), np.int64), np.empty(len(rows))
+        for some, cells in self.batches(rows):
+            groups[some], places[some] = raking_kernels.pick_groups(self.chances(cells, leaves[some]), uniform[some])
+        return groups, places
 
-@njit(nogil=True, cache=True)
-def _chances(
-    scores: np.ndarray, leaves: np.ndarray, centres: np.ndarray, shares: np.ndarray, floor: float
-) -> np.ndarray:
-    """Each record's chance of each group. They sum to 1, or to more where the floor is reached."""
-    groups = uint64(shares.shape[1])
-    chances = np.empty((len(leaves), groups))
-    for at in range(len(leaves)):
-        leaf = uint64(leaves[at])
-        chances[at, 0] = -centres[leaf, 0]
-        mean = shares[leaf, 0] * chances[at, 0]
-        for group in range(uint64(1), groups):
-            chances[at, group] = scores[at, group - uint64(1)] - centres[leaf, group]
-            mean += shares[leaf, group] * chances[at, group]
-        for group in range(groups):
-            chances[at, group] = shares[leaf, group] * max(floor, 1 + chances[at, group] - mean)
-    return chances
+    def with_shares(self, shares: np.ndarray) -> "Calibrated":
+        return replace(self, shares=_table(_normalised(shares)))
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
-def _places(chances: np.ndarray, leaves: np.ndarray, shares: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    places, groups = np.empty(len(leaves)), uint64(shares.shape[1])
-    for at in range(len(leaves)):
-        leaf, total, place = uint64(leaves[at]), 0.0, 0.0
-        for group in range(groups):
-            total += chances[at, group]
-        left = uniform[at] * total
-        for group in range(groups):
-            # A group with no chance is passed over whole, or not reached.
-            place += shares[leaf, group] * min(1.0, max(0.0, left) / (chances[at, group] + 1e-300))
-            left -= chances[at, group]
-        places[at] = place
-    return places
+class Calibration:
+    """Present parameters, and what is kept of the subsample to improve them."""
+
+    def __init__(self, target: Target, subsample: Rows, margins: Margins, groups: Groups, leaves: np.ndarray) -> None:
+        cells = leaves * groups.count + groups.of(subsample.column(target.position))
+        counts = np.bincount(cells, minlength=(leaves.max() + 1) * groups.count).reshape(-1, groups.count)
+        self.scores, self.min_cell = groups.scores, target.min_leaf
+        self.overall = _normalised(counts.sum(axis=0) + 0.5)
+        shares = _normalised(counts + 0.5 * self.overall)
+        offsets = _table(np.zeros((margins.starts[-1], len(self.scores) or groups.count)))
+        self.present = Calibrated(margins, _table(shares), offsets, _table(self.scores))
+        self.ridges = _ridges(target, margins, self.scores, shares, counts.sum(axis=1))
+        kept = slice(None, None, -(-len(subsample) // (_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)))
+        self.kept_leaves, cells = leaves[kept].astype(np.uint32), margins.cells(subsample.values, subsample.index[kept])
+        self.kept_cells = [
+            (cells[:, at] - start).astype(np.min_scalar_type(end - start))
+            for at, (start, end) in enumerate(pairwise(margins.starts.tolist()))
+        ]
+
+    def summarize(self, rows: Rows, leaves: np.ndarray, groups: np.ndarray) -> Excess:
+        present = self.present
+        sums = np.zeros_like(present.shares), np.zeros_like(present.offsets), np.zeros(len(present.offsets), np.int64)
+        for some, cells in present.batches(rows):
+            chances = present.chances(cells, leaves[some])
+            raking_kernels.add_excess(chances, groups[some], leaves[some], cells, present.scores, *sums)
+        return Excess(*sums)
+
+    def finish(self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None) -> Calibrated:
+        """`counts` has the observed records, leaves by groups. The caller draws the leaves' own uncertainty."""
+        raking = _Raking(self, excess, counts)
+        if posterior is not None:
+            raking.perturb(posterior)
+        raking.step_leaves()
+        for relaxation in _RELAXATIONS:
+            for margin in range(len(self.kept_cells)):
+                raking.step_margin(margin, relaxation)
+            raking.step_leaves()
+        return replace(self.present, offsets=_table(raking.offsets)).with_shares(raking.shares)
+
+    def refined(self, excess: Excess, counts: np.ndarray) -> "Calibration":
+        """Starting from the solution, so that another pass has only a small step left to take."""
+        better, solved = copy(self), self.finish(excess, counts, None)
+        better.present = solved.with_shares(solved.shares[:, : counts.shape[1]] + 1e-4 * self.overall)
+        return better
+
+
+def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Margins by scores. A ridge is worth `min_leaf` of the records that are hardest to predict.
+
+    So a record that two margins leave over sways its own chances no more than one in the smallest leaf does. A
+    record has a cell in every margin of a predictor, so margins that share one also share that allowance.
+    """
+    # Labels count twice, since log odds are the difference of two offsets.
+    variances = shares @ scores.T**2 - (shares @ scores.T) ** 2 if len(scores) else 2 * shares * (1 - shares)
+    hardest = np.quantile(variances, _HARD_TO_PREDICT, axis=0, weights=sizes, method="inverted_cdf")
+    uses = Counter(columns[0] for columns in margins.columns)
+    sharing = [uses[columns[0]] for columns in margins.columns]
+    return target.min_leaf * np.outer(sharing, np.maximum(hardest, _LEAST_VARIANCE))
+
+
+class _Raking:
+    """One solution of the equations. The kept records' chances follow every step."""
+
+    def __init__(self, model: Calibration, excess: Excess, counts: np.ndarray) -> None:
+        self._model, self._counts, self._sizes, self._groups = model, counts, excess.sizes, counts.shape[1]
+        present, width = model.present, len(model.scores) or self._groups
+        self._ranges = [slice(*ends) for ends in pairwise(present.margins.starts.tolist())]
+        self._cells = [cells.astype(np.uint32) for cells in model.kept_cells]
+        numbered = np.column_stack(self._cells) + present.margins.starts[:-1].astype(np.uint32)
+        self._chances = present.chances(numbered, model.kept_leaves.astype(np.int64))
+        self.shares = present.shares[:, : self._groups].astype(float)
+        self.offsets = present.offsets[:, :width].astype(float)
+        self._first_offsets = self.offsets.copy()
+        self._unexplained = -excess.by_cell[:, :width].astype(float)
+        self._first_sums = [self._sums(margin) for margin in range(len(self._cells))]
+        # For each leaf and group, the census's expected records over the subsample's.
+        self._leaf_scale = np.maximum(counts + excess.by_leaf[:, : self._groups], 1e-6) / self._leaf_sums()
+
+    def _by_cell(self, table: np.ndarray, margin: int) -> np.ndarray:
+        cells = self._ranges[margin]
+        return raking_kernels.sums_by_cell(table, self._cells[margin], cells.stop - cells.start)[:, : self._groups]
+
+    def _sums(self, margin: int) -> np.ndarray:
+        """The kept records' expected number in each cell and group."""
+        moved = self._powers(self.offsets[self._ranges[margin]] - self._first_offsets[self._ranges[margin]])
+        stand_in = _normalised(self._model.overall * np.exp(moved))
+        return self._by_cell(self._chances, margin) + _STAND_IN * stand_in
+
+    def _leaf_sums(self) -> np.ndarray:
+        sums = raking_kernels.sums_by_cell(self._chances, self._model.kept_leaves, len(self.shares))
+        return sums[:, : self._groups] + 1e-3 * _normalised(self.shares) + 1e-30
+
+    def _powers(self, offsets: np.ndarray) -> np.ndarray:
+        return offsets @ self._model.scores if len(self._model.scores) else offsets
+
+    def _scored(self, sums: np.ndarray) -> np.ndarray:
+        return sums @ self._model.scores.T if len(self._model.scores) else sums
+
+    def perturb(self, posterior: np.random.Generator) -> None:
+        """Add to the observed sums their own sampling error, with the correlations that overlapping cells give it."""
+        leaves, errors = self._model.kept_leaves, -self._chances
+        drawn, _ = raking_kernels.pick_groups(self._chances, posterior.random(len(leaves)))
+        errors[np.arange(len(leaves)), drawn] += 1
+        sizes = np.maximum(np.bincount(leaves, minlength=len(self.shares)), 1)
+        errors -= _table(raking_kernels.sums_by_cell(errors, leaves, len(sizes)) / sizes[:, None])[leaves]
+        for margin, cells in enumerate(self._ranges):
+            scale = np.sqrt(self._sizes[cells] / self._first_sums[margin].sum(axis=1))
+            self._unexplained[cells] += scale[:, None] * self._scored(self._by_cell(errors, margin))
+
+    def step_leaves(self) -> None:
+        factors = self._counts / (self._leaf_scale * self._leaf_sums())
+        factors[~self._counts.any(axis=1)] = 1
+        factors /= (factors * self.shares).sum(axis=1, keepdims=True)
+        self.shares *= factors
+        raking_kernels.rescale(self._chances, self._model.kept_leaves, _table(factors))
+
+    def step_margin(self, margin: int, relaxation: float) -> None:
+        cells, sums, ridge = self._ranges[margin], self._sums(margin), self._model.ridges[margin]
+        scale = (self._sizes[cells] / sums.sum(axis=1))[:, None]
+        left = self._unexplained[cells] - scale * self._scored(sums - self._first_sums[margin])
+        step = relaxation * self._newton_step(left - ridge * self._off_trend(margin), scale * sums, ridge)
+        step /= np.maximum(1, np.abs(self._powers(step)).max(axis=1, keepdims=True) / _LARGEST_STEP)
+        # A cell is a published statistic, so one with fewer records than a leaf may have gets no offset.
+        step[self._sizes[cells] < self._model.min_cell] = 0
+        self.offsets[cells] += step
+        raking_kernels.rescale(self._chances, self._cells[margin], _table(np.exp(self._powers(step))))
+
+    def _off_trend(self, margin: int) -> np.ndarray:
+        """The offsets, less their straight line in a number. A ridge on that line would flatten the number's slope."""
+        cells, means = self._ranges[margin], self._model.present.margins.means[margin]
+        offsets = self.offsets[cells].copy()
+        if means is not None and (used := np.isfinite(means) & (self._sizes[cells] >= self._model.min_cell)).sum() > 1:
+            line = means[used] - means[used].mean()
+            offsets[used] -= offsets[used].mean(axis=0) + np.outer(line, line @ offsets[used] / (line @ line + 1e-12))
+        return offsets
+
+    def _newton_step(self, left: np.ndarray, expected: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        scores = self._model.scores
+        if not len(scores):
+            return np.log1p(np.maximum(left / (expected + ridge), -0.9))
+        sums, sizes = expected @ scores.T, np.maximum(expected.sum(axis=1), 1e-9)
+        squares = (expected @ (scores[:, None] * scores).reshape(-1, self._groups).T).reshape(
+            len(sums), len(scores), -1
+        )
+        information = squares - sums[:, :, None] * (sums / sizes[:, None])[:, None] + np.diag(ridge)
+        return np.linalg.solve(information, left[:, :, None])[:, :, 0]
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _table(values: np.ndarray) -> np.ndarray:
+    table = np.zeros((len(values), padded(values.shape[1])), np.float32)
+    table[:, : values.shape[1]] = values
+    return table

@@ -1,8 +1,10 @@
 """Classification and regression trees: a draw is the value of a donor in the record's leaf (Reiter 2005).
 
-Given a posterior, each leaf's donors are weighted by a Bayesian bootstrap (Rubin 1981).
+A leaf's donors are divided into groups, between which calibration moves each record's chances. Given a posterior, the
+donors are weighted by a Bayesian bootstrap (Rubin 1981).
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,9 +14,11 @@ from numpy import uint64
 
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.smoothing import Smoother
-from censussyn.models.tree.calibration import Calibrated, Calibration, CrossProducts
+from censussyn.models.tree.calibration import Calibrated, Calibration, Excess
 from censussyn.models.tree.donors import Donors, LabelCounts, Reservoir
+from censussyn.models.tree.groups import Groups, normal_scores
 from censussyn.models.tree.kernels import END_LEAF, FEATURE, FIRST_LEAF, PARENT
+from censussyn.models.tree.margins import Margins
 from censussyn.models.tree.structure import Tree
 from censussyn.randomness import Stream
 
@@ -25,76 +29,67 @@ _BELOW = 1 - 1e-15
 @dataclass(frozen=True, repr=False)
 class LeafStatistics:
     values: LabelCounts | Reservoir
-    moments: CrossProducts | None
+    counts: np.ndarray
+    """The records, leaves by groups."""
+    excess: Excess | None
 
 
 class Cart:
-    def __init__(self, target: Target, subsample: Rows, smoother: Smoother | None = None) -> None:
-        self._target = target
-        self._tree = tree = Tree(target, subsample)
-        self._levels = len(target.column.labels)
-        self._calibration = None
-        if tree.regressors and not target.rough:
-            self._calibration = Calibration(target, subsample, tree.regressors, tree.leaves(subsample), tree.leaf_count)
-        smooth = target.smooth and not self._levels
-        self._smoother = Smoother(target.column, subsample.column(target.position)) if smooth else smoother
+    def __init__(self, target: Target, subsample: Rows) -> None:
+        self._target, self._labels, values = target, len(target.column.labels), subsample.column(target.position)
+        # In a heavy tail, squared errors would spend the whole tree on a few records.
+        scored = subsample if self._labels else subsample.with_column(target.position, normal_scores(values))
+        self._tree = Tree(target, scored)
+        self._groups, self._calibration = Groups.one(), None
+        if target.predictors and not target.rough and len(margins := Margins(target, subsample)):
+            groups = Groups.of_labels(values, self._labels) if self._labels else Groups.of_numbers(values)
+            if groups.count > 1:
+                self._groups = groups
+                self._calibration = Calibration(target, subsample, margins, groups, self._tree.leaves(subsample))
+        self._smoother = Smoother(target.column, values) if target.smooth and not self._labels else None
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> LeafStatistics:
         leaves, values = self._tree.leaves(rows), rows.column(self._target.position)
-        moments = self._calibration.summarize(rows, leaves, values) if self._calibration else None
-        if self._levels:
-            return LeafStatistics(LabelCounts.of(leaves * self._levels + values.astype(np.intp)), moments)
-        return LeafStatistics(Reservoir.of(leaves, values, keep, self._tree.leaf_count), moments)
+        groups, shape = self._groups.of(values), (self._tree.leaf_count, self._groups.count)
+        counts = np.bincount(leaves * shape[1] + groups, minlength=shape[0] * shape[1]).reshape(shape)
+        excess = self._calibration.summarize(rows, leaves, groups) if self._calibration else None
+        if self._labels:
+            return LeafStatistics(LabelCounts.of(leaves * self._labels + values.astype(np.intp)), counts, excess)
+        return LeafStatistics(Reservoir.of(leaves, groups, values, keep, shape), counts, excess)
 
     def merge(self, first: LeafStatistics, second: LeafStatistics) -> LeafStatistics:
-        moments = first.moments and second.moments and first.moments + second.moments
-        return LeafStatistics(first.values + second.values, moments)  # type: ignore[operator]
+        excess = first.excess and second.excess and first.excess + second.excess
+        return LeafStatistics(first.values + second.values, first.counts + second.counts, excess)  # type: ignore[operator]
+
+    def refined(self, summary: LeafStatistics) -> "Cart":
+        better = copy(self)
+        if self._calibration and summary.excess and summary.counts.any():
+            better._calibration = self._calibration.refined(summary.excess, summary.counts)
+        return better
 
     def finish(self, summary: LeafStatistics, posterior: np.random.Generator | None) -> "CartSampler":
-        group_of = self._calibration.group_of if self._calibration else None
         if isinstance(summary.values, Reservoir):
-            donors = summary.values.donors()
+            donors = summary.values.donors(self._groups, summary.counts)
         else:
-            donors = summary.values.donors(np.arange(self._levels) if group_of is None else group_of)
-        # The Bayesian bootstrap.
+            donors = summary.values.donors(self._groups, self._labels)
         weights = donors.weights if posterior is None else posterior.standard_gamma(donors.weights)
-
         nodes, leaf_count = self._tree.nodes, self._tree.leaf_count
-        starts = np.searchsorted(donors.leaves, np.arange(leaf_count + 1))
         pools = _pools(nodes, np.bincount(donors.leaves, donors.counts, leaf_count), (self._target.min_leaf + 1) // 2)
-        ranges = starts[nodes[pools][:, [FIRST_LEAF, END_LEAF]]]
-        calibrated = self._calibrated(summary, donors, weights, nodes[pools, FEATURE] < 0, posterior)
-        cumulative = np.append(0, weights.cumsum())
-        sampler = CartSampler(self._tree, donors.values, cumulative, _shortcuts(cumulative), ranges, calibrated)
-        if self._smoother is None:
-            return sampler
-        # Where a whole pool agrees, the value is a rule of the data, and noise would break it.
-        changes = np.append(0, np.cumsum(donors.values[1:] != donors.values[:-1]))
-        constant = changes[ranges[:, 0]] == changes[ranges[:, 1] - 1]
-        constant &= ranges[:, 1] - ranges[:, 0] >= _MIN_DONORS_AT_ONE_VALUE
-        return replace(sampler, smoothing=Smoothing(self._smoother, self._smoother.widths(donors.values), ~constant))
+        cumulative, ranges = np.append(0, weights.cumsum()), _ranges(nodes, pools, donors, self._groups.count)
+        sampler = CartSampler(self._tree, donors.values, cumulative, _shortcuts(cumulative), ranges.reshape(-1, 2))
+        if self._calibration and summary.excess:
+            calibrated = self._calibration.finish(summary.excess, summary.counts, posterior)
+            shares = _drawn_shares(calibrated, summary.counts, nodes[pools], ranges, donors.weights, cumulative)
+            sampler = replace(sampler, calibrated=calibrated.with_shares(shares))
+        if self._smoother:
+            widths, varied = self._smoother.widths(donors.values), _varied(donors, leaf_count)
+            sampler = replace(sampler, smoothing=Smoothing(self._smoother, widths, varied))
+        return sampler
 
-    def _calibrated(
-        self,
-        summary: LeafStatistics,
-        donors: Donors,
-        weights: np.ndarray,
-        own_pool: np.ndarray,
-        posterior: np.random.Generator | None,
-    ) -> Calibrated | None:
-        if self._calibration is None or summary.moments is None:
-            return None
-        shape = len(own_pool), self._calibration.groups
-        if isinstance(summary.values, Reservoir):
-            means, shares = (summary.values.sums / np.maximum(summary.values.sizes, 1))[:, None], np.full(shape, 0.5)
-        else:
-            assert self._calibration.group_of is not None
-            cells = donors.leaves * shape[1] + self._calibration.group_of[donors.values.astype(np.intp)]
-            totals = (np.bincount(cells, its, shape[0] * shape[1]).reshape(shape) for its in (donors.counts, weights))
-            means, shares = (total / np.maximum(total.sum(axis=1, keepdims=True), 1e-300) for total in totals)
-        # An ancestor's donors don't stand group after group, so they are drawn as one.
-        shares[~own_pool] = np.eye(shape[1])[0]
-        return self._calibration.finish(summary.moments, means, shares, posterior)
+
+def _leaf_nodes(nodes: np.ndarray) -> np.ndarray:
+    found = np.flatnonzero(nodes[:, FEATURE] < 0)
+    return found[np.argsort(nodes[found, FIRST_LEAF])]
 
 
 def _pools(nodes: np.ndarray, donors: np.ndarray, needed: int) -> np.ndarray:
@@ -102,11 +97,49 @@ def _pools(nodes: np.ndarray, donors: np.ndarray, needed: int) -> np.ndarray:
     before = np.append(0, donors.cumsum())
     enough = before[nodes[:, END_LEAF]] - before[nodes[:, FIRST_LEAF]] >= needed
     enough[0] = True
-    pools = np.flatnonzero(nodes[:, FEATURE] < 0)
-    pools = pools[np.argsort(nodes[pools, FIRST_LEAF])]
+    pools = _leaf_nodes(nodes)
     while not enough[pools].all():
         pools = np.where(enough[pools], pools, nodes[pools, PARENT])
     return pools
+
+
+def _ranges(nodes: np.ndarray, pools: np.ndarray, donors: Donors, groups: int) -> np.ndarray:
+    """For each leaf and group, its first donor and its end. Where the reservoir kept none, an ancestor's serve."""
+    leaves = len(pools)
+    starts = np.append(0, np.bincount(donors.groups * leaves + donors.leaves, minlength=groups * leaves).cumsum())
+    node, first_of_group = np.repeat(pools, groups), np.tile(np.arange(groups) * leaves, leaves)
+    ranges, empty = np.zeros((len(node), 2), np.int32), np.arange(len(node))
+    while len(empty):
+        ranges[empty] = starts[first_of_group[empty, None] + nodes[:, [FIRST_LEAF, END_LEAF]][node[empty]]]
+        empty = empty[(ranges[empty, 0] == ranges[empty, 1]) & (node[empty] > 0)]
+        node[empty] = nodes[node[empty], PARENT]
+    return ranges.reshape(leaves, groups, 2)
+
+
+def _drawn_shares(
+    calibrated: Calibrated,
+    counts: np.ndarray,
+    pools: np.ndarray,
+    ranges: np.ndarray,
+    weights: np.ndarray,
+    drawn: np.ndarray,
+) -> np.ndarray:
+    """The calibrated shares, moved as the bootstrap moved each group's donors. `drawn` is their cumulative weight."""
+    before = np.vstack([0 * counts[0], counts.cumsum(axis=0)])
+    pooled = before[pools[:, END_LEAF]] - before[pools[:, FIRST_LEAF]]
+    own = calibrated.shares[:, : counts.shape[1]] * (counts > 0)
+    shares = np.where(pools[:, FEATURE, None] < 0, own, pooled)
+    plain, bootstrapped = (np.diff(its[ranges])[..., 0] for its in (np.append(0, weights.cumsum()), drawn))
+    shares = shares * bootstrapped / np.maximum(plain, 1e-300)
+    return np.where(shares.any(axis=1, keepdims=True), shares, bootstrapped)
+
+
+def _varied(donors: Donors, leaf_count: int) -> np.ndarray:
+    """Where a whole leaf agrees, the value is a rule of the data, and noise would break it."""
+    one_value = np.zeros(leaf_count)
+    one_value[donors.leaves] = donors.values
+    differing = np.bincount(donors.leaves, donors.values != one_value[donors.leaves], leaf_count)
+    return (differing > 0) | (np.bincount(donors.leaves, minlength=leaf_count) < _MIN_DONORS_AT_ONE_VALUE)
 
 
 class Smoothing(NamedTuple):
@@ -124,13 +157,17 @@ class CartSampler:
     cumulative: np.ndarray
     shortcuts: np.ndarray
     ranges: np.ndarray
-    calibrated: Calibrated | None
+    """The donors of each leaf's groups in turn."""
+    calibrated: Calibrated | None = None
     smoothing: Smoothing | None = None
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
-        leaves, (for_donor, for_noise) = self.tree.leaves(rows), rows.uniforms(stream)
-        places = self.calibrated(rows, leaves, for_donor) if self.calibrated else for_donor
-        donors = _pick(self.cumulative, self.shortcuts, self.ranges, leaves, places)
+        leaves, (places, for_noise) = self.tree.leaves(rows), rows.uniforms(stream)
+        among = leaves
+        if self.calibrated:
+            groups, places = self.calibrated.draw(rows, leaves, places)
+            among = leaves * (len(self.ranges) // self.tree.leaf_count) + groups
+        donors = _pick(self.cumulative, self.shortcuts, self.ranges, among, places)
         if self.smoothing is None:
             return self.values.take(donors)
         smoother, widths, smoothed = self.smoothing

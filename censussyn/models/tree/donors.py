@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from censussyn.errors import InputError
-from censussyn.models.tree.calibration import sorted_within
+from censussyn.models.tree.groups import Groups
 
 _MOST_KEPT = 1 << 18
 
 
 @dataclass(frozen=True, repr=False)
 class Donors:
-    """In the order of their leaves. One that stands for several records has their count."""
+    """By group, and within it by leaf. One that stands for several records has their count."""
 
+    groups: np.ndarray
     leaves: np.ndarray
     values: np.ndarray
     counts: np.ndarray
@@ -38,56 +40,82 @@ class LabelCounts:
     def __add__(self, other: "LabelCounts") -> "LabelCounts":
         return LabelCounts.of(np.append(self.cells, other.cells), np.append(self.counts, other.counts))
 
-    def donors(self, group_of: np.ndarray) -> Donors:
-        """Within a leaf, by the label's group."""
-        leaves, codes = np.divmod(self.cells, len(group_of))
-        order = np.lexsort((group_of[codes], leaves))
-        return Donors(leaves[order], codes[order].astype(float), self.counts[order], self.counts[order])
+    def donors(self, groups: Groups, labels: int) -> Donors:
+        leaves, codes = np.divmod(self.cells, labels)
+        return _by_group(groups.of(codes), leaves, codes.astype(float), self.counts, self.counts)
 
 
 @dataclass(frozen=True, repr=False)
 class Reservoir:
-    """Some of the numbers with their leaves, beside the size and sum of each leaf over every record."""
+    """Some of the numbers with their leaves, beside the sums over every record, leaves by groups."""
 
     parts: tuple[tuple[np.ndarray, np.ndarray], ...]
-    sizes: np.ndarray
     sums: np.ndarray
 
     @classmethod
-    def of(cls, leaves: np.ndarray, values: np.ndarray, keep: np.ndarray, leaf_count: int) -> "Reservoir":
+    def of(
+        cls, leaves: np.ndarray, groups: np.ndarray, values: np.ndarray, keep: np.ndarray, shape: tuple[int, int]
+    ) -> "Reservoir":
         kept = np.flatnonzero(keep)
-        part = leaves[kept].astype(np.min_scalar_type(leaf_count)), values[kept]
-        return cls((part,), np.bincount(leaves, minlength=leaf_count), np.bincount(leaves, values, leaf_count))
+        part = leaves[kept].astype(np.min_scalar_type(shape[0])), values[kept]
+        return cls((part,), np.bincount(leaves * shape[1] + groups, values, shape[0] * shape[1]).reshape(shape))
 
     def __add__(self, other: "Reservoir") -> "Reservoir":
-        return Reservoir(self.parts + other.parts, self.sizes + other.sizes, self.sums + other.sums)
+        return Reservoir(self.parts + other.parts, self.sums + other.sums)
 
-    def donors(self) -> Donors:
+    def donors(self, groups: Groups, sizes: np.ndarray) -> Donors:
         """By value within a leaf, so that one uniform number picks a like donor from any leaf."""
         leaves, values = map(np.concatenate, zip(*self.parts, strict=True))
         if not len(values):
             raise InputError("Too few records have a value to draw from. Use fewer groups under within.")
-        values, starts = sorted_within(values, leaves, len(self.sizes))
+        values, starts = _sorted_within(values, leaves, len(sizes))
         edges = _runs(starts, -(-len(values) // _MOST_KEPT))
         leaves, counts = np.searchsorted(starts, edges[:-1], side="right") - 1, np.diff(edges).astype(float)
         # A run of an even length has two middles, which take turns.
         values = values[(edges[:-1] + edges[1:] - np.arange(len(counts)) % 2) // 2]
-        whole = len(values) == self.sizes.sum()
-        return Donors(leaves, values, counts, counts if whole else self._calibrated(leaves, values, counts))
+        bands, weights = groups.of(values), counts
+        if len(values) < sizes.sum():
+            weights = _matched(leaves * groups.count + bands, values, counts, sizes.ravel(), self.sums.ravel())
+        return _by_group(bands, leaves, values, counts, weights)
 
-    def _calibrated(self, leaves: np.ndarray, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Weights that give a leaf's donors the size and mean of all its records.
 
-        Otherwise the reservoir's own sampling error would be shared by the copies, unseen by the variance.
-        """
-        size = len(self.sizes)
-        held = np.maximum(np.bincount(leaves, counts, size), 1)
-        means = np.bincount(leaves, counts * values, size) / held
-        centred = values - means[leaves]
-        variances = np.bincount(leaves, counts * centred**2, size) / held
-        shortfall = self.sums / np.maximum(self.sizes, 1) - means
-        slopes = np.divide(shortfall, variances, out=np.zeros(size), where=variances > 0)
-        return counts * np.clip(1 + slopes[leaves] * centred, 0.05, 20) * (self.sizes / held)[leaves]
+def _by_group(groups: np.ndarray, *others: np.ndarray) -> Donors:
+    order = np.argsort(groups.astype(np.uint8), kind="stable")
+    return Donors(groups[order], *(its[order] for its in others))
+
+
+def _matched(
+    cells: np.ndarray, values: np.ndarray, counts: np.ndarray, sizes: np.ndarray, sums: np.ndarray
+) -> np.ndarray:
+    """Weights that give the donors of each leaf and group the size and mean of all its records.
+
+    Otherwise the reservoir's own sampling error would be shared by the copies, unseen by the variance.
+    """
+    held = np.maximum(np.bincount(cells, counts, len(sizes)), 1)
+    means = np.bincount(cells, counts * values, len(sizes)) / held
+    centred = values - means[cells]
+    variances = np.bincount(cells, counts * centred**2, len(sizes)) / held
+    shortfall = sums / np.maximum(sizes, 1) - means
+    slopes = np.divide(shortfall, variances, out=np.zeros(len(sizes)), where=variances > 0)
+    return counts * np.clip(1 + slopes[cells] * centred, 0.05, 20) * (sizes / held)[cells]
+
+
+def _sorted_within(values: np.ndarray, leaves: np.ndarray, leaf_count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values by leaf and then by size, and where each leaf starts."""
+    starts = np.append(0, np.bincount(leaves, minlength=leaf_count).cumsum())
+    ordered = _scattered(values, leaves.astype(np.int32, copy=False), starts[:-1].copy())
+    for start, stop in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
+        ordered[start:stop].sort()
+    return ordered, starts
+
+
+@njit(nogil=True, cache=True)
+def _scattered(values: np.ndarray, leaves: np.ndarray, places: np.ndarray) -> np.ndarray:
+    ordered = np.empty(len(values))
+    for at in range(len(values)):
+        ordered[places[leaves[at]]] = values[at]
+        places[leaves[at]] += 1
+    return ordered
 
 
 def _runs(starts: np.ndarray, length: int) -> np.ndarray:

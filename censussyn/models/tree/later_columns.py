@@ -4,12 +4,14 @@ The category is drawn from this column's new value. Their relation is then wrong
 errs along those chances, which are curved in the predictors. As regressors in calibration, they leave none.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numba import njit
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
 from censussyn.models.regression.linear import Regressors, inverse_root
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -93,6 +95,11 @@ class WithLaterColumns:
 
     def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return self._model.merge(first, second)
+
+    def refined(self, summary: Statistics) -> Self:
+        better = copy(self)
+        better._model = refined(self._model, summary)
+        return better
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "WithLaterColumnsSampler":
         return WithLaterColumnsSampler(self._chances, self._model.finish(summary, posterior))

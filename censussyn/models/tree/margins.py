@@ -1,0 +1,150 @@
+"""The margins that a tree is calibrated to, and the cell of each that a record is in.
+
+A margin is a table by one predictor or by several. A number's cells are its values, or ranges between its quantiles.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy import uint64
+
+from censussyn.models.protocol import Rows, Target
+
+# All automatic margins together have at most one cell for this many records, since each cell learns a little of
+# its members' own values.
+RECORDS_PER_CELL = 40
+BINS_WHEN_CROSSED = 5
+MOST_VALUES = 128
+_MOST_BINS, _FEWEST_BINS = 32, 3
+# A number finds its bin through a grid that is logarithmic on either side of its median, and so needs no search.
+_STEP_BITS, _OCTAVES = 7, 12
+_SIDE = _OCTAVES << _STEP_BITS
+_NUMBER_SLOTS = 2 * _SIDE + 2
+_TERM = np.dtype(
+    [("column", "u8"), ("margin", "u8"), ("start", "u8"), ("levels", "i8"), ("centre", "f8"), ("scale", "f8")]
+)
+
+
+class _Coding(NamedTuple):
+    """How one predictor's values fall into bins: by their slots, which are labels' codes or steps of the grid."""
+
+    column: int
+    levels: int
+    centre: float
+    scale: float
+    bins: np.ndarray
+    means: np.ndarray | None = None
+    """Of a number, in each bin. NaN where it does not apply or is unknown."""
+
+    @property
+    def count(self) -> int:
+        return int(self.bins.max()) + 1
+
+
+class Margins:
+    """Cells are numbered through all the margins. Those of margin `m` are from `starts[m]` to `starts[m + 1]`."""
+
+    def __init__(self, target: Target, subsample: Rows) -> None:
+        chosen = _choose(target, subsample)
+        self.columns = [[coding.column for coding in margin] for margin in chosen]
+        self.means = [margin[0].means if len(margin) == 1 else None for margin in chosen]
+        """For a margin by one number, that number's mean in each cell."""
+        self.starts = np.cumsum([0, *map(_cells, chosen)])
+        terms, tables, filled = [], [np.zeros(0)], 0
+        for number, margin in enumerate(chosen):
+            for at, coding in enumerate(margin):
+                terms.append((coding.column, number, filled, coding.levels, coding.centre, coding.scale))
+                tables.append(coding.bins * _cells(margin[:at]) + (0 if at else self.starts[number]))
+                filled += len(coding.bins)
+        self._terms, self._table = np.array(terms, dtype=_TERM), np.concatenate(tables).astype(np.uint32)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def cells(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """Records by margins."""
+        return _locate(values, index, self._terms, self._table, len(self))
+
+
+def _cells(margin: list[_Coding]) -> int:
+    return math.prod(coding.count for coding in margin)
+
+
+def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
+    """The automatic margins that the records can bear, smallest first, and then those that were asked for."""
+    records = len(subsample) * target.census_scale
+    room = records / RECORDS_PER_CELL
+    bins = int(max(_FEWEST_BINS, room / 2 / max(1, len(target.predictors))))
+    alone = {at: _coding(target, subsample, at, bins) for at in target.predictors}
+    chosen = []
+    if target.margins.automatic:
+        crossed = [
+            [alone[many], _coding(target, subsample, few, BINS_WHEN_CROSSED)]
+            for many, few in target.margins.crossed
+            if {many, few} <= alone.keys()
+        ]
+        for margin in [*sorted(([coding] for coding in alone.values()), key=_cells), *crossed]:
+            if min(coding.count for coding in margin) > 1 and _cells(margin) - 1 <= room:
+                chosen.append(margin)
+                room -= _cells(margin) - 1
+    for columns in target.margins.asked:
+        if margin := [alone[at] for at in columns if at in alone]:
+            chosen.append(margin)
+    return chosen
+
+
+def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
+    values, levels = subsample.column(at), len(target.columns[at].labels)
+    if levels:
+        seen = np.bincount(np.nan_to_num(values, nan=levels).astype(np.intp), minlength=levels + 1) > 0
+        # Of many labels, some are in the census and not in the subsample. Of a few, the unseen are next to empty.
+        own = seen if seen.sum() <= _MOST_BINS else np.append(np.ones(levels, dtype=bool), seen[-1])
+        return _Coding(at, levels, 0.0, 1.0, np.where(own, own.cumsum() - 1, 0))
+    finite = values[np.isfinite(values)]
+    low, centre, high = np.quantile(finite[:: 1 + len(finite) // 8192], [0.25, 0.5, 0.75]) if len(finite) else (0, 0, 0)
+    scale = 1 / ((high - low) or (np.abs(finite - centre).mean() if len(finite) else 0) or 1)
+    term = np.array([(0, 0, 0, 0, centre, scale)], dtype=_TERM)
+    slots = _locate(values[:, None].copy(), np.arange(len(values)), term, np.arange(_NUMBER_SLOTS, dtype=np.uint32), 1)
+    counts = np.bincount(slots[:, 0], minlength=_NUMBER_SLOTS)
+    bins = np.searchsorted(_bin_ends(counts[:-2], most), np.arange(_NUMBER_SLOTS - 2))
+    # What does not apply, and what is unknown, have bins of their own.
+    bins = np.append(bins, bins.max() + (counts[-2:] > 0).cumsum())
+    own, standard = bins[slots[:, 0]], np.where(np.isfinite(values), (values - centre) * scale, np.nan)
+    sums, sizes = (np.bincount(own, its, bins.max() + 1) for its in (standard, None))
+    return _Coding(at, 0, centre, scale, bins, sums / np.maximum(sizes, 1))
+
+
+def _bin_ends(counts: np.ndarray, most: int) -> np.ndarray:
+    """The last slot of every bin but the last: each value if there are few, or else quantiles, finer in the tails."""
+    used = np.flatnonzero(counts)
+    if len(used) <= min(most, MOST_VALUES):
+        return used[:-1]
+    shares = np.linspace(0, 1, min(most, _MOST_BINS) + 1)[1:-1]
+    if most > BINS_WHEN_CROSSED:
+        shares = (1 - np.cos(np.pi * shares)) / 2
+    ends = np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
+    return np.unique(np.minimum(ends, used[-2]))
+
+
+@njit(nogil=True, cache=True)
+def _locate(values: np.ndarray, index: np.ndarray, terms: np.ndarray, table: np.ndarray, margins: int) -> np.ndarray:
+    cells = np.zeros((len(index), margins), np.uint32)
+    one = np.int64(np.float64(1.0).view(np.int64))
+    for first in range(0, len(index), 256):
+        for term in terms:
+            column, margin, start, levels = term.column, term.margin, term.start, term.levels
+            for at in range(uint64(first), uint64(min(first + 256, len(index)))):
+                value = values[uint64(index[at]), column]
+                if levels:
+                    slot = int(value) if value >= 0 else levels
+                elif abs(value) < np.inf:
+                    distance = (value - term.centre) * term.scale
+                    # A float's leading bits are a piecewise linear logarithm of it.
+                    steps = min((np.float64(abs(distance) + 1).view(np.int64) - one) >> (52 - _STEP_BITS), _SIDE - 1)
+                    slot = _SIDE + (steps ^ -np.int64(distance < 0))
+                else:
+                    slot = 2 * _SIDE + np.isnan(value)
+                cells[at, margin] += table[start + uint64(slot)]
+    return cells

@@ -1,0 +1,117 @@
+"""Compiled loops for calibration. Every float32 table has rows that are a whole number of lanes long.
+
+Where `scores` has no rows, each group is its own score.
+"""
+
+import numpy as np
+from numba import njit
+from numpy import float32
+
+from censussyn.models.tree.lanes import LANES, all_of, larger, load, plus, smaller, store, times, total
+
+_SQUARINGS = 10
+_LIMIT = 30.0
+
+
+@njit(nogil=True, cache=True)
+def chances(
+    cells: np.ndarray, leaves: np.ndarray, shares: np.ndarray, offsets: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """Each record's chance of each group: its leaf's shares times `exp(offset . score)`, rescaled to sum to 1."""
+    width = shares.shape[1]
+    found, summed = np.empty((len(leaves), width), float32), np.empty((1, offsets.shape[1]), float32)
+    for row in range(len(leaves)):
+        for lane in range(0, offsets.shape[1], LANES):
+            offset = all_of(0.0)
+            for margin in range(cells.shape[1]):
+                offset = plus(offset, load(offsets, cells[row, margin], lane))
+            store(summed, 0, lane, offset)
+        every = all_of(0.0)
+        for lane in range(0, width, LANES):
+            power = all_of(0.0) if len(scores) else load(summed, 0, lane)
+            for score in range(len(scores)):
+                power = plus(power, times(all_of(summed[0, score]), load(scores, score, lane)))
+            # exp(x) as (1 + x/n)^n. Calibration needs only that fitting and drawing use the same function.
+            power = smaller(larger(power, all_of(-_LIMIT)), all_of(_LIMIT))
+            power = plus(all_of(1.0), times(power, all_of(2.0**-_SQUARINGS)))
+            for _ in range(_SQUARINGS):
+                power = times(power, power)
+            power = times(power, load(shares, leaves[row], lane))
+            store(found, row, lane, power)
+            every = plus(every, power)
+        scale = all_of(float32(1) / total(every))
+        for lane in range(0, width, LANES):
+            store(found, row, lane, times(load(found, row, lane), scale))
+    return found
+
+
+@njit(nogil=True, cache=True)
+def add_excess(
+    chances: np.ndarray, groups: np.ndarray, leaves: np.ndarray, cells: np.ndarray, scores: np.ndarray,
+    by_leaf: np.ndarray, by_cell: np.ndarray, sizes: np.ndarray,
+) -> None:  # fmt: skip
+    """Add the expected less the observed: groups to each record's leaf, and scores to its cells. Spoils `chances`."""
+    width, excess = chances.shape[1], np.zeros((len(leaves), LANES), float32) if len(scores) else chances
+    for row in range(len(leaves)):
+        chances[row, groups[row]] -= 1
+    for row in range(len(leaves)):
+        for lane in range(0, width, LANES):
+            store(by_leaf, leaves[row], lane, plus(load(by_leaf, leaves[row], lane), load(chances, row, lane)))
+        for score in range(len(scores)):
+            products = all_of(0.0)
+            for lane in range(0, width, LANES):
+                products = plus(products, times(load(chances, row, lane), load(scores, score, lane)))
+            excess[row, score] = total(products)
+    for row in range(len(leaves)):
+        for margin in range(cells.shape[1]):
+            sizes[cells[row, margin]] += 1
+        for lane in range(0, by_cell.shape[1], LANES):
+            own = load(excess, row, lane)
+            for margin in range(cells.shape[1]):
+                store(by_cell, cells[row, margin], lane, plus(load(by_cell, cells[row, margin], lane), own))
+
+
+@njit(nogil=True, cache=True)
+def rescale(chances: np.ndarray, cells: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply each record's chances by its cell's factors, and make them sum to 1 again."""
+    width = chances.shape[1]
+    for row in range(len(cells)):
+        every = all_of(1e-30)
+        for lane in range(0, width, LANES):
+            every = plus(every, times(load(chances, row, lane), load(factors, cells[row], lane)))
+        scale = all_of(float32(1) / total(every))
+        for lane in range(0, width, LANES):
+            scaled = times(times(load(chances, row, lane), load(factors, cells[row], lane)), scale)
+            store(chances, row, lane, larger(scaled, all_of(1e-20)))  # smaller numbers are many times slower
+
+
+@njit(nogil=True, cache=True)
+def sums_by_cell(chances: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
+    width = chances.shape[1]
+    sums, partial = np.zeros((count, width)), np.zeros((count, width), float32)
+    # Single precision holds only short sums.
+    run = max(1024, count * width // 2)
+    for start in range(0, len(cells), run):
+        for row in range(start, min(start + run, len(cells))):
+            for lane in range(0, width, LANES):
+                store(partial, cells[row], lane, plus(load(partial, cells[row], lane), load(chances, row, lane)))
+        for cell in range(count):
+            for lane in range(width):
+                sums[cell, lane] += partial[cell, lane]
+                partial[cell, lane] = 0
+    return sums
+
+
+@njit(nogil=True, cache=True)
+def pick_groups(chances: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The group in which each uniform number falls, and where in that group, from 0 to 1."""
+    groups, places = np.empty(len(uniform), np.int64), np.empty(len(uniform))
+    for row in range(len(uniform)):
+        left, group, last = uniform[row], 0, chances.shape[1] - 1
+        while group < last and left >= chances[row, group]:
+            left -= chances[row, group]
+            group += 1
+        while chances[row, group] == 0:  # rounding has left the sum just under 1
+            group -= 1
+        groups[row], places[row] = group, min(left / chances[row, group], 1.0)
+    return groups, places
