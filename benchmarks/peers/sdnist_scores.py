@@ -25,7 +25,7 @@ def lay_out(excerpt: Path, root: Path) -> None:
     shutil.copyfile(excerpt / "national2019.csv", national / "national2019.csv")
     shutil.copyfile(excerpt / "data_dictionary.json", root / "data_dictionary.json")
     areas = json.loads((excerpt / "data_dictionary.json").read_text(encoding="utf-8"))["PUMA"]["values"]
-    schema = {}
+    schema: dict[str, dict[str, object]] = {}
     for name, column in pd.read_csv(excerpt / "national2019.csv", low_memory=False).items():
         # sdnist codes the areas by their list. It needs no other column's, only to know that "N" may occur.
         schema[name] = {"dtype": str(column.dtype), "values": list(areas) if name == "PUMA" else []}
