@@ -55,5 +55,5 @@ class Country:
         self.peak_age = random.normal(50, 4, BROAD_OCCUPATIONS)
         self.retirement_age = random.normal(64, 1)
 
-    def area_at(self, rows: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.area_ends[:-1], rows, side="right")
+    def area_at(self, row: int) -> int:
+        return int(np.searchsorted(self.area_ends[:-1], row, side="right"))

@@ -10,7 +10,6 @@ from censussyn.studies.national.variables import CHILD, HEAD, OTHER, PARENT, SPO
 
 _INSTITUTIONS = 1 / 5_000
 """Of households, which is about 1% of persons."""
-_MEAN_SIZE = 2.5
 
 
 @dataclass
@@ -73,16 +72,17 @@ def _compositions(
     drawn, filled = [], 0
     while filled < records:
         # One area at a time, since the sizes of its households decide how many it has.
-        count = min(int((records - filled) / _MEAN_SIZE) + 1, 2_000)
-        area = np.full(count, country.area_at(np.array(start + filled)))
-        room = int(np.ceil(country.area_ends[area[0]])) - start - filled
+        here = country.area_at(start + filled)
+        room = min(int(np.ceil(country.area_ends[here])) - start, records) - filled
+        count = room // 2 + 1
+        area = np.full(count, here)
         head_age, counts = _members(country, area, random)
         institution = random.random(count) < _INSTITUTIONS
         sizes = np.exp(random.uniform(np.log(50), np.log(301), count)).astype(int)
         institution &= np.cumsum(np.where(institution, sizes, counts.sum(axis=1))) <= records - filled
         counts[institution] = 0
         counts[institution, OTHER] = sizes[institution]
-        kept = np.searchsorted(np.cumsum(counts.sum(axis=1)), min(room, records - filled)) + 1
+        kept = np.searchsorted(np.cumsum(counts.sum(axis=1)), room) + 1
         # The very last household loses the members that don't fit.
         ends = np.minimum(np.cumsum(counts[:kept]), records - filled)
         drawn.append((area[:kept], head_age[:kept], np.diff(ends, prepend=0).reshape(-1, 5), institution[:kept]))
@@ -93,10 +93,10 @@ def _compositions(
 
 def _members(country: Country, area: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     density = np.tanh(country.density[area])
-    age = (18 + 79 * random.beta(1.9 * np.exp(0.13 * country.ageing[area]), 2.7)).astype(int)
+    age = (18 + 79 * random.beta(1.55 * np.exp(0.13 * country.ageing[area]), 2.4)).astype(int)
     counts = np.ones((len(area), 5), dtype=int)
     spouse = happens(random, (0.66 - 0.08 * density) * ramp(age, 25, 3) * (1 - 0.7 * ramp(age, 80, 5)))
-    fertility = (1.75 * bump(age, 39 + 2 * density, 11) + 0.25 * bump(age, 58, 14)) * (0.4 + 0.7 * spouse)
+    fertility = (1.7 * bump(age, 40 + 2 * density, 12) + 0.4 * bump(age, 56, 13)) * (0.4 + 0.7 * spouse)
     counts[:, SPOUSE] = spouse
     counts[:, CHILD] = random.binomial(7, np.minimum(fertility / 7 * random.gamma(12, 1 / 12, len(area)), 1))
     counts[:, PARENT] = random.binomial(2, 0.04 * bump(age, 45, 14) * (age < 72))
@@ -106,7 +106,7 @@ def _members(country: Country, area: np.ndarray, random: np.random.Generator) ->
 
 def _ages(role: np.ndarray, head_age: np.ndarray, male: np.ndarray, random: np.random.Generator) -> np.ndarray:
     count = len(role)
-    youngest, oldest = np.maximum(head_age - 44, 0), head_age - 17
+    youngest, oldest = np.maximum(head_age - 42, 0), head_age - 17
     distance = random.laplace(0, 2.8, count)
     generation = random.beta(2.2, 2.8, count)
     age = np.select(
@@ -114,7 +114,7 @@ def _ages(role: np.ndarray, head_age: np.ndarray, male: np.ndarray, random: np.r
         [
             head_age,
             np.maximum(np.round(head_age + np.where(male, 2.2, -2.2) + distance), 18),
-            youngest + np.maximum(np.minimum(oldest, youngest + 24) - youngest + 1, 0) * generation**1.15,
+            youngest + (oldest - youngest) * random.beta(1.1, 1.25, count),
             head_age + 18 + 23 * generation,
         ],
         np.where(random.random(count) < 0.65, np.maximum(head_age + 1.5 * distance, 16), 70 * generation**2),

@@ -1,7 +1,6 @@
 """The curves and distributions from which the census's relations are made."""
 
 import numpy as np
-from scipy.special import expit
 
 
 def bump(x: np.ndarray, centre: float | np.ndarray, width: float) -> np.ndarray:
@@ -9,7 +8,8 @@ def bump(x: np.ndarray, centre: float | np.ndarray, width: float) -> np.ndarray:
 
 
 def ramp(x: np.ndarray, centre: float | np.ndarray, width: float) -> np.ndarray:
-    return expit((x - centre) / width)
+    """The logistic curve, by way of tanh, which NumPy computes fastest."""
+    return 0.5 + 0.5 * np.tanh((x - centre) / (2 * width))
 
 
 def happens(random: np.random.Generator, chances: np.ndarray) -> np.ndarray:
