@@ -41,17 +41,28 @@ def _original_block(path: AnyPath, columns: dict[str, Column]) -> Block:
     return Block({name: as_stored(linked.original[name]) for name in columns} | linked.design)
 
 
+def _original_source(case: Case, links: list[AnyPath]) -> Source:
+    """The released records with their true values."""
+    columns = true_columns(case)
+    handles = map_tasks(_original_block, [(path,) for path in links], columns)
+    return replace(
+        Source.of_store(case.release), columns=columns, depths={}, copies=(1, 1, 1), handles=handles, distorted=()
+    )
+
+
+def census_source(case: Case, links: list[AnyPath], completed: Store | None) -> Source:
+    """`completed` is the census with its gaps imputed once. A survey has none, and stands as its own truth."""
+    return (
+        replace(Source.of_store(completed), columns=true_columns(case)) if completed else _original_source(case, links)
+    )
+
+
 def compare(
     case: Case, queries: list[Request], links: list[AnyPath], completed: Store | None, compute: Compute
 ) -> list[dict[str, object]]:
-    """A row for each estimand: its census value, both intervals, their overlap, and whether the release's covers.
-
-    `completed` is the census with its gaps imputed once. A survey has none, and stands as its own truth.
-    """
-    released, columns = Source.of_store(case.release), true_columns(case)
-    handles = map_tasks(_original_block, [(path,) for path in links], columns)
-    original = replace(released, columns=columns, depths={}, copies=(1, 1, 1), handles=handles)
-    census = replace(Source.of_store(completed), columns=columns) if completed else original
+    """A row for each estimand: its census value, both intervals, their overlap, and whether the release's covers."""
+    released, original = Source.of_store(case.release), _original_source(case, links)
+    census = census_source(case, links, completed)
 
     rows = []
     for query in queries:

@@ -168,14 +168,14 @@ class Intruder:
 
     def _riskiest_groups(self, found: np.ndarray, case: Case) -> list[GroupRisk]:
         """The groups of people with the highest true match rates."""
-        groups = {("replaced", "no"): ~self.sampled.selected} if self.sampled.selected.any() else {}
+        groupings = [("replaced", ["no"], self.sampled.selected.astype(int))] if self.sampled.selected.any() else []
         for name in case.settings.keys:
-            codes = case.scales[name].groups(self.sampled.values[name])
-            groups |= {(name, label): codes == code for code, label in enumerate(case.scales[name].names)}
+            groupings.append((name, case.scales[name].names, case.scales[name].groups(self.sampled.values[name])))
         rows: list[GroupRisk] = [
-            {"column": name, "group": label, "people": int(members.sum()), "true_match_rate": found[members].mean()}
-            for (name, label), members in groups.items()
-            if members.sum() >= _MIN_GROUP and found[members].any()
+            {"column": name, "group": label, "people": int(people), "true_match_rate": hits / people}
+            for name, labels, codes in groupings
+            for label, people, hits in zip(labels, np.bincount(codes), np.bincount(codes, found), strict=False)
+            if people >= _MIN_GROUP and hits
         ]
         return sorted(rows, key=lambda row: -row["true_match_rate"])[:_GROUPS_SHOWN]
 

@@ -8,11 +8,13 @@ import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.assessment import analyses, attribute_disclosure, propensity, tables
+from censussyn.assessment.areas import compare_areas
 from censussyn.assessment.attribute_disclosure import Sums, add_sums
 from censussyn.assessment.identity_disclosure import Intruder, MatchCounts, People, Scores
 from censussyn.assessment.linking import Case, Linked, fit_guessers, link
 from censussyn.assessment.scales import Scale
 from censussyn.assessment.settings import Settings
+from censussyn.assessment.tables import Tables
 from censussyn.compute.graphs import Compute, broadcast, call, checkpointed, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.io import scratch
@@ -32,7 +34,7 @@ from censussyn.synthesis.step4_sample import draw_sample
 
 class _CensusSums(NamedTuple):
     matches: MatchCounts
-    tables: Sums
+    tables: Tables
 
     def merge(self, other: "_CensusSums") -> "_CensusSums":
         return _CensusSums(self.matches + other.matches, add_sums(self.tables, other.tables))
@@ -40,7 +42,7 @@ class _CensusSums(NamedTuple):
 
 class _ReleaseSums(NamedTuple):
     matches: MatchCounts
-    tables: Sums
+    tables: Tables
     attributes: Sums
     pairs: propensity.Stacked
     violations: dict[str, int]
@@ -102,6 +104,7 @@ def measure(
     utility = tables.findings(in_release.tables, in_census.tables, case) | {
         "propensity": pmse,
         "analyses": analyses.compare(case, queries, links, completed, compute),
+        "areas": compare_areas(case, links, completed, compute),
         "violations": [{"rule": rule, "count": count} for rule, count in in_release.violations.items()],
     }
     sizes = {"census": census.records, "release": release.records, "selected": plan.selected, "copies": case.copies}

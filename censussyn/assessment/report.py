@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from censussyn.assessment.areas import AreaMeans
 from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
 from censussyn.assessment.linking import FILES
 from censussyn.assessment.verdict import ACCEPTABLE_S_PMSE, HEADLINES, NOTABLE_GAIN, Findings, best_attack
 from censussyn.io.writers.pages import render
+from censussyn.spec.columns import table_name
 
 _INTERVALS_DRAWN, _TABLES_LISTED, _HEAT_COLUMNS = 30, 10, 8
 
@@ -72,6 +74,10 @@ def verdict(findings: Findings) -> Iterator[str]:
     if scores := [table["replaced"] for table in utility["s_pmse"] if table["replaced"] is not None]:
         acceptable = sum(score < ACCEPTABLE_S_PMSE for score in scores)
         yield f"{acceptable} of {len(scores)} tables of the new values are acceptably like the true ones."
+    if (check := utility["self_check"]) and check["checked"]:
+        names = [table_name(table["columns"]) for table in check["distorted"]]
+        worst = f" The worst is {names[0]}: its intervals will miss too often." if names else ""
+        yield f"The self-check found {len(names) or 'none'} of its {check['checked']:,} tables distorted.{worst}"
     if rows := [row for row in utility["analyses"] if row["covered"] is not None]:
         yield _coverage_in_words(rows)
 
@@ -116,6 +122,15 @@ def _intervals(findings: Findings) -> Iterator[dict[str, object]]:
         yield row | {"release": places[:2], "original": places[2:4], "census": places[4]}
 
 
+def _area_plot(areas: AreaMeans) -> dict[str, object]:
+    """Both axes have one scale, so that faithful means lie along the diagonal."""
+    values = np.array([areas["true"], areas["released"]])
+    across, up = _coordinates(values, 70, 390)[0], _coordinates(values, 330, 10)[1]
+    # The misses come last, so that they are drawn on top.
+    points = sorted(zip(across, up, areas["covered"], strict=True), key=lambda point: not point[2])
+    return {**areas, "points": points, "low": values.min(), "high": values.max(), "held": sum(areas["covered"])}
+
+
 def _trace_lines(traces: list[list[float]]) -> list[str]:
     """The trace plot of the chained equations: the points of an SVG line for each chain."""
     across = _coordinates(range(len(traces[0])), 4, 296)
@@ -155,6 +170,8 @@ def page(findings: Findings) -> bytes:
         found=found,
         within=within,
         heat=_heat_map(findings),
+        areas=findings["utility"]["areas"] and _area_plot(findings["utility"]["areas"]),
+        table_name=table_name,
         worst_tables=worst_first[:_TABLES_LISTED],
         intervals=list(_intervals(findings)),
         chains={

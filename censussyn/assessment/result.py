@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from censussyn.assessment import report, verdict
+from censussyn.assessment.self_check import distorted_tables
 from censussyn.errors import LimitExceeded
 from censussyn.io import paths
 from censussyn.io.paths import AnyPath
@@ -102,6 +103,10 @@ def store_assessment(
     findings["warnings"] = manifest["plan"]["warnings"]
     findings["settings"]["other_intruder"] = other_intruder
     findings["utility"]["traces"] = manifest.get("traces", {})
+    checks = manifest.get("self_check")  # an output of 0.3.0 has none
+    findings["utility"]["self_check"] = (
+        None if checks is None else {"checked": len(checks), "distorted": list(distorted_tables(checks))}
+    )
     findings["headlines"] = verdict.headlines(findings)
     findings["limits"] = verdict.check_limits(findings["headlines"], limits)
     findings["passed"] = all(row["met"] for row in findings["limits"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from censussyn.spec.columns import Column
 
-_BINS, _LABELS, _SCORED_LABELS, _KNOTS = 10, 30, 8, 257
+_BINS, _SCORED_LABELS, _KNOTS = 10, 8, 257
 _TOLERANCE_IN_DEVIATIONS = 0.1
 
 
@@ -28,7 +28,7 @@ class Scale:
     names: list[str]
     """The name of each group."""
     grouping: np.ndarray
-    """Each label's group, or the upper ends of a number's groups."""
+    """The upper ends of a number's groups. Each label is a group of its own."""
     order: np.ndarray
     """The commonest labels, or a number's quantiles."""
     commonest: float
@@ -42,13 +42,7 @@ class Scale:
     def _of_labels(cls, column: Column, values: np.ndarray) -> "Scale":
         counts = np.bincount(values[~np.isnan(values)].astype(np.intp), minlength=len(column.labels))
         common = np.argsort(-counts, kind="stable")
-        own = np.sort(common[:_LABELS])
-        grouping = np.full(len(counts), len(own))
-        grouping[own] = np.arange(len(own))
-        names = [column.labels[code] for code in own]
-        if len(own) < len(counts):
-            names.append("all others")
-        return cls(column, names, grouping, common[:_SCORED_LABELS], float(common[0]), 0.0)
+        return cls(column, list(column.labels), np.zeros(0), common[:_SCORED_LABELS], float(common[0]), 0.0)
 
     @classmethod
     def _of_numbers(cls, column: Column, values: np.ndarray, tolerance: float | None) -> "Scale":
@@ -71,7 +65,7 @@ class Scale:
     def groups(self, values: np.ndarray) -> np.ndarray:
         """The index of each value's group. That of a gap is arbitrary."""
         if self.column.categorical:
-            return self.grouping[np.nan_to_num(values).astype(np.intp)]
+            return np.nan_to_num(values).astype(np.intp)
         return np.minimum(np.searchsorted(self.grouping, values), len(self.grouping))
 
     @property
@@ -90,9 +84,12 @@ class Scale:
         """Means over the copies, for a regression: of the common labels' indicators, or of a number's rank."""
         if self.column.categorical:
             return np.column_stack([(copies == code).mean(axis=0) for code in self.order])
+        return np.column_stack([its.mean(axis=0) for its in (self.ranks(copies), np.isinf(copies))[: self.width]])
+
+    def ranks(self, values: np.ndarray) -> np.ndarray:
+        """A number's mid-ranks, from 0 to 1."""
         distinct, first, counts = np.unique(self.order, return_index=True, return_counts=True)
-        ranks = np.interp(copies, distinct, (first + counts / 2) / _KNOTS, left=0)
-        return np.column_stack([its.mean(axis=0) for its in (ranks, np.isinf(copies))[: self.width]])
+        return np.interp(values, distinct, (first + counts / 2) / _KNOTS, left=0)
 
     def close(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

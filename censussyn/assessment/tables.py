@@ -10,9 +10,15 @@ from collections.abc import Mapping
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 
-from censussyn.assessment.attribute_disclosure import Sums
 from censussyn.assessment.linking import Case, Linked
+
+_MOST_DENSE_CELLS = 50_000
+
+Counts = np.ndarray | sparse.csr_array
+"""Files by cells. A table of two columns with many labels is mostly empty, and would not fit in memory whole."""
+Tables = dict[tuple[str, ...], Counts]
 
 
 def s_pmse(observed: np.ndarray, synthetic: np.ndarray) -> float | None:
@@ -28,28 +34,46 @@ def _pairs(case: Case) -> list[tuple[str, str]]:
     return list(combinations_with_replacement(case.settings.tabulated, 2))
 
 
-def _table(codes: Mapping[str, np.ndarray], pair: tuple[str, str], weights: np.ndarray, case: Case) -> np.ndarray:
+def _table(codes: Mapping[str, np.ndarray], pair: tuple[str, str], weights: np.ndarray, case: Case) -> Counts:
     """The weighted counts of a two-way table, flattened, for each file that `codes` has a row for."""
     rows, columns = (len(case.scales[name].names) for name in pair)
-    return np.array([np.bincount(its, weights, rows * columns) for its in codes[pair[0]] * columns + codes[pair[1]]])
+    cells = codes[pair[0]] * columns + codes[pair[1]]
+    if rows * columns <= _MOST_DENSE_CELLS:
+        return np.array([np.bincount(its, weights, rows * columns) for its in cells])
+    files = np.repeat(np.arange(len(cells)), cells.shape[1])
+    counts = np.tile(weights.astype(float), len(cells))
+    return sparse.csr_array((counts, (files, cells.ravel())), shape=(len(cells), rows * columns))
+
+
+def _dense(*tables: Counts) -> list[np.ndarray]:
+    """Tables with the same cells, as plain arrays. Sparse ones keep the cells that any of them has."""
+    if isinstance(tables[0], np.ndarray):
+        return [np.asarray(table) for table in tables]
+    entries = [sparse.coo_array(table) for table in tables]
+    occupied = np.unique(np.concatenate([its.col for its in entries]))
+    shapes = [(its.shape[0], len(occupied)) for its in entries]
+    return [
+        sparse.coo_array((its.data, (its.row, np.searchsorted(occupied, its.col))), shape=shape).toarray()
+        for its, shape in zip(entries, shapes, strict=True)
+    ]
 
 
 def tabulate_census(
     completed: Mapping[str, np.ndarray], gaps: Mapping[str, np.ndarray], weights: np.ndarray, case: Case
-) -> Sums:
+) -> Tables:
     codes = {name: case.scales[name].groups(completed[name])[None] for name in case.settings.tabulated}
-    sums: Sums = {("whole", *pair): _table(codes, pair, weights, case)[0] for pair in _pairs(case)}
+    sums: Tables = {("whole", *pair): _table(codes, pair, weights, case) for pair in _pairs(case)}
     for name in filter(case.plan.gaps.get, codes):
         sums["observed", name] = np.bincount(codes[name][0], weights * ~gaps[name], len(case.scales[name].names))
     return sums
 
 
-def tabulate_release(linked: Linked, case: Case) -> Sums:
+def tabulate_release(linked: Linked, case: Case) -> Tables:
     """Each table has a row for each of a few copies, and a last one of the true values, imputed once.
 
     Leaving out the records with gaps would select on the true values, and so make a faithful release look distorted.
     """
-    codes, sums, selected, weights = {}, Sums(), linked.selected, linked.design["_weight"]
+    codes, sums, selected, weights = {}, Tables(), linked.selected, linked.design["_weight"]
     for name in case.settings.tabulated:
         values = (
             linked.in_files(case, name, case.some_copies)[:-1] if case.plan.depths[name] else [linked.original[name]]
@@ -76,17 +100,17 @@ def _shares(table: np.ndarray) -> np.ndarray:
     return table / np.maximum(table.sum(axis=-1, keepdims=True), 1e-300)
 
 
-def findings(released: Sums, census: Sums, case: Case) -> dict[str, object]:
+def findings(released: Tables, census: Tables, case: Case) -> dict[str, object]:
     tables = [
         {"columns": list(dict.fromkeys(pair))}
-        | {kind: _mean_s_pmse(released[kind, *pair]) for kind in ("all", "replaced")}
+        | {kind: _mean_s_pmse(*_dense(released[kind, *pair])) for kind in ("all", "replaced")}
         for pair in _pairs(case)
         if ("all", *pair) in released
     ]
     two_way = [pair for pair in _pairs(case) if pair[0] != pair[1] or len(case.settings.tabulated) == 1]
     distances = [
-        np.abs(_shares(released["weighted", *pair]) - _shares(census["whole", *pair])).sum(axis=1) / 2
-        for pair in two_way
+        np.abs(_shares(ours) - _shares(whole)).sum(axis=1) / 2
+        for ours, whole in (_dense(released["weighted", *pair], census["whole", *pair]) for pair in two_way)
     ]
     # A table of unchanged columns has only its true row, which is then the release's too.
     of_release, of_sample = np.mean(

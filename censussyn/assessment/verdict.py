@@ -39,6 +39,7 @@ HEADLINES = {
     "s_pmse": Headline("The worst table of replaced records (S_pMSE)", "{:.1f}"),
     "pmse_ratio": Headline("How well a model tells the files apart (pMSE ratio)", "{:.1f}"),
     "violations": Headline("Broken edit rules", "{:,.0f}"),
+    "distorted_tables": Headline("Tables that the self-check found distorted", "{:,.0f}"),
     "k_marginal": Headline("Likeness of two-way tables, out of 1,000 (k-marginal)", "{:.0f}"),
     "overlap": Headline("Mean overlap of the analyses' intervals"),
 }
@@ -79,6 +80,7 @@ def headlines(findings: Findings) -> dict[str, float | None]:
         "s_pmse": _worst((table["replaced"] for table in utility["s_pmse"]), 0.0),
         "pmse_ratio": utility["propensity"]["ratio"] if utility["propensity"] else 0.0,
         "violations": sum(row["count"] for row in utility["violations"]),
+        "distorted_tables": len(utility["self_check"]["distorted"]) if utility["self_check"] else None,
         "k_marginal": utility["k_marginal"]["release"],
         "overlap": sum(overlaps) / len(overlaps) if overlaps else None,
     }

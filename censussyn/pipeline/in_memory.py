@@ -101,6 +101,9 @@ class MemoryRun(Run):
     def note_chains(self, traces: dict[str, list[list[float]]], unmixed: list[str]) -> None:
         """A study's coverage shows what unmixed chains cost."""
 
+    def check_tables(self, fitted: list[Delayed]) -> None:
+        """A study measures coverage itself."""
+
     def write_populations(self, fitted: list[Delayed]) -> None:
         """A sample of everyone is the populations."""
 

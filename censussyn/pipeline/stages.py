@@ -65,6 +65,10 @@ class Run(ABC):
     def note_chains(self, traces: dict[str, list[list[float]]], unmixed: list[str]) -> None: ...
 
     @abstractmethod
+    def check_tables(self, fitted: list[Delayed]) -> None:
+        """Compare what the models draw with the census, and warn of the tables that they distort."""
+
+    @abstractmethod
     def write_populations(self, fitted: list[Delayed]) -> None: ...
 
     @abstractmethod
@@ -108,6 +112,7 @@ STAGES: dict[str, Callable[[Run], None]] = {
     "plan": lambda run: run.settle_plan(),
     "fit-imputations": _fit_imputations,
     "fit-replacements": _fit_replacements,
+    "self-check": lambda run: run.check_tables(run.models("replacements")),
     "populations": _draw_populations,
     "sample": _draw_release,
     "assess": lambda run: run.assess(),

@@ -10,6 +10,8 @@ from pathlib import Path
 from dask.delayed import Delayed
 from dask.tokenize import tokenize
 
+from censussyn.assessment.remedies import warnings_of
+from censussyn.assessment.self_check import check_tables, public_lists
 from censussyn.compute.checkpoints import Checkpoints, own_version
 from censussyn.compute.executor import Executor
 from censussyn.compute.graphs import checkpointed, map_tasks
@@ -141,14 +143,22 @@ class StoredRun(Run):
         self.output.manifest["plan"]["warnings"].append(warning)
         self.compute.reporter.warn(warning)
 
+    def check_tables(self, fitted: list[Delayed]) -> None:
+        plan = self.plan
+        checks = check_tables(self.census, plan, self.model_set, fitted, self.compute)
+        self.output.manifest["self_check"] = checks
+        for warning in warnings_of(checks, plan):
+            self._warn(warning)
+
     def write_populations(self, fitted: list[Delayed]) -> None:
         path = self.output.work / "populations.zarr"
         write_populations(path, self.census, self.plan, self.model_set, fitted, self.compute)
 
     def write_release(self, sample: Sample, fitted: list[Delayed]) -> None:
         path, drafts = self.output.staged / "sample.zarr", self._working / "drawn"
+        lists = public_lists(self.output.manifest["self_check"], self.plan)
         store = write_release(
-            path, drafts, sample, self.census.block_size, self.plan, self.model_set, fitted, self.compute
+            path, drafts, sample, self.census.block_size, self.plan, self.model_set, fitted, self.compute, lists
         )
         paths.write(self.output.staged / "README.md", release_readme(store).encode())
         checksums.write_list(store, ["README.md"], self.compute)

@@ -44,6 +44,7 @@ def _delta_method(
     smallest = [rows[df[rows].argmin()] for rows in used]
     blocks = [sparse.csr_array(np.nan_to_num(gradient, nan=0, posinf=0, neginf=0)) for gradient in gradients]
     notes = {text: np.array([applies[rows].any() for rows in used]) for text, applies in result.cautions.items()}
+    notes.pop(result.domains.caution, None)  # it explains no missing value, and the new rows get it anyway
     undefined = np.isnan(values).any(axis=0) & ~np.any(list(notes.values()), axis=0)
     return replace(
         result,

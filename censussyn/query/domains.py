@@ -14,6 +14,7 @@ from censussyn.errors import InputError
 from censussyn.io.store import Copies
 from censussyn.query.factors import Factor, joint_codes
 from censussyn.query.source import Block, Source
+from censussyn.spec.columns import table_name
 from censussyn.spec.expressions import TRUE, Condition, Expression, Lookup
 
 MAX_CELLS = 20_000_000
@@ -52,6 +53,14 @@ def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
         yield int(keys[start]), slice(start, stop) if order is None else order[start:stop]
 
 
+def _caution(source: Source, names: list[str]) -> str:
+    tables = [table_name(table) for table in source.distorted if set(table) <= set(names)]
+    if not tables:
+        return ""
+    more = f" and {len(tables) - 1} more table(s)" if len(tables) > 1 else ""
+    return f"the release distorts {tables[0]}{more}, so this may be biased"
+
+
 @dataclass(frozen=True, repr=False)
 class Domains:
     """The domains of one query: the records that meet `where`, in each group of `by`, in each copy."""
@@ -65,6 +74,8 @@ class Domains:
     design_columns: list[str]
     shape: Copies
     """(m1, m2, m3), with 1 for an index along which none of those columns varies."""
+    caution: str = ""
+    """A note for every row, if the query uses all the columns of a distorted table."""
     groups: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -78,7 +89,8 @@ class Domains:
         condition = None if where is None else Condition(where, source.columns)
         parts = [*factors, *needed, *([condition] if condition else [])]
         names = list(dict.fromkeys(name for part in parts for name in part.names))
-        return cls(factors, condition, needed, names, source.design_columns, source.shape(names))
+        caution = _caution(source, names)
+        return cls(factors, condition, needed, names, source.design_columns, source.shape(names), caution)
 
     @property
     def copies(self) -> int:

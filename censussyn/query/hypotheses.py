@@ -88,11 +88,12 @@ def independence_test(table: Linearized, rule: str) -> pd.DataFrame:
     k = np.trace(design_effects) ** 2 / np.square(design_effects).sum()
     average = traces(effects.components())
     sparse = (expected * table.per_row(table.moments.records).mean() < _SMALL_EXPECTED).mean() > 0.2
+    rough = "over a fifth of the cells expect fewer than 5 records, so the p-value is rough" if sparse else ""
     return f_test(
         "independence",
         rule,
         (np.square(p - expected) / expected).sum() / len(matrix),
         replace(average, df_complete=k * average.df_complete),
         k,
-        ["over a fifth of the cells expect fewer than 5 records, so the p-value is rough"] if sparse else [],
+        list(filter(None, [rough, table.domains.caution])),
     )

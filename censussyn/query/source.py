@@ -76,6 +76,8 @@ class Source:
     clustered: bool = False
     stratum_labels: Sequence[str] | None = None
     """None where they are known only once the design is computed."""
+    distorted: Sequence[Sequence[str]] = ()
+    """The columns of each table that the release's self-check found distorted."""
     _reads: dict[str, list[Delayed]] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -100,6 +102,7 @@ class Source:
             handles=handles,
             clustered="_cluster" in store.columns,
             stratum_labels=design.labels,
+            distorted=details.get("self_check", {}).get("distorted", ()),
         )
 
     @property

@@ -65,6 +65,11 @@ def not_applicable_label(codes: Sequence[str]) -> str:
     return next(filter(None, codes), "not applicable")
 
 
+def table_name(names: Sequence[str]) -> str:
+    """Such as "income by area and sex"."""
+    return f"{names[0]} by {' and '.join(names[1:]) or 'itself'}"
+
+
 def as_number(text: str) -> float | None:
     try:
         number = float(text)

@@ -212,6 +212,7 @@ class LimitsSpec(SpecTable):
     max_s_pmse: Amount | None = None
     max_pmse_ratio: Amount | None = None
     max_violations: Amount | None = None
+    max_distorted_tables: Annotated[int, Field(ge=0)] | None = None
     min_k_marginal: Annotated[float, Field(ge=0, le=1_000)] | None = None
     min_overlap: Share | None = None
 

@@ -27,10 +27,12 @@ def write_release(
     model_set: ModelSet,
     fitted: list[Delayed],
     compute: Compute,
+    self_check: dict[str, object],
 ) -> Store:
     """Draw every copy of the sampled records, and store them at `path`.
 
     The draws wait in the folder `drafts`, since the labels that no record uses are known only once all are drawn.
+    `self_check` lists the tables that were checked, and those that are distorted.
     """
     blocks, lengths = sampled
     calls = [(block, models, drafts / str(number)) for number, block in enumerate(blocks) for models in fitted]
@@ -38,7 +40,7 @@ def write_release(
     columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
     columns = [*household_key(plan, int(plan.sample_design.sizes.sum())), *columns]
     columns += [Column("_stratum", "category", _stratum_labels(plan)), Column("_weight", "number")]
-    details = _public_details(plan)
+    details = _public_details(plan) | {"self_check": self_check}
     if plan.clustered:
         columns.append(Column("_cluster", "integer", low=0, high=int(plan.sample_design.units.sum()) - 1, decimals=0))
         details["block_lengths"] = lengths

@@ -66,3 +66,8 @@ def test_groups_of_a_number_are_named_for_their_own_values():
     scale = Scale.of(Column("age", "integer", decimals=0), np.arange(1.0, 101))
     named = [scale.names[group] for group in scale.groups(np.array([10.0, 11, 20, 91]))]
     assert named == ["up to 10", "11 to 20", "11 to 20", "over 90"]
+
+
+def test_every_label_is_a_group_of_its_own():
+    scale = Scale.of(Column("area", "category", tuple(map(str, range(500)))), np.zeros(10))
+    assert [scale.names[group] for group in scale.groups(np.array([0.0, 77, 499]))] == ["0", "77", "499"]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from censussyn.io.store import Store
-from censussyn.spec.columns import RESERVED, Column, label_of
+from censussyn.spec.columns import RESERVED, Column, label_of, table_name
 
 _INTRODUCTION = """\
 # Synthetic microdata release
@@ -115,7 +115,30 @@ def release_readme(store: Store) -> str:
     )
     copies = f"{count} copies" if count > 1 else "one copy"
     introduction = _INTRODUCTION.format(copies=copies, records=store.records, origin=origin, m=store.copies)
-    return introduction + _NOTATION.format(rule=rule) + _RULES[rule] + _design(store) + _codebook(store)
+    sections = [_NOTATION.format(rule=rule), _RULES[rule], _design(store), _self_check(store), _codebook(store)]
+    return introduction + "".join(sections)
+
+
+def _self_check(store: Store) -> str:
+    if not (lists := store.details.get("self_check")) or not lists["checked"]:
+        return ""
+    text = "\n## Self-check\n\nThe tables below were compared with the confidential data. Others were not. "
+    if lists["distorted"]:
+        text += "**These are distorted**, so their estimates are biased and their intervals miss too often:\n\n"
+        text += "".join(f"- {as_text(table_name(table))}\n" for table in lists["distorted"])
+    else:
+        text += "None was found distorted.\n"
+    rows = [(name, _checked_by(name, groupings, store)) for name, groupings in lists["checked"].items()]
+    return f"{text}\n" + markdown_table(["Column", "Checked by"], rows)
+
+
+def _checked_by(name: str, groupings: list[list[str]], store: Store) -> str:
+    single = [by[0] for by in groupings if len(by) == 1]
+    keys = {name, *single, *RESERVED, *store.details["renumbered"]}
+    if len(unchecked := [other for other in store.columns if other not in keys]) < len(single):
+        single = ["every other column" + (f" but {', '.join(unchecked)}" if unchecked else "")]
+    crossed = [" and ".join(by) for by in groupings if len(by) > 1]
+    return "; ".join([*["itself"] * ([] in groupings), *single, *crossed])
 
 
 def _design(store: Store) -> str:

@@ -117,12 +117,15 @@ class Linearized:
     def cautions(self) -> dict[str, np.ndarray]:
         """For each note that the result can carry, the rows that it applies to."""
         records = self.per_row(self.moments.records)
+        distorted = {self.domains.caution: np.ones(len(self.groups), dtype=bool)} if self.domains.caution else {}
         return {
             EMPTY: ~records.any(axis=0),
             SOMETIMES_EMPTY: records.any(axis=0) & ~records.all(axis=0),
             TOO_FEW: self.lacks_variance & records.all(axis=0),
             UNDEFINED: self.per_row(self.moments.undefined).any(axis=0),
-        } | self.notes
+            **self.notes,
+            **distorted,
+        }
 
     @property
     def keys(self) -> dict[str, np.ndarray]:
