@@ -14,6 +14,7 @@ One pass over the census gives both left sides exactly, at the present parameter
 is taken from the training subsample, on which the equations are then solved margin by margin.
 """
 
+from typing import NamedTuple
 from collections import Counter
 from collections.abc import Iterator
 from copy import copy
@@ -30,10 +31,9 @@ from censussyn.models.tree.margins import Margins
 
 _BATCH = 2_048
 _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 200_000, 60_000
-# A cell's step takes its records to be alike, and so falls short where they are not. The middle rounds make up for it.
-_RELAXATIONS = (1.0, 1.5, 1.5, 1.5, 1.5, 1.0)
+_ROUNDS = 10
 _LARGEST_STEP = 2.0
-# The subsample may have no record of a cell, so each cell gets this much of an average one.
+# The subsample may have no record of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.25
 _HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
 
@@ -114,12 +114,8 @@ class Calibration:
         raking = _Raking(self, excess, counts)
         if posterior is not None:
             raking.perturb(posterior)
-        raking.step_leaves()
-        for relaxation in _RELAXATIONS:
-            for margin in range(len(self.kept_cells)):
-                raking.step_margin(margin, relaxation)
-            raking.step_leaves()
-        return replace(self.present, offsets=_table(raking.offsets)).with_shares(raking.shares)
+        raking.solve()
+        return raking.result()
 
     def refined(self, excess: Excess, counts: np.ndarray) -> "Calibration":
         """Starting from the solution, so that another pass has only a small step left to take."""
@@ -142,37 +138,60 @@ def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.nda
     return target.min_leaf * np.outer(sharing, np.maximum(hardest, _LEAST_VARIANCE))
 
 
+class _Round(NamedTuple):
+    change: np.ndarray
+    offsets: np.ndarray
+    log_shares: np.ndarray
+
+
 class _Raking:
-    """One solution of the equations. The kept records' chances follow every step."""
+    """One solution of the equations. The kept records' expected groups follow every step.
+
+    Every equation must weight those records alike. Otherwise margins that overlap would contradict one another.
+    """
 
     def __init__(self, model: Calibration, excess: Excess, counts: np.ndarray) -> None:
-        self._model, self._counts, self._sizes, self._groups = model, counts, excess.sizes, counts.shape[1]
-        present, width = model.present, len(model.scores) or self._groups
+        self._model, self._sizes, self._groups = model, excess.sizes, counts.shape[1]
+        present, width, leaf_sizes = model.present, len(model.scores) or self._groups, counts.sum(axis=1)
         self._ranges = [slice(*ends) for ends in pairwise(present.margins.starts.tolist())]
-        self._cells = [cells.astype(np.uint32) for cells in model.kept_cells]
-        numbered = np.column_stack(self._cells) + present.margins.starts[:-1].astype(np.uint32)
-        self._chances = present.chances(numbered, model.kept_leaves.astype(np.int64))
+        self._cells, self._leaves = [cells.astype(np.uint32) for cells in model.kept_cells], model.kept_leaves
+        self._numbered = np.column_stack(self._cells) + present.margins.starts[:-1].astype(np.uint32)
+        sizes = [self._sizes[cells] for cells in self._ranges]
+        self._weights = _raked_weights([*self._cells, self._leaves], [*sizes, leaf_sizes])
+        self._stand_ins = [self._unrepresented(*margin) for margin in zip(self._cells, sizes, strict=True)]
+        self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares = present.shares[:, : self._groups].astype(float)
         self.offsets = present.offsets[:, :width].astype(float)
         self._first_offsets = self.offsets.copy()
-        self._unexplained = -excess.by_cell[:, :width].astype(float)
-        self._first_sums = [self._sums(margin) for margin in range(len(self._cells))]
-        # For each leaf and group, the census's expected records over the subsample's.
-        self._leaf_scale = np.maximum(counts + excess.by_leaf[:, : self._groups], 1e-6) / self._leaf_sums()
+        self._expect()
+        self._wanted = [
+            self._scored(self._sums(margin)) - excess.by_cell[cells, :width]
+            for margin, cells in enumerate(self._ranges)
+        ]
+        wanted = self._leaf_sums() - excess.by_leaf[:, : self._groups]
+        self._leaves_wanted = np.where(counts > 0, np.maximum(wanted, 0.1 * counts), 0)
+        self._leaves_wanted[leaf_sizes == 0] = self.shares[leaf_sizes == 0]
 
-    def _by_cell(self, table: np.ndarray, margin: int) -> np.ndarray:
-        cells = self._ranges[margin]
-        return raking_kernels.sums_by_cell(table, self._cells[margin], cells.stop - cells.start)[:, : self._groups]
+    def _unrepresented(self, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        lacking = np.maximum(sizes - np.bincount(cells, self._weights, len(sizes)), 0)
+        return (lacking + _STAND_IN * max(0.0, self._weights.mean() - 1))[:, None]
+
+    def _expect(self) -> None:
+        self._expected = self.result().chances(self._numbered, self._leaves.astype(np.int64))
+        self._expected *= self._weights[:, None]
+
+    def _by_cell(self, table: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
+        return raking_kernels.sums_by_cell(table, cells, count)[:, : self._groups]
 
     def _sums(self, margin: int) -> np.ndarray:
-        """The kept records' expected number in each cell and group."""
+        """The expected records in each cell and group."""
         moved = self._powers(self.offsets[self._ranges[margin]] - self._first_offsets[self._ranges[margin]])
-        stand_in = _normalised(self._model.overall * np.exp(moved))
-        return self._by_cell(self._chances, margin) + _STAND_IN * stand_in
+        stand_ins = self._stand_ins[margin] * _normalised(self._model.overall * np.exp(moved))
+        return self._by_cell(self._expected, self._cells[margin], len(moved)) + stand_ins
 
     def _leaf_sums(self) -> np.ndarray:
-        sums = raking_kernels.sums_by_cell(self._chances, self._model.kept_leaves, len(self.shares))
-        return sums[:, : self._groups] + 1e-3 * _normalised(self.shares) + 1e-30
+        sums = self._by_cell(self._expected, self._leaves, len(self.shares))
+        return sums + self._leaf_stand_ins * self.shares + 1e-30
 
     def _powers(self, offsets: np.ndarray) -> np.ndarray:
         return offsets @ self._model.scores if len(self._model.scores) else offsets
@@ -182,32 +201,63 @@ class _Raking:
 
     def perturb(self, posterior: np.random.Generator) -> None:
         """Add to the observed sums their own sampling error, with the correlations that overlapping cells give it."""
-        leaves, errors = self._model.kept_leaves, -self._chances
-        drawn, _ = raking_kernels.pick_groups(self._chances, posterior.random(len(leaves)))
-        errors[np.arange(len(leaves)), drawn] += 1
-        sizes = np.maximum(np.bincount(leaves, minlength=len(self.shares)), 1)
-        errors -= _table(raking_kernels.sums_by_cell(errors, leaves, len(sizes)) / sizes[:, None])[leaves]
-        for margin, cells in enumerate(self._ranges):
-            scale = np.sqrt(self._sizes[cells] / self._first_sums[margin].sum(axis=1))
-            self._unexplained[cells] += scale[:, None] * self._scored(self._by_cell(errors, margin))
+        leaves, errors = self._leaves, self.result().chances(self._numbered, self._leaves.astype(np.int64))
+        drawn, _ = raking_kernels.pick_groups(errors, posterior.random(len(leaves)))
+        errors[np.arange(len(leaves)), drawn] -= 1
+        errors *= -np.sqrt(self._weights)[:, None]
+        sizes = np.maximum(np.bincount(leaves, self._weights, len(self.shares)), 1e-9)[:, None]
+        errors -= _table(self._by_cell(errors, leaves, len(sizes)) / sizes)[leaves] * self._weights[:, None]
+        for cells, wanted in zip(self._cells, self._wanted, strict=True):
+            wanted += self._scored(self._by_cell(errors, cells, len(wanted)))
 
-    def step_leaves(self) -> None:
-        factors = self._counts / (self._leaf_scale * self._leaf_sums())
-        factors[~self._counts.any(axis=1)] = 1
+    def solve(self) -> None:
+        """Rounds of raking. Leaves and margins overlap so much that plain rounds would need to be many."""
+        self._step_leaves()
+        rounds: list[_Round] = []
+        for number in range(_ROUNDS):
+            if number > 1:
+                self._extrapolate(rounds)
+            before = self.offsets.copy()
+            for margin in range(len(self._cells)):
+                self._step_margin(margin)
+            self._step_leaves()
+            change = (self.offsets - before) * np.sqrt(self._sizes)[:, None]
+            rounds.append(_Round(change.ravel(), self.offsets.copy(), np.log(self.shares + 1e-30)))
+
+    def _extrapolate(self, rounds: list[_Round]) -> None:
+        """Go to the mix of the rounds' results whose changes most nearly cancel (Anderson 1965)."""
+        changes = np.array([its.change for its in rounds])
+        products = changes @ changes.T
+        weights = np.linalg.solve(
+            products + (1e-5 * products[-1, -1] + 1e-30) * np.eye(len(rounds)), np.ones(len(rounds))
+        )
+        weights /= weights.sum()
+        offsets = np.tensordot(weights, [its.offsets for its in rounds], 1) - self.offsets
+        logs = np.tensordot(weights, [its.log_shares for its in rounds], 1) - rounds[-1].log_shares
+        self.offsets += self._bounded(offsets)
+        self.shares = _normalised(self.shares * np.exp(np.clip(logs, -_LARGEST_STEP, _LARGEST_STEP)))
+        self._expect()
+
+    def result(self) -> Calibrated:
+        return replace(self._model.present, offsets=_table(self.offsets)).with_shares(self.shares)
+
+    def _bounded(self, step: np.ndarray) -> np.ndarray:
+        return step / np.maximum(1, np.abs(self._powers(step)).max(axis=1, keepdims=True) / _LARGEST_STEP)
+
+    def _step_leaves(self) -> None:
+        factors = self._leaves_wanted / self._leaf_sums()
         factors /= (factors * self.shares).sum(axis=1, keepdims=True)
         self.shares *= factors
-        raking_kernels.rescale(self._chances, self._model.kept_leaves, _table(factors))
+        raking_kernels.rescale(self._expected, self._leaves, _table(factors), self._weights)
 
-    def step_margin(self, margin: int, relaxation: float) -> None:
+    def _step_margin(self, margin: int) -> None:
         cells, sums, ridge = self._ranges[margin], self._sums(margin), self._model.ridges[margin]
-        scale = (self._sizes[cells] / sums.sum(axis=1))[:, None]
-        left = self._unexplained[cells] - scale * self._scored(sums - self._first_sums[margin])
-        step = relaxation * self._newton_step(left - ridge * self._off_trend(margin), scale * sums, ridge)
-        step /= np.maximum(1, np.abs(self._powers(step)).max(axis=1, keepdims=True) / _LARGEST_STEP)
+        left = self._wanted[margin] - self._scored(sums) - ridge * self._off_trend(margin)
+        step = self._bounded(self._newton_step(left, sums, ridge))
         # A cell is a published statistic, so one with fewer records than a leaf may have gets no offset.
         step[self._sizes[cells] < self._model.min_cell] = 0
         self.offsets[cells] += step
-        raking_kernels.rescale(self._chances, self._cells[margin], _table(np.exp(self._powers(step))))
+        raking_kernels.rescale(self._expected, self._cells[margin], _table(np.exp(self._powers(step))), self._weights)
 
     def _off_trend(self, margin: int) -> np.ndarray:
         """The offsets, less their straight line in a number. A ridge on that line would flatten the number's slope."""
@@ -228,6 +278,15 @@ class _Raking:
         )
         information = squares - sums[:, :, None] * (sums / sizes[:, None])[:, None] + np.diag(ridge)
         return np.linalg.solve(information, left[:, :, None])[:, :, 0]
+
+
+def _raked_weights(margins: list[np.ndarray], sizes: list[np.ndarray]) -> np.ndarray:
+    """Weights that give the kept records nearly the census's size in each cell, and exactly in the last margin's."""
+    weights = np.full(len(margins[0]), sizes[0].sum() / len(margins[0]))
+    for _ in range(2):
+        for cells, wanted in zip(margins, sizes, strict=True):
+            weights *= (np.maximum(wanted, 1e-3) / np.maximum(np.bincount(cells, weights, len(wanted)), 1e-30))[cells]
+    return weights.astype(np.float32)
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:

@@ -72,14 +72,14 @@ def add_excess(
 
 
 @njit(nogil=True, cache=True)
-def rescale(chances: np.ndarray, cells: np.ndarray, factors: np.ndarray) -> None:
-    """Multiply each record's chances by its cell's factors, and make them sum to 1 again."""
+def rescale(chances: np.ndarray, cells: np.ndarray, factors: np.ndarray, weights: np.ndarray) -> None:
+    """Multiply each record's chances by its cell's factors, and make them sum to its weight again."""
     width = chances.shape[1]
     for row in range(len(cells)):
         every = all_of(1e-30)
         for lane in range(0, width, LANES):
             every = plus(every, times(load(chances, row, lane), load(factors, cells[row], lane)))
-        scale = all_of(float32(1) / total(every))
+        scale = all_of(weights[row] / total(every))
         for lane in range(0, width, LANES):
             scaled = times(times(load(chances, row, lane), load(factors, cells[row], lane)), scale)
             store(chances, row, lane, larger(scaled, all_of(1e-20)))  # smaller numbers are many times slower

@@ -14,6 +14,8 @@ _BINNING_SAMPLE = 8192
 # large node, where no one record counts for much.
 EVIDENCE, _IF_ROUGH, _IF_REPLACING, _IF_UNPRUNED = 2.5, 3.5, 1.0, -10.0
 _LARGE_NODE = 300
+# Leaves that fit the noise of a small part of the census are an error that calibration must undo.
+_IF_SUBSAMPLED, _SUBSAMPLED_SCALE = 3.5, 2
 _MAX_GUIDES = 4
 _TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
@@ -90,6 +92,8 @@ def _evidences(target: Target) -> tuple[float, float]:
     if not target.prune:
         return _IF_UNPRUNED, _IF_UNPRUNED
     usual = _IF_ROUGH if target.rough else EVIDENCE
+    if target.census_scale >= _SUBSAMPLED_SCALE:
+        return max(usual, _IF_SUBSAMPLED), max(usual, _IF_SUBSAMPLED)
     return usual, _IF_REPLACING if target.replacing else usual
 
 
