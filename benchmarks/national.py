@@ -198,7 +198,7 @@ def measure_coverage(census: Path, out: Path) -> pd.DataFrame:
         positions = np.unravel_index(true.rows, [tabulator.sizes[column] for column in by])
         keys = {column: np.array([*LABELS[column], ""])[at] for column, at in zip(by, positions, strict=True)}
         keys["term"] = np.array(LABELS[name])[true.labels] if name in LABELS else np.full(len(true.rows), name)
-        # A query has no group for those to whom a column of `by` does not apply.
+        # Those with no occupation are left out of the table by occupation.
         wanted = pd.DataFrame(keys).assign(truth=true.means)[lambda frame, first=by[0]: frame[first] != ""]
         if len(wanted) < LEAST_CELLS:
             continue
@@ -211,6 +211,8 @@ def measure_coverage(census: Path, out: Path) -> pd.DataFrame:
 
 def _answers(release: cs.Release, name: str, by: tuple[str, ...], wanted: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """The wanted cells with the release's intervals."""
+    # Left alone, a query of shares counts not applicable as one more label.
+    applies = [f"{name} != 'not applicable'"] if "not_applicable" in release.dataset[name].attrs else []
     groups = wanted[by[0]].unique()
     for_each = np.prod([len(LABELS.get(column, [column])) for column in (name, *by[1:])]) * np.prod(release.copies)
     whole = len(LABELS[by[0]]) * for_each <= QUERY_CELLS
@@ -218,7 +220,8 @@ def _answers(release: cs.Release, name: str, by: tuple[str, ...], wanted: pd.Dat
     for start in range(0, len(groups), step):
         part = [str(group) for group in groups[start : start + step]]
         estimator = release.proportion if name in LABELS else release.mean
-        table = estimator(name, by=list(by), where=None if whole else f"{by[0]} in {part}").compute()
+        where = " and ".join(applies if whole else [*applies, f"{by[0]} in {part}"])
+        table = estimator(name, by=list(by), where=where or None).compute()
         table = table[[*by, "term", "lower", "upper"]].astype(dict.fromkeys([*by, "term"], str))
         yield wanted[wanted[by[0]].isin(part)].merge(table, how="left", on=[*by, "term"], validate="1:1")
 
