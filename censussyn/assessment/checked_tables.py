@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +21,8 @@ _TRIMMED = 0.005
 Statistic = Literal["shares", "mean", "rank", "spread", "applies"]
 
 
-class CheckedTable(NamedTuple):
+@dataclass(frozen=True, order=True)  # as a dictionary's key, a named tuple would lose its names between workers
+class CheckedTable:
     target: str
     by: tuple[str, ...]
     filled: bool

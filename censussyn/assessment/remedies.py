@@ -43,7 +43,7 @@ def _remedy(check: TableCheck, plan: Plan) -> str:
         return "Set calibration.automatic = true, or list these tables in calibration.margins."
     if len(others) > 1 and set(others) not in map(set, plan.crossed_margins(name)):
         return f"Add {json.dumps(others, ensure_ascii=False)} to calibration.margins."
-    if labelled := [other for other in others if plan.columns[other].categorical]:
-        return f"Calibration did not keep it: try {labelled[0]!r} in columns.{name}.within."
+    if any(plan.columns[other].categorical for other in others):
+        return f"Where calibration falls short, try a table's column of labels in columns.{name}.within."
     step = "synthesize" if replacing else "impute"
-    return f"Calibration did not keep it: try a lower {step}.min_leaf{', or synthesize.smooth = false' * replacing}."
+    return f"Try a lower {step}.min_leaf{', or synthesize.smooth = false' * replacing}."

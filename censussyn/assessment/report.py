@@ -71,7 +71,9 @@ def verdict(findings: Findings) -> Iterator[str]:
         yield f"Taken together, the copies reveal little more of {', '.join(quiet)} than the unchanged columns do."
     if unknown:
         yield f"There are too few records to measure what the copies reveal of {', '.join(unknown)}."
-    if scores := [table["replaced"] for table in utility["s_pmse"] if table["replaced"] is not None]:
+    scores = [table["replaced"] for table in utility["s_pmse"] if table["replaced"] is not None]
+    # S_pMSE passes biases that spoil intervals, so it must not reassure where the self-check has found one.
+    if scores and not findings["headlines"]["distorted_tables"]:
         acceptable = sum(score < ACCEPTABLE_S_PMSE for score in scores)
         yield f"{acceptable} of {len(scores)} tables of the new values are acceptably like the true ones."
     if (check := utility["self_check"]) and check["checked"]:

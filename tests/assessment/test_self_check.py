@@ -11,6 +11,8 @@ from helpers import people, release_of, spec_for, types_of
 import censussyn as cs
 from censussyn.assessment import checked_tables, tables
 from censussyn.assessment.differences import Differences, Scored, Setting, Units, coverage
+from censussyn.ingest import census
+from censussyn.planning import subsamples
 
 pytestmark = pytest.mark.usefixtures("usual_blocks")
 
@@ -29,20 +31,17 @@ def warnings_of(spec, out):
     return [str(warning.message) for warning in caught if "self-check" in str(warning.message)]
 
 
-def areas(records=40_000, count=200):
-    """Areas differ a little, and age and sex a lot, so a tree spends its splits on those."""
+def areas(records=60_000, count=400):
+    """The other columns matter more than the areas, so a tree spends its splits on those."""
     random = np.random.default_rng(3)
-    area, age, sex = (
-        random.integers(count, size=records),
-        random.integers(18, 80, records),
-        random.random(records) < 0.5,
-    )
-    income = 0.25 * random.normal(size=count)[area] + 0.04 * age + sex + random.normal(size=records)
-    return pd.DataFrame({"area": [f"a{k}" for k in area], "age": age, "sex": np.where(sex, "F", "M"), "income": income})
+    area, age, sex, job = random.integers([0, 18, 0, 0], [count, 80, 2, 12], (records, 4)).T
+    income = 0.4 * random.normal(size=count)[area] + 0.04 * age + sex + 0.3 * job + random.normal(size=records)
+    labels = {"area": [f"a{k}" for k in area], "sex": np.where(sex, "F", "M"), "job": [f"j{k}" for k in job]}
+    return pd.DataFrame(labels | {"age": age, "income": income})
 
 
 def replacing_income(folder, frame, **more):
-    usual = {"synthesize": {"columns": ["income"], "m3": 5}, "sample": {"fraction": 0.2}}
+    usual = {"synthesize": {"columns": ["income"], "m3": 5}, "sample": {"fraction": 0.4}}
     return spec_for(folder, frame, **usual | {"output": {"populations": False}} | more)
 
 
@@ -50,7 +49,7 @@ def replacing_income(folder, frame, **more):
 def flattened(tmp_path_factory):
     """A run whose model of income does not see the areas, and its warnings."""
     folder, frame = tmp_path_factory.mktemp("flattened"), areas(8_000, 40)
-    columns = types_of(frame) | {"income": {"type": "number", "predictors": ["age", "sex"]}}
+    columns = types_of(frame) | {"income": {"type": "number", "predictors": ["age", "sex", "job"]}}
     return folder / "out", warnings_of(replacing_income(folder, frame, columns=columns), folder / "out")
 
 
@@ -65,7 +64,7 @@ def test_the_warning_names_the_table_and_the_missing_predictor(flattened):
 def test_the_release_lists_its_tables_with_no_figure(flattened):
     lists = cs.open_release(flattened[0])._store.details["self_check"]
     assert lists["distorted"][0] == ["income", "area"]
-    assert lists["checked"]["income"][:4] == [[], ["area"], ["age"], ["sex"]]
+    assert lists["checked"]["income"][:4] == [[], ["area"], ["sex"], ["job"]]
     assert not any(character.isdigit() for character in json.dumps(lists))
     readme = (flattened[0] / "release/README.md").read_text()
     assert "- income by area\n" in readme
@@ -97,9 +96,16 @@ def test_the_report_has_the_areas_and_the_distorted_table(flattened):
     page = assessment.report.read_text()
     assert page.count("<circle") == 40
     assert "<td>income by area</td>" in page
+    assert "acceptably" not in page
 
 
-def test_areas_are_flagged_without_calibration_and_the_estimate_is_their_coverage(tmp_path):
+@pytest.fixture
+def small_subsample(monkeypatch):
+    """As in a large census, the records that shape a tree are too few to tell the areas apart."""
+    monkeypatch.setattr(subsamples, "SUBSAMPLE_RECORDS", (8_000, 8_000))
+
+
+def test_areas_are_flagged_without_calibration_and_the_estimate_is_their_coverage(tmp_path, small_subsample):
     frame = areas()
     (warning,) = warnings_of(replacing_income(tmp_path, frame, calibration={"automatic": False}), tmp_path / "out")
     assert "income by area" in warning
@@ -107,10 +113,10 @@ def test_areas_are_flagged_without_calibration_and_the_estimate_is_their_coverag
     means = cs.open_release(tmp_path / "out").mean("income", by="area").compute().set_index("area")
     held = frame.groupby("area").income.mean()[means.index].between(means.lower, means.upper).mean()
     (check,) = (check for check in checks_of(tmp_path / "out") if check["columns"] == ["income", "area"])
-    assert check["coverage"] == pytest.approx(held, abs=0.1)  # three standard errors of a share of 200
+    assert check["coverage"] == pytest.approx(held, abs=0.07)  # three standard errors of a share of 400
 
 
-def test_calibrated_areas_are_quiet(tmp_path):
+def test_calibrated_areas_are_quiet(tmp_path, small_subsample):
     assert warnings_of(replacing_income(tmp_path, areas()), tmp_path / "out") == []
     assert ["income", "area"] in [check["columns"] for check in checks_of(tmp_path / "out")]
 
@@ -191,3 +197,13 @@ def test_the_assessments_tables_are_the_same_dense_or_sparse(flattened, monkeypa
     sparse = cs.assess(flattened[0], progress=False).findings["utility"]
     assert sparse["k_marginal"] == pytest.approx(dense["k_marginal"])
     assert [table["all"] for table in sparse["s_pmse"]] == pytest.approx([table["all"] for table in dense["s_pmse"]])
+
+
+@pytest.mark.slow
+def test_the_findings_are_the_same_on_several_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr(census, "BLOCK_RECORDS", 512)
+    spec = replacing_income(tmp_path, curved(), synthesize={"columns": ["income"], "method": "normal"})
+    for workers in (None, 2):
+        release_of(spec, tmp_path / str(workers), workers=workers)
+    assert distorted(tmp_path / "2")
+    assert checks_of(tmp_path / "2") == checks_of(tmp_path / "None")
