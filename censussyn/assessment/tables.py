@@ -8,6 +8,7 @@ column's imputed values is also set beside that of its observed ones.
 
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from censussyn.assessment.linking import Case, Linked
 
 _MOST_DENSE_CELLS = 50_000
 
-Counts = np.ndarray | sparse.csr_array
+Counts: TypeAlias = np.ndarray | sparse.csr_array
 """Files by cells. A table of two columns with many labels is mostly empty, and would not fit in memory whole."""
 Tables = dict[tuple[str, ...], Counts]
 
