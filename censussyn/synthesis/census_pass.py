@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from dask.delayed import Delayed
 
@@ -12,9 +11,8 @@ from censussyn.models.protocol import Model, Statistics
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 
 
-class ModelKey(NamedTuple):
-    i: int
-    position: int
+ModelKey = tuple[int, int]
+"""`i`, and a column's position."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,4 +47,4 @@ def _summarize_span(
 
 
 def _merge(first: Summaries, second: Summaries, shaped: ShapedModels) -> Summaries:
-    return {key: shaped.models[key.position].merge(its, second[key]) for key, its in first.items()}
+    return {(i, at): shaped.models[at].merge(its, second[i, at]) for (i, at), its in first.items()}

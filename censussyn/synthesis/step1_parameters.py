@@ -72,7 +72,7 @@ def _summarize_observed(
     if model_set.initial:
         complete(work, model_set, shaped.fitted, FOR_FITTING)
     for at, model in shaped.models.items():
-        key, rows = ModelKey(FOR_FITTING, at), work.training_rows(at, ~work.gaps[at])
+        key, rows = (FOR_FITTING, at), work.training_rows(at, ~work.gaps[at])
         donors = model_set.imputation[at].donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
         yield key, model.summarize(rows, donors)
 

@@ -152,7 +152,7 @@ def _summarize_once(
     complete(work, model_set, shaped.fitted, FOR_FITTING, work.affected)
     for at, model in shaped.models.items():
         rows = training_rows(work, at)
-        yield ModelKey(FOR_FITTING, at), model.summarize(rows, np.zeros(len(rows), dtype=bool))
+        yield (FOR_FITTING, at), model.summarize(rows, np.zeros(len(rows), dtype=bool))
 
 
 def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
@@ -166,7 +166,7 @@ def _summarize_selected(
     for i in range(model_set.copies[1]):
         complete(work, model_set, shaped.fitted, i, work.affected)
         for at, conditional in model_set.replacement.items():
-            rows, key = training_rows(work, at), ModelKey(i, at)
+            rows, key = training_rows(work, at), (i, at)
             donors = conditional.donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
             yield key, shaped.models[at].summarize(rows, donors)
 
@@ -180,5 +180,5 @@ def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: 
             continue
         stream = model_set.stream.child("replacement parameters", shaped.fitted.l, j)
         posterior = stream.generator() if model_set.is_survey else None
-        samplers[i, j] = {at: its.finish(summaries[ModelKey(i, at)], posterior) for at, its in shaped.models.items()}
+        samplers[i, j] = {at: its.finish(summaries[(i, at)], posterior) for at, its in shaped.models.items()}
     return replace(shaped.fitted, replacement=samplers)

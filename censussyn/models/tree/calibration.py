@@ -94,7 +94,8 @@ class Calibration:
         offsets = _table(np.zeros((margins.starts[-1], len(self.scores) or groups.count)))
         self.present = Calibrated(margins, _table(shares), offsets, _table(self.scores))
         self.ridges = _ridges(target, margins, self.scores, shares, counts.sum(axis=1))
-        kept = slice(None, None, -(-len(subsample) // (_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)))
+        count = min(len(subsample), _KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)
+        kept = np.arange(count) * len(subsample) // count
         self.kept_leaves, cells = leaves[kept].astype(np.uint32), margins.cells(subsample.values, subsample.index[kept])
         self.kept_cells = [
             (cells[:, at] - start).astype(np.min_scalar_type(end - start))
@@ -163,6 +164,7 @@ class _Raking:
         self.shares = present.shares[:, : self._groups].astype(float)
         self.offsets = present.offsets[:, :width].astype(float)
         self._first_offsets = self.offsets.copy()
+        self._no_step = self._leaves, present.shares[:0]
         self._expect()
         self._wanted = [
             self._scored(self._sums(margin)) - excess.by_cell[cells, :width]
@@ -179,9 +181,12 @@ class _Raking:
     def _expect(self) -> None:
         self._expected = self.result().chances(self._numbered, self._leaves.astype(np.int64))
         self._expected *= self._weights[:, None]
+        self._pending = self._no_step
 
     def _by_cell(self, table: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
-        return raking_kernels.sums_by_cell(table, cells, count)[:, : self._groups]
+        """The latest step is applied on the way, which saves a pass over the records."""
+        step, self._pending = self._pending, self._no_step
+        return raking_kernels.rescale_and_sum(table, self._weights, *step, cells, count)[:, : self._groups]
 
     def _sums(self, margin: int) -> np.ndarray:
         """The expected records in each cell and group."""
@@ -248,7 +253,7 @@ class _Raking:
         factors = self._leaves_wanted / self._leaf_sums()
         factors /= (factors * self.shares).sum(axis=1, keepdims=True)
         self.shares *= factors
-        raking_kernels.rescale(self._expected, self._leaves, _table(factors), self._weights)
+        self._pending = self._leaves, _table(factors)
 
     def _step_margin(self, margin: int) -> None:
         cells, sums, ridge = self._ranges[margin], self._sums(margin), self._model.ridges[margin]
@@ -257,7 +262,7 @@ class _Raking:
         # A cell is a published statistic, so one with fewer records than a leaf may have gets no offset.
         step[self._sizes[cells] < self._model.min_cell] = 0
         self.offsets[cells] += step
-        raking_kernels.rescale(self._expected, self._cells[margin], _table(np.exp(self._powers(step))), self._weights)
+        self._pending = self._cells[margin], _table(np.exp(self._powers(step)))
 
     def _off_trend(self, margin: int) -> np.ndarray:
         """The offsets, less their straight line in a number. A ridge on that line would flatten the number's slope."""

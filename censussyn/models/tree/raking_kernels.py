@@ -5,7 +5,7 @@ Where `scores` has no rows, each group is its own score.
 
 import numpy as np
 from numba import njit
-from numpy import float32
+from numpy import float32, uint64
 
 from censussyn.models.tree.lanes import LANES, all_of, larger, load, plus, smaller, store, times, total
 
@@ -13,7 +13,7 @@ _SQUARINGS = 10
 _LIMIT = 30.0
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, error_model="numpy")
 def chances(
     cells: np.ndarray, leaves: np.ndarray, shares: np.ndarray, offsets: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
@@ -45,7 +45,7 @@ def chances(
     return found
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, error_model="numpy")
 def add_excess(
     chances: np.ndarray, groups: np.ndarray, leaves: np.ndarray, cells: np.ndarray, scores: np.ndarray,
     by_leaf: np.ndarray, by_cell: np.ndarray, sizes: np.ndarray,
@@ -71,30 +71,31 @@ def add_excess(
                 store(by_cell, cells[row, margin], lane, plus(load(by_cell, cells[row, margin], lane), own))
 
 
-@njit(nogil=True, cache=True)
-def rescale(chances: np.ndarray, cells: np.ndarray, factors: np.ndarray, weights: np.ndarray) -> None:
-    """Multiply each record's chances by its cell's factors, and make them sum to its weight again."""
-    width = chances.shape[1]
-    for row in range(len(cells)):
-        every = all_of(1e-30)
-        for lane in range(0, width, LANES):
-            every = plus(every, times(load(chances, row, lane), load(factors, cells[row], lane)))
-        scale = all_of(weights[row] / total(every))
-        for lane in range(0, width, LANES):
-            scaled = times(times(load(chances, row, lane), load(factors, cells[row], lane)), scale)
-            store(chances, row, lane, larger(scaled, all_of(1e-20)))  # smaller numbers are many times slower
-
-
-@njit(nogil=True, cache=True)
-def sums_by_cell(chances: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
-    width = chances.shape[1]
+@njit(nogil=True, cache=True, error_model="numpy")
+def rescale_and_sum(
+    expected: np.ndarray, weights: np.ndarray, scaled_by: np.ndarray, factors: np.ndarray, cells: np.ndarray, count: int
+) -> np.ndarray:
+    """Multiply each row by its `factors[scaled_by]`, if any, and bring it back to its weight. Then sum by `cells`."""
+    width = expected.shape[1]
     sums, partial = np.zeros((count, width)), np.zeros((count, width), float32)
     # Single precision holds only short sums.
-    run = max(1024, count * width // 2)
+    run = max(2048, count * width)
     for start in range(0, len(cells), run):
-        for row in range(start, min(start + run, len(cells))):
+        for row in range(uint64(start), uint64(min(start + run, len(cells)))):
+            cell = cells[row]
+            if not len(factors):
+                for lane in range(0, width, LANES):
+                    store(partial, cell, lane, plus(load(partial, cell, lane), load(expected, row, lane)))
+                continue
+            every, own = all_of(1e-30), scaled_by[row]
             for lane in range(0, width, LANES):
-                store(partial, cells[row], lane, plus(load(partial, cells[row], lane), load(chances, row, lane)))
+                every = plus(every, times(load(expected, row, lane), load(factors, own, lane)))
+            scale = all_of(weights[row] / total(every))
+            for lane in range(0, width, LANES):
+                scaled = times(times(load(expected, row, lane), load(factors, own, lane)), scale)
+                scaled = larger(scaled, all_of(1e-15))  # smaller numbers are many times slower
+                store(expected, row, lane, scaled)
+                store(partial, cell, lane, plus(load(partial, cell, lane), scaled))
         for cell in range(count):
             for lane in range(width):
                 sums[cell, lane] += partial[cell, lane]
@@ -102,7 +103,7 @@ def sums_by_cell(chances: np.ndarray, cells: np.ndarray, count: int) -> np.ndarr
     return sums
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, error_model="numpy")
 def pick_groups(chances: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The group in which each uniform number falls, and where in that group, from 0 to 1."""
     groups, places = np.empty(len(uniform), np.int64), np.empty(len(uniform))
