@@ -29,6 +29,8 @@ class Rule:
     is_universe: bool = False
     binds_draws: bool = True
     """Whether drawn values are checked against it. Not so for a constant bound, to which they are clipped."""
+    condition: Condition | None = None
+    """The requirement, or the universe. A nesting has none."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +46,10 @@ class Logic:
     rules: list[Rule] = field(default_factory=list)
     nestings: dict[str, np.ndarray] = field(default_factory=dict)
     """For each nested column, rows of a detail code, its broad code and its records."""
+    formulas: dict[str, Expression] = field(default_factory=dict)
+    """The expression of each derived number."""
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The lowest and highest value that each input column's constant bounds, and top and bottom codes, allow."""
 
     @classmethod
     def of(cls, spec: Spec, columns: Mapping[str, Column]) -> "Logic":
@@ -88,7 +94,7 @@ class Logic:
             )
             self.derived[name] = partial(_first_that_holds, conditions)
             return
-        expression = Expression(str(settings.derive), self.columns)
+        expression = self.formulas[name] = Expression(str(settings.derive), self.columns)
         may_fail = any(
             isinstance(node, ast.Call | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow)
             for node in ast.walk(expression.tree)
@@ -110,10 +116,12 @@ class Logic:
         self.derived[name] = partial(_computed, expression, decimals)
 
     def _add_column_rules(self, name: str, settings: ColumnSpec) -> None:
+        self.limits[name] = settings.bounds
         if settings.universe:
             universe = self.universes[name] = Condition(settings.universe, self.columns)
             broken = partial(_against_universe, self.columns[name], universe)
-            self._add(f"the universe of {name!r}", broken, [name, *universe.names], subject=name, is_universe=True)
+            names = [name, *universe.names]
+            self._add(f"the universe of {name!r}", broken, names, subject=name, is_universe=True, condition=universe)
         for side, (key, bound, holds) in enumerate(
             (("min", settings.min, ast.GtE()), ("max", settings.max, ast.LtE()))
         ):
@@ -128,11 +136,12 @@ class Logic:
                     within.names,
                     subject=name,
                     binds_draws=bool(limit),
+                    condition=within,
                 )
 
     def _add_edit(self, name: str, text: str) -> None:
         condition = Requirement(text, self.columns)
-        self._add(name, partial(_fails, condition), condition.names)
+        self._add(name, partial(_fails, condition), condition.names, condition=condition)
 
     def _add(
         self,
@@ -143,8 +152,10 @@ class Logic:
         subject: str | None = None,
         is_universe: bool = False,
         binds_draws: bool = True,
+        condition: Condition | None = None,
     ) -> None:
-        self.rules.append(Rule(name, broken, self.dependencies.sources(names), subject, is_universe, binds_draws))
+        sources = self.dependencies.sources(names)
+        self.rules.append(Rule(name, broken, sources, subject, is_universe, binds_draws, condition=condition))
 
 
 def applicable_only(lookup: Lookup) -> Lookup:
