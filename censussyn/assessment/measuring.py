@@ -17,6 +17,7 @@ from censussyn.assessment.settings import Settings
 from censussyn.assessment.tables import Tables
 from censussyn.compute.graphs import Compute, broadcast, call, checkpointed, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
+from censussyn.ingest.households import MEMBER
 from censussyn.io import scratch
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
@@ -214,9 +215,14 @@ def _scan_release(path: AnyPath, case: Case, intruder: Intruder) -> _ReleaseSums
 def _violations(linked: Linked, case: Case) -> dict[str, int]:
     """How often each edit rule is broken, over all the copies. Only rules on released columns can be checked."""
     broken: dict[str, int] = {}
+    members = {}
+    if households := case.plan.spec.households:
+        # A block holds whole households, so the copies can stand end to end.
+        household = linked.design[households.key]
+        members[MEMBER] = np.tile(np.arange(len(household)) - np.searchsorted(household, household), case.copies)
     for rule in case.plan.logic.rules:
         if set(rule.columns) <= case.plan.depths.keys():
-            values = {name: case.released(name, linked.rows).ravel() for name in rule.columns}
+            values = {name: case.released(name, linked.rows).ravel() for name in rule.columns} | members
             count = int(rule.broken(case.plan.logic.lookup(values.__getitem__)).sum())
             broken[rule.name] = broken.get(rule.name, 0) + count
     return broken

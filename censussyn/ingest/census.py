@@ -9,7 +9,7 @@ import numpy as np
 
 from censussyn.ingest.households import MAX_MEMBERS, MEMBER, Households
 from censussyn.io.store import Store, blocks_of
-from censussyn.spec.columns import Column
+from censussyn.spec.columns import NOT_APPLICABLE, Column
 from censussyn.spec.expressions import Lookup
 from censussyn.spec.model import Spec
 
@@ -63,11 +63,25 @@ class Census:
     block_size: int
     cells: Store | np.ndarray
     """A simulated census is held as one matrix."""
+    reference: str | None = None
+    """The condition that ingest found to pick each household's reference person, if none was declared."""
+    blank_outside: frozenset[str] = frozenset()
+    """The columns whose records outside their universe were mostly blank, and not marked by a code."""
 
     @classmethod
     def of_store(cls, store: Store) -> "Census":
+        details = store.details
+        # A store of 0.3.0 does not tell, so every column that can be not applicable is taken to be blank there.
+        may_not_apply = [name for name, c in store.columns.items() if c.partial or c.absent != NOT_APPLICABLE]
         return cls(
-            store.columns, store.details["gaps"], store.details["usable"], store.records, store.block_size, store
+            columns=store.columns,
+            gaps=details["gaps"],
+            usable=details["usable"],
+            records=store.records,
+            block_size=store.block_size,
+            cells=store,
+            reference=details.get("reference"),
+            blank_outside=frozenset(details.get("blank_outside", may_not_apply)),
         )
 
     @property

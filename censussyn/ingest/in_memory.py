@@ -11,6 +11,7 @@ from censussyn.ingest.households import MEMBER
 from censussyn.ingest.ingestion import MEMBER_COLUMN
 from censussyn.ingest.parsing import ParsedBatch, hash_keys, parse_column
 from censussyn.ingest.profile import Profile
+from censussyn.ingest.reference_person import find_reference
 from censussyn.ingest.screening import screen
 from censussyn.io.readers.cells import parse_labels
 from censussyn.io.scratch import Spill
@@ -42,7 +43,10 @@ def census_of(frame: pd.DataFrame, spec: Spec) -> Census:
 def census_from_cells(cells: dict[str, np.ndarray], columns: dict[str, Column], spec: Spec) -> Census:
     """Screen columns that are coded already, and in which each household's members are adjacent."""
     records = len(next(iter(cells.values())))
-    screened = screen(cells, np.arange(records), spec, Logic.of(spec, columns))
+    reference = find_reference(cells, columns, spec) if spec.households and not spec.households.reference else None
+    logic = Logic.of(spec, columns, reference)
+    screened = screen(cells, np.arange(records), spec, logic)
     matrix = np.column_stack([cells[name] for name in columns])
     gaps = {name: screened.gaps[name] for name in columns}
-    return Census(columns, gaps, screened.usable, records, block_size_for(spec), matrix)
+    blank = frozenset(screened.mostly_blank(logic.universes))
+    return Census(columns, gaps, screened.usable, records, block_size_for(spec), matrix, reference, blank)

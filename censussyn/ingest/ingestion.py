@@ -1,5 +1,6 @@
 """From input files to `census.zarr`: parse each partition, then recode, screen and store each block."""
 
+from collections import Counter
 from functools import lru_cache
 from operator import add
 from pathlib import Path
@@ -14,6 +15,7 @@ from censussyn.ingest.findings import Findings
 from censussyn.ingest.grouping import KeyFault
 from censussyn.ingest.households import MAX_MEMBERS, MEMBER
 from censussyn.ingest.parsing import ParsedFiles, parse_files
+from censussyn.ingest.reference_person import count_irregular, find_reference, reference_decisions
 from censussyn.ingest.screening import Screened, blankable, screen
 from censussyn.io import paths, scratch
 from censussyn.io.paths import AnyPath
@@ -22,6 +24,7 @@ from censussyn.io.readers.frames import DataFrame
 from censussyn.io.readers.protocol import Reader
 from censussyn.io.store import Store, overlaps
 from censussyn.spec.columns import CATEGORICAL, Column
+from censussyn.spec.consistency import out_of_order
 from censussyn.spec.dependencies import Dependencies
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
@@ -34,6 +37,7 @@ class _ScreenedBucket(NamedTuple):
     records: int
     key_faults: Screened
     screened: Screened
+    irregular: Counter[str]
 
 
 def ingest(
@@ -64,30 +68,48 @@ def ingest(
         findings.raise_problems()
     columns = {name: columns[name] for name in spec.columns if name in columns}
     columns |= {MEMBER: MEMBER_COLUMN} if spec.households else {}
-    logic = logic_for(spec, columns, findings)
 
     people = tables[0]
     store = Store.create(path, list(columns.values()), people.records, block_size_for(spec), kind="census")
+    reference = None
     if spec.households:
-        screened = _store_households(tables, store, spec, logic, parsed / "grouped", compute, findings)
+        bucketed = [_sort_into_buckets(table, columns, len(store.blocks), compute) for table in tables]
+        if not spec.households.reference:
+            graphs = checkpointed(_reference_in_bucket, [(0,)], bucketed[0], columns, spec)
+            (reference,) = compute("Finding the reference person", graphs)
+            findings.problems += out_of_order(spec, reference) if reference else []
+        logic = logic_for(spec, columns, findings, reference)
+        screened, irregular = _store_households(
+            tables, bucketed, store, spec, logic, parsed / "grouped", compute, findings
+        )
+        findings.decisions += reference_decisions(reference, irregular)
     else:
+        logic = logic_for(spec, columns, findings)
         graphs = checkpointed(
             _store_span, [(span,) for span in spans_of(overlaps(store.blocks, people.parts))], store, spec, logic
         )
         (screened,) = compute("Storing the census", [tree_reduce(add, graphs)])
     _report(screened, people, spec, logic, findings)
     store.mark_complete(
-        details={"gaps": {name: screened.gaps[name] for name in columns}, "usable": dict(screened.usable)}
+        details={
+            "gaps": {name: screened.gaps[name] for name in columns},
+            "usable": dict(screened.usable),
+            "reference": reference,
+            "blank_outside": screened.mostly_blank(logic.universes),
+        }
     )
     return Census.of_store(Store.open(store.path, "census"))
 
 
-def logic_for(spec: Spec, columns: dict[str, Column], findings: Findings) -> Logic:
-    """The specification's rules; or none if they are at fault, so that the other checks can go on."""
+def logic_for(spec: Spec, columns: dict[str, Column], findings: Findings, reference: str | None = None) -> Logic:
+    """The specification's rules; or none if they are at fault, so that the other checks can go on.
+
+    `reference` is `Census.reference`.
+    """
     if not findings.problems or set(spec.input_columns) <= columns.keys():
         with findings.collecting():
-            return Logic.of(spec, columns)
-    return Logic(dict(columns), Dependencies({}, frozenset()))
+            return Logic.of(spec, columns, reference)
+    return Logic(dict(columns), Dependencies({}, set()))
 
 
 def _open(spec: Spec, folder: Path, data: "DataFrame | None") -> list[tuple[list[Reader], list[str]]]:
@@ -121,24 +143,32 @@ def _store_span(span: list[tuple[range, Pieces]], store: Store, spec: Spec, logi
     return screened
 
 
+def _sort_into_buckets(
+    table: ParsedFiles, columns: dict[str, Column], buckets: int, compute: Compute
+) -> grouping.BucketedTable:
+    own = [columns[name] for name in table.profiles if name in columns]
+    graphs = checkpointed(grouping.split_into_buckets, [(path,) for path, _ in table.parts], own, buckets)
+    return grouping.BucketedTable([column.name for column in own], compute("Sorting into households", graphs))
+
+
+def _reference_in_bucket(
+    number: int, people: grouping.BucketedTable, columns: dict[str, Column], spec: Spec
+) -> str | None:
+    return find_reference(grouping.gather(number, people, None).cells, columns, spec)
+
+
 def _store_households(
     tables: list[ParsedFiles],
+    bucketed: list[grouping.BucketedTable],
     store: Store,
     spec: Spec,
     logic: Logic,
     folder: AnyPath,
     compute: Compute,
     findings: Findings,
-) -> Screened:
-    buckets, bucketed = len(store.blocks), []
-    for table in tables:
-        columns = [logic.columns[name] for name in table.profiles if name in store.columns]
-        spills = compute(
-            "Sorting into households",
-            checkpointed(grouping.split_into_buckets, [(path,) for path, _ in table.parts], columns, buckets),
-        )
-        bucketed.append(grouping.BucketedTable([column.name for column in columns], spills))
-    calls = [(number, folder / str(number)) for number in range(buckets)]
+) -> tuple[Screened, Counter[str]]:
+    """What screening counted, and the households with no reference person or several."""
+    calls = [(number, folder / str(number)) for number in range(len(store.blocks))]
     graphs = checkpointed(_screen_bucket, calls, bucketed[0], bucketed[1] if len(bucketed) > 1 else None, spec, logic)
     results: list[_ScreenedBucket] = compute("Checking the households", graphs)
 
@@ -154,7 +184,8 @@ def _store_households(
         findings.raise_problems()
     parts = [(path, result.records) for (_, path), result in zip(calls, results, strict=True)]
     compute("Storing the census", checkpointed(_store_pieces, overlaps(store.blocks, parts), store))
-    return sum((result.screened for result in results), Screened())
+    irregular = sum((result.irregular for result in results), Counter[str]())
+    return sum((result.screened for result in results), Screened()), irregular
 
 
 def _screen_bucket(
@@ -168,7 +199,7 @@ def _screen_bucket(
     cells, origins, faults = grouping.gather(number, people, households)
     screened = screen(cells, origins, spec, logic)
     scratch.save(path, cells)
-    return _ScreenedBucket(len(origins), faults, screened)
+    return _ScreenedBucket(len(origins), faults, screened, count_irregular(cells, logic))
 
 
 def _store_pieces(block: range, pieces: Pieces, store: Store) -> None:

@@ -1,6 +1,7 @@
 """Editing the input before anything is modelled: values that break a rule are counted, and set to missing."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,6 +23,13 @@ class Screened:
     broken: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[int]] = field(default_factory=dict)
     """For each broken rule, the origins of a few records."""
+    blank_outside: Counter[str] = field(default_factory=Counter)
+    """Records outside a column's universe that the input left blank."""
+    marked_outside: Counter[str] = field(default_factory=Counter)
+    """Those that it marked with a code for not applicable."""
+
+    def mostly_blank(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if self.blank_outside[name] >= self.marked_outside[name]]
 
     def note(self, rule: str, origins: np.ndarray) -> None:
         if len(origins):
@@ -33,7 +41,14 @@ class Screened:
             rule: sorted(self.examples.get(rule, []) + other.examples.get(rule, []))[:ROWS_SHOWN]
             for rule in self.examples | other.examples
         }
-        return Screened(self.gaps + other.gaps, self.usable + other.usable, self.broken + other.broken, examples)
+        return Screened(
+            gaps=self.gaps + other.gaps,
+            usable=self.usable + other.usable,
+            broken=self.broken + other.broken,
+            examples=examples,
+            blank_outside=self.blank_outside + other.blank_outside,
+            marked_outside=self.marked_outside + other.marked_outside,
+        )
 
 
 def blankable(rule: Rule, spec: Spec) -> list[str]:
@@ -46,6 +61,7 @@ def screen(cells: dict[str, np.ndarray], origins: np.ndarray, spec: Spec, logic:
     found, lookup = Screened(), logic.lookup(cells.__getitem__)
     households = Households.of(cells[MEMBER]) if spec.households else None
     shared = [name for name in spec.household_columns if name in cells]
+    given = {name: cells[name].copy() for name in logic.universes}
 
     def blank(name: str, rows: np.ndarray) -> None:
         cells[name] = np.where(households.any(rows) if households and name in shared else rows, np.nan, cells[name])
@@ -77,6 +93,10 @@ def screen(cells: dict[str, np.ndarray], origins: np.ndarray, spec: Spec, logic:
     for name in logic.dependencies.in_order(logic.universes):
         mark_outside(name)
 
+    for name, values in given.items():
+        outside = values[logic.universes[name].truth(lookup) == FALSE]
+        found.blank_outside[name] = int(np.isnan(outside).sum())
+        found.marked_outside[name] = int((outside == logic.columns[name].absent).sum())
     for name, values in cells.items():
         found.gaps[name] = int(np.isnan(values).sum())
         absent = int((values == logic.columns[name].absent).sum()) if name in logic.universes else 0

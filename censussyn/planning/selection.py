@@ -18,7 +18,7 @@ from censussyn.spec.columns import Column
 from censussyn.spec.expressions import FALSE, Condition, Lookup, constant_in, find_column
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
-from censussyn.spec.syntax import parse
+from censussyn.spec.syntax import parse, with_calls_named
 
 MAX_COMBINATIONS = 20_000_000
 _QUANTILE_POINTS = 1 << 20
@@ -140,7 +140,7 @@ def make_selection(spec: Spec, census: Census, logic: Logic, compute: Compute) -
     """Compile the conditions, with a pass over the census for each `count` and `quantile` in them."""
     facts = _CensusFacts(census, logic, compute)
     texts = {name: spec.selection_of(name) for name in spec.replaced if name in census.columns}
-    trees = {text: facts.visit(parse(text)) for text in texts.values() if text is not None}
+    trees = {text: facts.visit(with_calls_named(parse(text))) for text in texts.values() if text is not None}
     columns = logic.columns | {name: Column(name, "integer") for name in facts.tables}
     conditions = {text: Condition(tree, columns) for text, tree in trees.items()}
     by_column = {name: None if text is None else conditions[text] for name, text in texts.items()}

@@ -1,24 +1,25 @@
 """Checks across the tables of a specification, which need no data."""
 
+import ast
 import codecs
 from collections import Counter
 from collections.abc import Iterator
 
 from censussyn.errors import InputError, Problem, private, suggest
 from censussyn.spec.columns import CATEGORICAL, RESERVED
-from censussyn.spec.dependencies import Dependencies
+from censussyn.spec.dependencies import Dependencies, tree_of
 from censussyn.spec.model import MAX_COPIES, Spec
-from censussyn.spec.syntax import names_in, parse
+from censussyn.spec.syntax import household_calls, names_in, parse, with_calls_named
 
 
 def inconsistencies(spec: Spec, declared: list[str]) -> list[Problem]:
     """Every fault across the tables. `declared` names all of [columns], even those whose entries are faulty."""
     unknown = list(_unknown_names(spec, declared))
-    return [*unknown, *_misused_columns(spec), *([] if unknown else _out_of_order(spec)), *_bad_settings(spec)]
+    return [*unknown, *_misused_columns(spec), *([] if unknown else out_of_order(spec)), *_bad_settings(spec)]
 
 
 def _named_columns(spec: Spec) -> dict[str, list[str]]:
-    """Each key of the specification that lists input columns, with its list."""
+    """Each key of the specification that lists columns, with its list."""
     lists = {"sample.strata": spec.sample.strata if spec.sample else []}
     if spec.synthesize:
         lists["synthesize.columns"] = spec.synthesize.columns
@@ -36,6 +37,8 @@ def _expressions(spec: Spec) -> Iterator[tuple[str, str]]:
     """The text of each condition and expression, after its key."""
     for text in filter(None, dict.fromkeys(map(spec.selection_of, spec.replaced))):
         yield "synthesize.where", text
+    if spec.households and spec.households.reference is not None:
+        yield "households.reference", spec.households.reference
     for number, text in enumerate(spec.rules.edits, 1):
         yield f"rules.edits, rule {number}", text
     for name, column in spec.columns.items():
@@ -51,11 +54,17 @@ def _unknown_names(spec: Spec, declared: list[str]) -> Iterator[Problem]:
                 yield Problem(key, f"{name!r} is not under [columns]. {suggest(name, declared)}")
             elif times > 1:
                 yield Problem(key, f"{name!r} is listed twice.")
-            elif name in spec.derived:
+            elif name in spec.derived and not (key.startswith("calibration.") or key.endswith(".predictors")):
                 yield Problem(key, f"{name!r} is derived, so it is never modelled or sampled by. Name its sources.")
     for key, text in _expressions(spec):
         try:
-            for name in [] if text in declared else names_in(parse(text)):
+            tree = ast.Name(text) if text in declared else parse(text)
+            for call in household_calls(tree)[:1]:
+                if not spec.households:
+                    yield Problem(key, f"{ast.unparse(call.func)}() speaks of a household, so it needs [households].")
+                elif key == "households.reference":
+                    yield Problem(key, "it picks one member by their own values, so it can't speak of the others.")
+            for name in names_in(tree):
                 if name not in declared:
                     yield Problem(key, f"{private(name)} is not a column. {suggest(name, declared)} Quote a label.")
         except InputError as error:
@@ -67,10 +76,10 @@ def _unknown_names(spec: Spec, declared: list[str]) -> Iterator[Problem]:
             )
 
 
-def _out_of_order(spec: Spec) -> Iterator[Problem]:
+def out_of_order(spec: Spec, found_reference: str | None = None) -> Iterator[Problem]:
     """Faults in how columns depend on one another, through universes, nesting and derivation."""
     try:
-        dependencies = Dependencies.of(spec)
+        dependencies = Dependencies.of(spec, found_reference)
     except InputError as error:
         yield from error.keyed_problems
         return
@@ -83,13 +92,24 @@ def _out_of_order(spec: Spec) -> Iterator[Problem]:
             yield Problem(
                 f"columns.{name}", f"it is part of the design, so it can't depend on the replaced {replaced[0]!r}."
             )
-        if name in spec.household_columns and ancestors - set(spec.household_columns):
+        if name in spec.household_columns and _differs_by_member(name, spec):
             yield Problem(f"columns.{name}", "it is the household's, so its universe may use only households.columns.")
         if column.nested_in in spec.replaced and name not in spec.replaced:
             yield Problem(f"columns.{name}", f"it would give the replaced {column.nested_in!r} away. Replace it too.")
         for group in column.groups:
             if group == name or (group in spec.columns and spec.columns[group].type == "number"):
                 yield Problem(f"columns.{name}.within", "groups are other categories, ordinals or integers.")
+
+
+def _differs_by_member(name: str, spec: Spec) -> bool:
+    """Whether a column's universe, nesting or derivation can differ between the members of a household."""
+    column = spec.columns[name]
+    trees = [tree_of(text, spec) for text in (column.universe, column.nested_in, *column.derivations) if text]
+    named = [other for tree in trees for other in names_in(with_calls_named(tree)) if other in spec.columns]
+    return any(
+        _differs_by_member(other, spec) if other in spec.derived else other not in spec.household_columns
+        for other in named
+    )
 
 
 def _misused_columns(spec: Spec) -> Iterator[Problem]:

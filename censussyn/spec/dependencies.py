@@ -1,33 +1,55 @@
 """Which columns must be settled before which."""
 
+import ast
 from collections.abc import Iterable
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 from censussyn.errors import InputError, Problem
 from censussyn.spec.model import Spec
-from censussyn.spec.syntax import names_in, parse
+from censussyn.spec.syntax import household_calls, names_in, parse
+
+
+def tree_of(text: str, spec: Spec) -> ast.expr:
+    """The tree of an expression, which may be a column's bare name."""
+    return ast.Name(text) if text in spec.columns else parse(text)
+
+
+def reference_of(spec: Spec, found: str | None) -> str | None:
+    """The condition that picks the reference person: the declared one, or else the one that ingest found."""
+    return (spec.households.reference or found) if spec.households else None
 
 
 @dataclass(frozen=True)
 class Dependencies:
     parents: dict[str, list[str]]
     """The columns named by a column's universe, nesting or derivation."""
-    derived: frozenset[str]
+    derived: set[str]
 
     @classmethod
-    def of(cls, spec: Spec) -> "Dependencies":
+    def of(cls, spec: Spec, found_reference: str | None = None) -> "Dependencies":
+        reference = reference_of(spec, found_reference)
+
+        def named_by(text: str) -> list[str]:
+            tree = tree_of(text, spec)
+            refers = any(ast.unparse(call.func) == "reference" for call in household_calls(tree))
+            return [*names_in(tree), *(names_in(parse(reference)) if reference and refers else [])]
+
         parents = {}
         for name, column in spec.columns.items():
             texts = [*([column.universe] if column.universe else []), *column.derivations]
-            named = [other for text in texts for other in ([text] if text in spec.columns else names_in(parse(text)))]
+            named = [other for text in texts for other in named_by(text)]
             parents[name] = list(dict.fromkeys([*named, *([column.nested_in] if column.nested_in else [])]))
         try:
             TopologicalSorter(parents).prepare()
         except CycleError as error:
             circle = " <- ".join(error.args[1])
             raise InputError(Problem("columns", f"these depend on one another in a circle: {circle}.")) from None
-        return cls(parents, frozenset(spec.derived))
+        return cls(parents, set(spec.derived))
+
+    def add_derived(self, name: str, parents: list[str]) -> None:
+        self.parents[name] = parents
+        self.derived.add(name)
 
     def ancestors(self, name: str) -> set[str]:
         """The columns that this one depends on, directly or through others."""

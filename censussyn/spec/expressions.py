@@ -9,7 +9,7 @@ import numpy as np
 
 from censussyn.errors import InputError, closest, private, suggest
 from censussyn.spec.columns import NOT_APPLICABLE, Column, label_of
-from censussyn.spec.syntax import names_in, parse
+from censussyn.spec.syntax import household_calls, names_in, parse, text_of, with_calls_named
 
 FALSE, UNDECIDED, TRUE = np.int8(0), np.int8(1), np.int8(2)
 Lookup = Callable[[str], np.ndarray]
@@ -82,6 +82,16 @@ def constant_in(node: ast.expr) -> object:
     return value if isinstance(value, int | float | str) else None
 
 
+def limit_names(name: str) -> tuple[str, str]:
+    """The hidden columns with the least and the most that a count of members can be, whatever fills the gaps."""
+    return f"at least {name}", f"at most {name}"
+
+
+def applicable_only(lookup: Lookup) -> Lookup:
+    """A lookup that gives NaN for a number that does not apply."""
+    return lambda name: np.where((values := lookup(name)) == NOT_APPLICABLE, np.nan, values)
+
+
 def _ordered_levels(column: Column) -> list[str]:
     return [label for code, label in enumerate(column.labels) if code != column.absent]
 
@@ -92,8 +102,15 @@ class Expression:
     def __init__(self, source: str | ast.expr, columns: Mapping[str, Column]) -> None:
         if isinstance(source, str):
             source = ast.Name(source) if source in columns else parse(source)
-        self.tree = source
-        self.names = names_in(source)
+        for call in household_calls(source):
+            if text_of(call) not in columns:
+                raise InputError(
+                    f"{ast.unparse(call.func)}() is for the edit rules, derived columns, universes, bounds and "
+                    "synthesize.where of a specification with [households]."
+                )
+        self.tree = with_calls_named(source)
+        self.names = names_in(self.tree)
+        self._counts = {name for name in self.names if limit_names(name)[0] in columns}
         self._columns = {name: find_column(name, columns) for name in self.names}
         # In binary, 0.1 + 0.2 is not 0.3. Amounts with a few decimals must still add up.
         exact = all(column.categorical or column.decimals is not None for column in self._columns.values())
@@ -106,6 +123,26 @@ class Expression:
         """The values, with a condition as 0 or 1, and NaN where there is none."""
         with np.errstate(all="ignore"):
             return np.asarray(self._number(self.tree, lookup), dtype=float)
+
+    @property
+    def decimals(self) -> int | None:
+        """Sums of amounts keep their decimals, without the stray digits of binary arithmetic. None for the rest."""
+        others = ast.Call | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow | ast.Mult | ast.Constant
+        known = [column.decimals for column in self._columns.values() if column.decimals is not None]
+        adds_only = not any(isinstance(node, others) for node in ast.walk(self.tree))
+        return max(known) if adds_only and len(known) == len(self._columns) else None
+
+    def column(self, lookup: Lookup, decimals: int | None) -> np.ndarray:
+        """The values as a column holds them: NaN where a gap hides one, and NOT_APPLICABLE where there is none."""
+        values = self._where_applicable(lookup)
+        values = values if decimals is None else np.round(values, decimals)
+        if (finite := np.isfinite(values)).all():
+            return values
+        unknown = np.logical_or.reduce([np.isnan(lookup(name)) for name in self.names])
+        return np.where(finite, values, np.where(unknown, np.nan, NOT_APPLICABLE))
+
+    def _where_applicable(self, lookup: Lookup) -> np.ndarray:
+        return self.numbers(applicable_only(lookup))
 
     def _number(self, node: ast.expr, lookup: Lookup) -> np.ndarray | float:
         if is_condition(node):
@@ -162,14 +199,45 @@ class Expression:
             a, b = self._codes(left, column, lookup), self._codes(right, column, lookup)
         else:
             a, b = self._number(left, lookup), self._number(right, lookup)
-            if isinstance(left, ast.BinOp) or isinstance(right, ast.BinOp):
+            if self._is_rounded(left) or self._is_rounded(right):
                 a = np.where(np.isclose(a, b, rtol=1e-13, atol=self._rounding), b, a)
         truth = np.where(np.isnan(a) | np.isnan(b), UNDECIDED, _COMPARISONS[type(operator)](a, b) * TRUE)
-        for name in {*names_in(left), *names_in(right)}:
+        names = {*names_in(left), *names_in(right)}
+        if not column and names & self._counts and (truth == UNDECIDED).any():
+            truth = np.where(truth == UNDECIDED, self._within_limits(left, operator, right, lookup), truth)
+        for name in names:
             used = self._columns[name]
-            if used.partial or (ordering and used.absent != NOT_APPLICABLE):
+            # The reference person's label is NOT_APPLICABLE where there is no such person.
+            if used.partial:
+                truth = np.where(lookup(name) == NOT_APPLICABLE, self._if_not_applicable(operator), truth)
+            if used.absent != NOT_APPLICABLE and ordering:
                 truth = np.where(lookup(name) == used.absent, self._if_not_applicable(operator), truth)
         return truth
+
+    def _is_rounded(self, node: ast.expr) -> bool:
+        """Whether binary arithmetic may have left stray digits."""
+        if isinstance(node, ast.Name):
+            return node.id.startswith(("household_sum(", "reference(")) and self._columns[node.id].decimals is None
+        return isinstance(node, ast.BinOp)
+
+    def _within_limits(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, lookup: Lookup) -> np.ndarray:
+        """A comparison of counts of members, decided where the members with gaps could not change it."""
+        low, high = (self._limit(ast.BinOp(left, ast.Sub(), right), lookup, upper) for upper in (False, True))
+        at_low, at_high = (_COMPARISONS[type(operator)](limit, 0) for limit in (low, high))
+        settled = (at_low == at_high) & ~np.isnan(low + high)
+        if isinstance(operator, ast.Eq | ast.NotEq):
+            settled &= low * high >= 0
+        return np.where(settled, at_low * TRUE, UNDECIDED)
+
+    def _limit(self, node: ast.expr, lookup: Lookup, upper: bool) -> np.ndarray | float:
+        match node:
+            case ast.Name(name) if name in self._counts:
+                return lookup(limit_names(name)[upper])
+            case ast.BinOp(left, ast.Add(), right):
+                return self._limit(left, lookup, upper) + self._limit(right, lookup, upper)
+            case ast.BinOp(left, ast.Sub(), right):
+                return self._limit(left, lookup, upper) - self._limit(right, lookup, not upper)
+        return self._number(node, lookup)
 
     def _if_not_applicable(self, operator: ast.cmpop) -> np.int8:
         """The result of a comparison with a value that does not apply."""
@@ -188,10 +256,21 @@ class Expression:
                 return codes
             known = {label: code for code, label in enumerate(column.labels)}
             recoded = np.array([*(known.get(label, -1) for label in other.labels), np.nan])
-            return recoded[np.nan_to_num(codes, nan=-1).astype(int)]
+            return recoded[np.nan_to_num(codes, nan=-1, neginf=-1).astype(int)]
         if (value := constant_in(node)) is None:
             raise InputError(f"Column {column.name!r} holds labels. Compare it with a label in quotes.")
         return code_of(value, column)
+
+
+class Summand(Expression):
+    """Arithmetic in which a number that does not apply counts as 0."""
+
+    def _where_applicable(self, lookup: Lookup) -> np.ndarray:
+        return self.numbers(lookup)
+
+    def _number(self, node: ast.expr, lookup: Lookup) -> np.ndarray | float:
+        values = super()._number(node, lookup)
+        return np.where(values == NOT_APPLICABLE, 0.0, values) if isinstance(node, ast.Name) else values
 
 
 class Condition(Expression):

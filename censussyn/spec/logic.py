@@ -1,17 +1,21 @@
 """What must hold in every record: universes, bounds, edit rules and derived columns."""
 
 import ast
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from censussyn.errors import InputError, Problem
-from censussyn.spec.columns import NOT_APPLICABLE, Column
-from censussyn.spec.dependencies import Dependencies
+from censussyn.spec.between_members import HouseholdCall, compile_call
+from censussyn.spec.columns import Column
+from censussyn.spec.dependencies import Dependencies, reference_of, tree_of
 from censussyn.spec.expressions import FALSE, TRUE, UNDECIDED, Condition, Expression, Lookup, Requirement
+from censussyn.spec.expressions import applicable_only as applicable_only
 from censussyn.spec.model import ColumnSpec, Spec
+from censussyn.spec.syntax import household_calls, names_in, parse, text_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +33,8 @@ class Rule:
     is_universe: bool = False
     binds_draws: bool = True
     """Whether drawn values are checked against it. Not so for a constant bound, to which they are clipped."""
+    between_members: bool = False
+    """Whether it depends on the household's other members, so that `broken` needs whole households."""
     condition: Condition | None = None
     """The requirement, or the universe. A nesting has none."""
 
@@ -46,32 +52,88 @@ class Logic:
     rules: list[Rule] = field(default_factory=list)
     nestings: dict[str, np.ndarray] = field(default_factory=dict)
     """For each nested column, rows of a detail code, its broad code and its records."""
+    reference: Condition | None = None
+    """Who a household's reference person is: the first member who meets it."""
+    between_members: dict[str, HouseholdCall] = field(default_factory=dict)
+    """The hidden derived columns, each named by its call's text. They alone need a lookup of whole households."""
     formulas: dict[str, Expression] = field(default_factory=dict)
     """The expression of each derived number."""
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The lowest and highest value that each input column's constant bounds, and top and bottom codes, allow."""
 
     @classmethod
-    def of(cls, spec: Spec, columns: Mapping[str, Column]) -> "Logic":
-        logic, problems = cls(dict(columns), Dependencies.of(spec)), []
-        steps: list[tuple[str, Callable[[], None]]] = []
-        for name in logic.dependencies.in_order(spec.derived):
-            steps.append((f"columns.{name}.derive", partial(logic._add_derived, name, spec.columns[name])))
-        steps += [
-            (f"columns.{name}", partial(logic._add_column_rules, name, spec.columns[name]))
-            for name in columns
-            if name in spec.columns
-        ]
-        for number, text in enumerate(spec.rules.edits, 1):
-            steps.append((f"rules.edits, rule {number}", partial(logic._add_edit, f"edit rule {number}", text)))
-        for key, step in steps:
+    def of(cls, spec: Spec, columns: Mapping[str, Column], found_reference: str | None = None) -> "Logic":
+        """`found_reference` is `Census.reference`, which serves where the specification declares none."""
+        logic, problems = cls(dict(columns), Dependencies.of(spec, found_reference)), []
+
+        @contextmanager
+        def at(key: str) -> Iterator[None]:
             try:
-                step()
+                yield
             except InputError as error:
                 problems.append(Problem(key, str(error)))
+
+        def derive(names: Iterable[str]) -> None:
+            for name in logic.dependencies.in_order(names):
+                with at(f"columns.{name}.derive"):
+                    logic._add_calls(spec.columns[name].derivations, spec)
+                    logic._add_derived(name, spec.columns[name])
+
+        # The reference person may be picked by a derived column, and other derived columns may speak of that person.
+        reference = reference_of(spec, found_reference)
+        named = names_in(parse(reference)) if reference else []
+        needed = {*named, *(other for name in named for other in logic.dependencies.ancestors(name))}
+        derive(name for name in spec.derived if name in needed)
+        if reference:
+            with at("households.reference"):
+                logic = replace(logic, reference=logic._within_record(reference))
+            if problems:
+                raise InputError(*problems)
+        derive(name for name in spec.derived if name not in needed)
+        for name in filter(spec.columns.__contains__, columns):
+            with at(f"columns.{name}"):
+                settings = spec.columns[name]
+                logic._add_calls([settings.universe, settings.min, settings.max], spec)
+                logic._add_column_rules(name, settings)
+        for number, text in enumerate(spec.rules.edits, 1):
+            with at(f"rules.edits, rule {number}"):
+                logic._add_calls([text], spec)
+                logic._add_edit(f"edit rule {number}", text)
+        with at("synthesize.where"):
+            logic._add_calls(map(spec.selection_of, spec.replaced), spec)
         if problems:
             raise InputError(*problems)
         return logic
+
+    def spans_members(self, names: Iterable[str]) -> bool:
+        """Whether any of these columns is computed from other members' values, even through a derived column."""
+        parents = self.dependencies.parents
+        return any(
+            name in self.between_members or (name in self.derived and self.spans_members(parents[name]))
+            for name in names
+        )
+
+    def _within_record(self, text: str) -> Condition:
+        tree = parse(text)
+        if household_calls(tree) or self.spans_members(names_in(tree)):
+            raise InputError("it picks one member by their own values, so it can't speak of the other members.")
+        return Condition(tree, self.columns)
+
+    def _add_calls(self, texts: Iterable[str | float | None], spec: Spec) -> None:
+        """Make a hidden column of each household call in these expressions."""
+        for call in (call for text in texts if isinstance(text, str) for call in household_calls(tree_of(text, spec))):
+            if text_of(call) in spec.columns:
+                raise InputError(f"A column has the very name of this call of {ast.unparse(call.func)}(). Rename it.")
+            if spec.households and text_of(call) not in self.between_members:
+                for hidden in compile_call(call, self.columns, self.reference):
+                    name = hidden.column.name
+                    self.columns[name], self.derived[name], self.between_members[name] = hidden.column, hidden, hidden
+                    self.dependencies.add_derived(name, hidden.names)
+
+    def _note_calls(self, name: str, expressions: Iterable[Expression]) -> None:
+        """List the hidden columns that a derived column uses among its parents."""
+        used = [other for expression in expressions for other in expression.names if other in self.between_members]
+        self.dependencies.add_derived(name, list(dict.fromkeys([*self.dependencies.parents[name], *used])))
 
     def lookup(self, of_input: Lookup) -> Lookup:
         """Extend a lookup of the input's columns to the derived ones, which it computes on demand."""
@@ -93,6 +155,7 @@ class Logic:
                 name, settings.type, (*settings.derive, "not applicable"), absent=len(conditions)
             )
             self.derived[name] = partial(_first_that_holds, conditions)
+            self._note_calls(name, conditions)
             return
         expression = self.formulas[name] = Expression(str(settings.derive), self.columns)
         may_fail = any(
@@ -100,20 +163,12 @@ class Logic:
             for node in ast.walk(expression.tree)
         )
         sources = [self.columns[source] for source in expression.names]
-        # Sums of amounts keep their decimals, without the stray digits of binary arithmetic.
-        adds_only = not may_fail and not any(
-            isinstance(node, ast.Mult | ast.Constant) for node in ast.walk(expression.tree)
-        )
-        known = [source.decimals for source in sources if source.decimals is not None]
-        decimals = None
-        if settings.type == "integer":
-            decimals = 0
-        elif adds_only and len(known) == len(sources):
-            decimals = max(known)
+        decimals = 0 if settings.type == "integer" else expression.decimals
         self.columns[name] = Column(
             name, settings.type, decimals=decimals, partial=may_fail or any(s.partial for s in sources)
         )
-        self.derived[name] = partial(_computed, expression, decimals)
+        self.derived[name] = partial(expression.column, decimals=decimals)
+        self._note_calls(name, [expression])
 
     def _add_column_rules(self, name: str, settings: ColumnSpec) -> None:
         self.limits[name] = settings.bounds
@@ -147,20 +202,15 @@ class Logic:
         self,
         name: str,
         broken: Callable[[Lookup], np.ndarray],
-        names: Iterable[str],
+        names: list[str],
         *,
         subject: str | None = None,
         is_universe: bool = False,
         binds_draws: bool = True,
         condition: Condition | None = None,
     ) -> None:
-        sources = self.dependencies.sources(names)
-        self.rules.append(Rule(name, broken, sources, subject, is_universe, binds_draws, condition=condition))
-
-
-def applicable_only(lookup: Lookup) -> Lookup:
-    """A lookup that gives NaN for a number that does not apply."""
-    return lambda name: np.where((values := lookup(name)) == NOT_APPLICABLE, np.nan, values)
+        sources, between = self.dependencies.sources(names), self.spans_members(names)
+        self.rules.append(Rule(name, broken, sources, subject, is_universe, binds_draws, between, condition))
 
 
 def _fails(condition: Condition, lookup: Lookup) -> np.ndarray:
@@ -177,13 +227,6 @@ def _outside_nest(detail: str, broad: str, broad_of: np.ndarray, lookup: Lookup)
     """`broad_of` is -1 for a detail that was never seen with a broad code, and at its end for a gap."""
     expected, found = broad_of[np.nan_to_num(lookup(detail), nan=-1).astype(int)], lookup(broad)
     return (expected >= 0) & ~np.isnan(found) & (expected != found)
-
-
-def _computed(expression: Expression, decimals: int | None, lookup: Lookup) -> np.ndarray:
-    values = expression.numbers(applicable_only(lookup))
-    unknown = np.logical_or.reduce([np.isnan(lookup(name)) for name in expression.names])
-    values = values if decimals is None else np.round(values, decimals)
-    return np.where(np.isfinite(values), values, np.where(unknown, np.nan, NOT_APPLICABLE))
 
 
 def _first_that_holds(conditions: list[Condition], lookup: Lookup) -> np.ndarray:

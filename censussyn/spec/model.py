@@ -185,6 +185,7 @@ class HouseholdsSpec(SpecTable):
     path: str | None = None
     columns: Names = []
     summaries: Names | None = None
+    reference: str | None = None
 
 
 class RulesSpec(SpecTable):

@@ -3,11 +3,13 @@
 import ast
 import re
 import warnings
+from copy import deepcopy
 
 from censussyn.errors import InputError, private
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
+HOUSEHOLD_FUNCTIONS = ("reference", "members", "household_sum")
 
 _TOKEN = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)""")
 _KEYWORDS = {"and", "or", "not", "in", "True", "False"}
@@ -71,3 +73,28 @@ def names_in(tree: ast.AST) -> list[str]:
     functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     found = (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in functions)
     return list(dict.fromkeys(found))
+
+
+def text_of(tree: ast.expr) -> str:
+    """The text of a tree, which is the same however it was spaced or quoted."""
+    tree = deepcopy(tree)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and (not node.id.isidentifier() or node.id in _KEYWORDS):
+            node.id = f"`{node.id}`"
+    return ast.unparse(tree)
+
+
+def household_calls(tree: ast.AST) -> list[ast.Call]:
+    """The calls of `HOUSEHOLD_FUNCTIONS` in a tree, each after those inside it."""
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    return [call for call in reversed(calls) if ast.unparse(call.func) in HOUSEHOLD_FUNCTIONS]
+
+
+def with_calls_named(tree: ast.expr) -> ast.expr:
+    """The tree with the name of its hidden column, which is its text, in place of each household call."""
+    return _CallNamer().visit(deepcopy(tree)) if household_calls(tree) else tree
+
+
+class _CallNamer(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        return ast.Name(text_of(node)) if ast.unparse(node.func) in HOUSEHOLD_FUNCTIONS else self.generic_visit(node)
