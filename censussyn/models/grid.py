@@ -1,4 +1,4 @@
-"""The steps on which a number's values lie, such as quarters or whole hundreds, and the coarser ones where they heap."""
+"""The step on which a number's values lie, such as a quarter or a hundred, and the coarser ones where they heap."""
 
 import math
 from dataclasses import dataclass, replace

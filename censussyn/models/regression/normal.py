@@ -3,7 +3,7 @@
 A posterior draw is sigma^2 = RSS / chi^2(n - p), and then beta ~ N(beta_hat, sigma^2 (X'X)^-1).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import add
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from censussyn.errors import InputError
+from censussyn.models.grid import Grid
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.regression.linear import Regressors, inverse_root, location_and_spread
 from censussyn.randomness import Stream
-from censussyn.spec.columns import Column
 
 MAX_INDICATORS = 1_000
 # A level of one or two records would be fitted exactly, and hand them their own values back.
@@ -33,6 +33,7 @@ class Normal:
         self._target = target
         self._regressors = Regressors(target, subsample, _MIN_LEVEL, MAX_INDICATORS)
         self._centre, _ = location_and_spread(subsample.column(target.position))
+        self._grid = Grid.of(target.column, subsample.column(target.position)).within(target.low, target.high)
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> SumsOfSquares:
         response = rows.column(self._target.position) - self._centre
@@ -59,13 +60,12 @@ class Normal:
             effects = effects + spread * posterior.standard_normal(effects.shape)
         coefficients = root @ effects
         coefficients[0] += self._centre
-        column = replace(self._target.column, low=self._target.low, high=self._target.high)
-        return NormalSampler(column, self._regressors, coefficients, spread)
+        return NormalSampler(self._grid, self._regressors, coefficients, spread)
 
 
 @dataclass(frozen=True, repr=False)
 class NormalSampler:
-    column: Column
+    grid: Grid
     regressors: Regressors
     coefficients: np.ndarray
     spread: float
@@ -74,11 +74,15 @@ class NormalSampler:
         return self.regressors.predict(rows, self.coefficients)[:, 0]
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
-        mean = self.mean(rows)
+        grid, (for_value, for_heap) = self.grid, rows.uniforms(stream)
         # Whatever rounds to a bound is within the range.
-        slack = 0.0 if self.column.decimals is None else 0.5 * 10.0**-self.column.decimals
-        low, high = self.column.low - slack, self.column.high + slack
-        return self.column.tidy(truncated_normal(rows.uniforms(stream)[0], mean, self.spread, low, high))
+        slack = grid.steps[0] / grid.scale / 2 if len(grid.steps) else 0.0
+        low, high = grid.column.low - slack, grid.column.high + slack
+        # The residuals include the heaping's variance. If they have less, the predictors carry the heaps.
+        is_heaped = len(grid.steps) > 1 and self.spread**2 > grid.rounding_variance / 4
+        spread = np.sqrt(max(self.spread**2 - is_heaped * grid.rounding_variance, 0))
+        drawn = truncated_normal(for_value, self.mean(rows), spread, low, high)
+        return grid.snap(drawn, for_heap) if is_heaped else grid.nearest(drawn)
 
 
 def truncated_normal(
