@@ -110,7 +110,7 @@ class Expression:
                 )
         self.tree = with_calls_named(source)
         self.names = names_in(self.tree)
-        self._counts = {name for name in self.names if limit_names(name)[0] in columns}
+        self._counts = {name for name in self.names if name.startswith("members(") and limit_names(name)[0] in columns}
         self._columns = {name: find_column(name, columns) for name in self.names}
         # In binary, 0.1 + 0.2 is not 0.3. Amounts with a few decimals must still add up.
         exact = all(column.categorical or column.decimals is not None for column in self._columns.values())

@@ -79,7 +79,7 @@ def text_of(tree: ast.expr) -> str:
     """The text of a tree, which is the same however it was spaced or quoted."""
     tree = deepcopy(tree)
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and (not node.id.isidentifier() or node.id in _KEYWORDS):
+        if isinstance(node, ast.Name) and (not re.fullmatch(r"[^\W\d]\w*", node.id) or node.id in _KEYWORDS):
             node.id = f"`{node.id}`"
     return ast.unparse(tree)
 
