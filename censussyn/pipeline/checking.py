@@ -19,6 +19,7 @@ from censussyn.io.readers.frames import DataFrame
 from censussyn.models import choose_method
 from censussyn.planning.plan import Plan, make_plan
 from censussyn.planning.proxies import look_for_proxies
+from censussyn.planning.satisfiability import check_satisfiable
 from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request
 from censussyn.query.source import Source
@@ -193,6 +194,7 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             "Use it for comparisons, and assess the release before you publish it."
         )
     plan = make_plan(spec, census, compute, findings)
+    check_satisfiable(plan, census, compute, findings)
     faulty = any(problem.is_within(table) for problem in findings.problems for table in _TABLES_THAT_MODELS_NEED)
     if plan.selected and not faulty and set(spec.input_columns) <= census.columns.keys():
         # A fixed stream, so that `check` and every run reach the same verdict.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from censussyn.spec.expressions import Requirement
-from censussyn.spec.logic import Logic
+from censussyn.spec.logic import Logic, Rule
 from censussyn.spec.syntax import names_in
 
 _OPPOSITE: dict[type, type] = {
@@ -60,8 +60,28 @@ class AnyOf:
     parts: list["Clause"]
 
 
-Clause = Inequality | AllOf | AnyOf | Requirement
+@dataclass(frozen=True, repr=False)
+class Applicability:
+    """The column applies, or it does not. A gap may turn out either way."""
+
+    name: str
+    applies: bool
+
+
+Clause = Inequality | AllOf | AnyOf | Applicability | Requirement
 """A `Requirement` is a test of labels or a non-linear one: it is true, false or undecided, and sets no limit."""
+
+
+def clauses_of_rule(rule: Rule, logic: Logic) -> list[Clause]:
+    """The clauses that must all hold. A nesting has none."""
+    if rule.condition is None:
+        return []
+    if not (rule.is_universe and rule.subject):
+        return conjuncts(clause_of(rule.condition.tree, logic))
+    return [
+        AnyOf([Applicability(rule.subject, applies), clause_of(rule.condition.tree, logic, negated=applies)])
+        for applies in (False, True)
+    ]
 
 
 def clause_of(node: ast.expr, logic: Logic, negated: bool = False) -> Clause:

@@ -1,24 +1,26 @@
 """The interval that the rules leave for a number, given the rest of its record."""
 
+import ast
 import math
 from collections.abc import Iterable
 from functools import partial, reduce
 from itertools import accumulate
+from typing import Literal
 
 import numpy as np
 
 from censussyn.spec.clauses import (
     AnyOf,
+    Applicability,
     Clause,
     Inequality,
     LinearSum,
-    clause_of,
-    conjuncts,
+    clauses_of_rule,
     equality,
     inequalities,
 )
 from censussyn.spec.columns import NOT_APPLICABLE
-from censussyn.spec.expressions import FALSE, TRUE, Lookup, Requirement
+from censussyn.spec.expressions import FALSE, TRUE, Expression, Lookup, Requirement, limit_names
 from censussyn.spec.logic import Logic, Rule
 
 OTHERS_SUM = "others' known sum of {}"
@@ -26,21 +28,23 @@ OTHERS_LACKING = "others lacking {}"
 _MAX_PASSES = 12
 
 Limits = tuple[np.ndarray, np.ndarray]
+Reach = Literal["declared", "floored", "observed"]
+"""What a gap may hold: anything within the constant bounds; that, but from 0 up in a column that has no minimum and
+was never negative; or a value in the column's own range."""
 
 
 class Ranges:
     """What the linear parts of bounds and edit rules imply. It never excludes a value that could meet them."""
 
     def __init__(self, logic: Logic, rules: Iterable[Rule] | None = None) -> None:
+        """`rules` are by default the edit rules and the bounds by other columns, without the universes."""
         self.logic = logic
-        calls = getattr(logic, "between_members", {})
-        self.calls = {name: (call.function, _plain_column(call.argument, logic)) for name, call in calls.items()}
-        self.clauses = [
-            clause
-            for rule in (logic.rules if rules is None else rules)
-            if rule.condition and rule.binds_draws and not rule.is_universe
-            for clause in conjuncts(clause_of(rule.condition.tree, logic))
-        ]
+        self.calls: dict[str, tuple[str, str | None]] = {
+            name: (call.function, _plain_column(call.argument, logic)) for name, call in logic.between_members.items()
+        }
+        if rules is None:
+            rules = [rule for rule in logic.rules if rule.binds_draws and not rule.is_universe]
+        self.clauses = [clause for rule in rules for clause in clauses_of_rule(rule, logic)]
         used = _variables(self.clauses)
         self.summed = {name: of for name, (kind, of) in self.calls.items() if kind == "household_sum" and of}
         for name, of in self.summed.items():
@@ -73,20 +77,20 @@ class Ranges:
         fits &= low <= high
         return np.where(fits, low, np.inf) + 0.0, np.where(fits, high, -np.inf) + 0.0
 
-    def fillable(self, lookup: Lookup, records: int, floors: bool = True) -> np.ndarray:
-        """Whether each record's gaps might be filled within the rules. `floors` is as in `constant_limits`."""
-        return _Box(self, lookup, records, floors=floors).settle(self.clauses)
+    def fillable(self, lookup: Lookup, records: int, reach: Reach = "floored") -> np.ndarray:
+        """Whether each record's gaps might be filled within the rules."""
+        return _Box(self, lookup, records, reach=reach).settle(self.clauses)
 
-    def constant_limits(self, name: str, floors: bool = True) -> tuple[float, float]:
-        """The declared bounds. With `floors`, a column that has no minimum and was never negative starts at 0."""
+    def constant_limits(self, name: str, reach: Reach = "floored") -> tuple[float, float]:
+        """The interval of an unknown value, before any rule narrows it."""
         if name in self.calls:
             kind, of = self.calls[name]
-            if kind == "reference" and of:
-                return self.constant_limits(of, floors)
-            return 0.0 if kind == "members" else -math.inf, math.inf
+            return self.constant_limits(of, reach) if kind == "reference" and of else (-math.inf, math.inf)
         column = self.logic.columns[name]
         low, high = self.logic.limits.get(name, (-math.inf, math.inf))
-        if floors and low == -math.inf and column.low >= 0:
+        if reach == "observed":
+            low, high = column.low, column.high
+        elif reach == "floored" and low == -math.inf and column.low >= 0:
             low = 0.0
         if column.decimals is None:
             return low, high
@@ -112,8 +116,9 @@ class Ranges:
 class _Box:
     """An interval for each variable of each record, which the clauses narrow."""
 
-    def __init__(self, ranges: Ranges, lookup: Lookup, records: int, free: str = "", floors: bool = True) -> None:
-        self._ranges, self._lookup, self._records, self._free, self._floors = ranges, lookup, records, free, floors
+    def __init__(self, ranges: Ranges, lookup: Lookup, records: int, free: str = "", reach: Reach = "floored") -> None:
+        self._ranges, self._lookup, self._records, self._free = ranges, lookup, records, free
+        self._reach: Reach = reach
         self._others = {OTHERS_SUM.format(of): of for of in ranges.summed.values()}
         self._limits: dict[str, Limits] = {}
         self._open: dict[str, np.ndarray] = {}
@@ -166,6 +171,10 @@ class _Box:
         """Where the clause can hold, and the limits that it then sets."""
         if isinstance(clause, Inequality):
             return self._narrow_by(clause)
+        if isinstance(clause, Applicability):
+            values = self._lookup(clause.name)
+            applies = values != self._ranges.logic.columns[clause.name].absent
+            return np.isnan(values) | (applies == clause.applies), {}
         if isinstance(clause, Requirement):
             if id(clause) not in self._tested:
                 self._tested[id(clause)] = clause.truth(self._lookup) != FALSE
@@ -207,15 +216,17 @@ class _Box:
     def _first_limits(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = self._lookup(name)
         unknown, absent = np.isnan(values), values == NOT_APPLICABLE
-        low, high = self._ranges.constant_limits(name, self._floors and name != self._free)
+        low, high = self._ranges.constant_limits(name, "declared" if name == self._free else self._reach)
         exempt = absent | (unknown & ~self._will_apply(name))
+        if (counts := limit_names(name))[0] in self._ranges.calls:
+            return self._lookup(counts[0]), self._lookup(counts[1]), exempt
         if of := self._ranges.summed.get(name):
             # The link to the record's own amount is an inequality, which is void where that may not apply.
             (own_low, own_high), (rest_low, rest_high) = self.limits(of), self.limits(OTHERS_SUM.format(of))
             nothing, maybe = self._lookup(of) == NOT_APPLICABLE, self._exempt[of]
             lows = rest_low + np.where(nothing, 0, np.where(maybe, np.minimum(own_low, 0), own_low))
             highs = rest_high + np.where(nothing, 0, np.where(maybe, np.maximum(own_high, 0), own_high))
-            return np.where(unknown | absent, lows, values), np.where(unknown | absent, highs, values), exempt
+            return np.where(unknown, lows, values), np.where(unknown, highs, values), exempt
         return np.where(unknown | absent, low, values), np.where(unknown | absent, high, values), exempt
 
     def _will_apply(self, name: str) -> np.ndarray:
@@ -230,7 +241,7 @@ class _Box:
 
     def _of_others(self, name: str) -> Limits:
         known, lacking = self._lookup(OTHERS_SUM.format(name)), self._lookup(OTHERS_LACKING.format(name))
-        low, high = self._ranges.constant_limits(name, self._floors)
+        low, high = self._ranges.constant_limits(name, self._reach)
         if self._ranges.logic.columns[name].partial:
             low, high = min(low, 0), max(high, 0)
         return known + lacking * np.where(lacking > 0, low, 0), known + lacking * np.where(lacking > 0, high, 0)
@@ -270,8 +281,9 @@ def _variables(clauses: Iterable[Clause]) -> set[str]:
     return {name for clause in clauses for inner in inequalities(clause) for name in inner.variables}
 
 
-def _plain_column(argument: object, logic: Logic) -> str | None:
-    tree = getattr(argument, "tree", argument)
-    name = getattr(tree, "id", tree)
-    plain = isinstance(name, str) and name in logic.columns and name not in logic.derived
-    return name if plain and not logic.columns[name].categorical else None
+def _plain_column(argument: Expression, logic: Logic) -> str | None:
+    """The numeric input column that the argument is, if it is one."""
+    if not isinstance(argument.tree, ast.Name):
+        return None
+    name = argument.tree.id
+    return None if name in logic.derived or logic.columns[name].categorical else name

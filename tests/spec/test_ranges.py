@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
+from censussyn.ingest.rule_groups import RuleGroup
 from censussyn.spec.columns import Column
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
@@ -103,3 +104,28 @@ def test_generated_rules_never_lose_a_value_that_fits_and_one_unknown_is_exact()
         low, high = ranges.of("a", grid.__getitem__)
         fitting = np.where(met, grid["a"], INF).reshape(5, 125).min(axis=0)
         assert (low[:125] == fitting)[np.isfinite(fitting)].all(), edits
+
+
+def test_household_calls():
+    edits = ["role != 'child' or reference(age) - age >= 12", "total == household_sum(pay)"]
+    columns = {name: Column(name, "integer", (), 0, 9, 0) for name in ("age", "pay", "total", "_member")}
+    spec = Spec(
+        columns={"role": "category", "age": "integer", "pay": "integer", "total": "integer"},
+        households={"key": "home", "columns": ["total"], "reference": "role == 'head'"},
+        rules={"edits": edits},
+        sample={"fraction": 1},
+    )
+    logic = Logic.of(spec, columns | {"role": Column("role", "category", ("head", "child"))})
+    ranges = Ranges(logic)
+    assert (ranges.bounded, ranges.partners("total")) == ({"age", "pay", "total"}, {"pay"})
+
+    def limits(name, **changes):
+        cells = {"_member": [0, 1, 0, 1], "role": [0, 1, 0, 1], "age": [40, NAN, NAN, NAN]}
+        cells |= {"pay": [30, NAN, NAN, NAN], "total": [100, 100, 50, 50]} | changes
+        cells = {column: np.array(values, float) for column, values in cells.items()}
+        return np.transpose(ranges.of(name, RuleGroup(logic, logic.rules).detached(cells).__getitem__)).tolist()
+
+    assert limits("age")[1:] == [[0, 28], [0, INF], [0, INF]]
+    assert limits("pay")[1:] == [[70, 70], [0, 50], [0, 50]]
+    assert limits("total", pay=[30, NAN, 4, 5]) == [[30, INF], [30, INF], [9, 9], [9, 9]]
+    assert limits("total", pay=[-INF, 7, -INF, NAN]) == [[7, 7], [7, 7], [0, INF], [0, INF]]
