@@ -3,6 +3,9 @@
 Each is fitted on the subsample. One Newton step with every record's gradient and information then makes it as good as a
 fit on them all. A weak normal prior keeps a separated fit finite. A posterior draw comes from the normal
 approximation. A label too rare to be in the subsample has no regression, and is drawn by its share of all records.
+
+No finite slope says "never", and under separation the normal approximation is far too wide. So where a predictor is
+the column's twin, a pair of their labels that no record has is not drawn.
 """
 
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ import numpy as np
 from scipy.special import expit, logit, softmax
 
 from censussyn.models.protocol import Rows, Target
+from censussyn.models.regression.association import Twin, twins_of
 from censussyn.models.regression.linear import Regressors
 from censussyn.randomness import Stream
 
@@ -31,6 +35,8 @@ class Likelihood(NamedTuple):
     log_likelihood: float
     counts: np.ndarray
     """The records that have each label."""
+    pairs: np.ndarray
+    """The same in a row for each level of each twin in turn."""
 
 
 class Multinomial:
@@ -44,7 +50,9 @@ class Multinomial:
         self._parameters = self._start(counts)
         self._precision = np.where(self._is_intercept(), _INTERCEPT_SD**-2, _PRIOR_SD**-2)
         step = max(1, len(subsample) // _SUBSAMPLE_RECORDS)
-        self._fit(subsample.take(np.arange(0, len(subsample), step)))
+        some = subsample.take(np.arange(0, len(subsample), step))
+        self._twins = twins_of(target, some)
+        self._fit(some)
 
     def _room(self) -> int:
         return _MAX_PARAMETERS // max(1, self._links)
@@ -73,7 +81,7 @@ class Multinomial:
     def _fit(self, rows: Rows) -> None:
         keep, best, step = np.ones(len(rows), dtype=bool), -np.inf, 0 * self._parameters
         for _ in range(_MAX_STEPS):
-            information, gradient, log_likelihood, _ = self.summarize(rows, keep)
+            information, gradient, log_likelihood, *_ = self.summarize(rows, keep)
             reached = log_likelihood - self._precision @ self._parameters**2 / 2
             if reached < best:
                 step = step / 2
@@ -89,24 +97,29 @@ class Multinomial:
         return np.linalg.solve(information + np.diag(self._precision), gradient - self._precision * self._parameters)
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> Likelihood:
-        counts = np.bincount(rows.column(self._at).astype(np.intp), minlength=self._labels)
+        labels, tables = rows.column(self._at).astype(np.intp), [np.zeros(0, dtype=np.intp)]
+        for twin in self._twins:
+            tables.append(np.bincount(twin.codes(rows) * self._labels + labels, minlength=twin.levels * self._labels))
+        counts, pairs = np.bincount(labels, minlength=self._labels), np.concatenate(tables).reshape(-1, self._labels)
         rows = rows.take(np.isin(rows.column(self._at), self.classes))
         observed, p = rows.column(self._at)[:, None] == self.classes, self.probabilities(rows, self._parameters)
         log_likelihood = float(np.log(np.maximum(p[observed], _TINY)).sum())
-        return Likelihood(*self._derivatives(rows, observed, p), log_likelihood, counts)
+        return Likelihood(*self._derivatives(rows, observed, p), log_likelihood, counts, pairs)
 
     def merge(self, first: Likelihood, second: Likelihood) -> Likelihood:
         return Likelihood(*map(add, first, second))
 
     def finish(self, summary: Likelihood, posterior: np.random.Generator | None) -> "ClassSampler":
-        information, gradient, _, counts = summary
+        information, gradient, _, counts, pairs = summary
         parameters = self._parameters + self._newton_step(information, gradient)
         if posterior is not None:
             root = np.linalg.cholesky(information + np.diag(self._precision))
             parameters = parameters + np.linalg.solve(root.T, posterior.standard_normal(len(parameters)))
         rare = np.setdiff1d(np.flatnonzero(counts), self.classes).astype(np.intp)
         weights = counts[rare] if posterior is None else posterior.standard_gamma(counts[rare])
-        return ClassSampler(self, parameters, rare, weights.cumsum() / max(1, counts.sum()))
+        tables = np.split(pairs, np.cumsum([twin.levels for twin in self._twins], dtype=int))[:-1]
+        twins = dict(zip(self._twins, tables, strict=True))
+        return ClassSampler(self, parameters, rare, weights.cumsum() / max(1, counts.sum()), twins)
 
 
 class ProportionalOdds(Multinomial):
@@ -153,12 +166,24 @@ class ClassSampler:
     """The labels that the subsample lacked."""
     rare_shares: np.ndarray
     """Cumulative."""
+    twins: dict[Twin, np.ndarray]
+    """The records that have each level and label."""
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
-        cumulative = self.model.probabilities(rows, self.parameters).cumsum(axis=1)[:, :-1]
+        chances, rare_shares = self.model.probabilities(rows, self.parameters), self.rare_shares
+        for twin, table in self.twins.items():
+            counts = table[twin.codes(rows)]
+            totals = counts.sum(axis=1, keepdims=True)
+            is_known = totals >= _MIN_LEVEL
+            allowed = (counts[:, self.model.classes.astype(np.intp)] > 0) | ~is_known
+            possible = allowed * (chances + _TINY)
+            chances = np.where(allowed.any(axis=1, keepdims=True), possible, chances)
+            chances /= chances.sum(axis=1, keepdims=True)
+            rare_shares = np.where(is_known, counts[:, self.rare].cumsum(axis=1) / np.maximum(totals, 1), rare_shares)
+        cumulative = chances.cumsum(axis=1)[:, :-1]
         for_class, for_rare = rows.uniforms(stream)
         drawn = self.model.classes[(cumulative < for_class[:, None]).sum(axis=1)]
-        which = (self.rare_shares < for_rare[:, None]).sum(axis=1)
+        which = (rare_shares < for_rare[:, None]).sum(axis=1)
         is_rare = which < len(self.rare)
         drawn[is_rare] = self.rare[which[is_rare]]
         return drawn
