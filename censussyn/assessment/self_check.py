@@ -167,7 +167,7 @@ def _drawn_where_observed(
     chosen = applies & ~truth.gaps[at] & (subset.chances(records, "thinning") < subset.thinning(name))
     rows, versions = np.flatnonzero(chosen), [true[chosen]]
     for models in fitted:
-        draw_column(truth, at, models.imputation[at], chosen, subset.model_set.stream.child("self-check", models.l))
+        draw_column(truth, models.imputation[at], chosen, subset.model_set.stream.child("self-check", models.l))
         versions.append(truth.values[rows, at])
         truth.put(at, np.arange(len(true)), true)
     return rows, np.flatnonzero(applies & truth.gaps[at]), np.array(versions)

@@ -19,17 +19,37 @@ class Households:
     firsts: np.ndarray
     """The row of each household's first member."""
     sizes: np.ndarray
+    place: np.ndarray
+    """Each record's place in the order of drawing: 0 for the reference person, then as they are listed."""
+    order: np.ndarray
+    """The rows, by household and place."""
 
     @classmethod
-    def of(cls, member: np.ndarray) -> "Households":
-        is_first = member == 0
-        firsts = np.flatnonzero(is_first)
-        return cls(member.astype(np.int64), is_first.cumsum() - 1, firsts, np.diff(firsts, append=len(member)))
+    def of(cls, member: np.ndarray, leads: np.ndarray | None = None) -> "Households":
+        """The reference person is the first member who `leads`, or else the first member."""
+        is_first, member = member == 0, member.astype(np.int64)
+        firsts, household, place = np.flatnonzero(is_first), is_first.cumsum() - 1, member
+        if leads is not None:
+            leader, rows = np.zeros(len(firsts), np.int64), np.flatnonzero(leads)
+            led, first = np.unique(household[rows], return_index=True)
+            leader[led] = member[rows[first]]
+            place = np.where(member == leader[household], 0, member + (member < leader[household]))
+        order = np.empty_like(member)
+        order[firsts[household] + place] = np.arange(len(member))
+        return cls(member, household, firsts, np.diff(firsts, append=len(member)), place, order)
 
-    @property
-    def turn(self) -> np.ndarray:
-        """For each record, the round in which its values are drawn. See `TURNS`."""
-        return np.minimum(self.member, TURNS - 1)
+    def turns(self, index: np.ndarray) -> np.ndarray:
+        """For each of these rows, which ascend, how many of them come before it in its household's order."""
+        which, position = self.household[index], np.arange(len(index))
+        starts = np.maximum.accumulate(np.where(np.diff(which, prepend=-1) > 0, position, 0))
+        ranks = np.empty_like(position)
+        ranks[np.argsort(self.firsts[which] + self.place[index], kind="stable")] = position
+        return ranks - starts
+
+    def with_housemates(self, index: np.ndarray) -> np.ndarray:
+        """These rows, which ascend, and the others in their households."""
+        which = self.household[index]
+        return self.members_of(self.firsts[which[np.diff(which, prepend=-1) > 0]])[0]
 
     def any(self, mask: np.ndarray) -> np.ndarray:
         """For each record, whether the mask holds for someone in its household."""
@@ -45,19 +65,9 @@ class Households:
         owner = np.repeat(np.arange(len(firsts)), sizes)
         return firsts[owner] + np.arange(len(owner)) - (sizes.cumsum() - sizes)[owner], owner
 
-    def first_known(self, values: np.ndarray, skip_own: bool = False) -> np.ndarray:
+    def first_known(self, values: np.ndarray) -> np.ndarray:
         """For each record, the value of the first member that has one; NaN if none has."""
-        known = np.append(np.flatnonzero(~np.isnan(values)), [len(values)] * 2)
+        known = np.append(np.flatnonzero(~np.isnan(values)), len(values))
         start = self.firsts[self.household]
-        at = np.searchsorted(known, start)
-        row = known[at + (skip_own & (known[at] == np.arange(len(values))))]
+        row = known[np.searchsorted(known, start)]
         return np.where(row < start + self.sizes[self.household], np.append(values, np.nan)[row], np.nan)
-
-    def of_others(self, values: np.ndarray, categorical: bool) -> np.ndarray:
-        """The other members' mean, or the first other member's label, among the values that are known."""
-        if categorical:
-            return self.first_known(values, skip_own=True)
-        known = np.isfinite(values)
-        own = np.where(known, values, 0)
-        others = self.total(known) - known
-        return np.where(others > 0, (self.total(own) - own) / np.maximum(others, 1), np.nan)

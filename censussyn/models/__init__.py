@@ -10,10 +10,12 @@ import numpy as np
 from censussyn.errors import InputError, suggest
 from censussyn.models.fallback import WithMarginal
 from censussyn.models.grouped import Grouped
+from censussyn.models.limited import Limited
 from censussyn.models.protocol import Method, Model, Rows, Target
 from censussyn.models.regression.logistic import MAX_CLASSES, Multinomial, ProportionalOdds
 from censussyn.models.regression.normal import Normal
 from censussyn.models.regression.pmm import PredictiveMeanMatching
+from censussyn.models.rescaled import on_best_scale
 from censussyn.models.transformed import Transformed
 from censussyn.models.tree.cart import Cart
 from censussyn.models.tree.later_columns import WithLaterColumns
@@ -126,6 +128,7 @@ def build_method(
     nesting: np.ndarray | None,
     may_not_apply: bool,
     constrained: bool,
+    limited: bool,
 ) -> Method:
     """A method with what the column's settings wrap around it."""
     name = choose_method(name, column)
@@ -134,6 +137,10 @@ def build_method(
         method = partial(TwoPart, 0.0, Multinomial, partial(Transformed, transform, Normal))
     elif transform:
         method = partial(Transformed, transform, method)
+    if name in _BUILT_IN and not column.categorical:
+        method = partial(on_best_scale, method)
+        if limited:
+            method = partial(Limited, Cart, method)
     if may_not_apply:
         method = partial(TwoPart, NOT_APPLICABLE, Cart, method)
     if groups:

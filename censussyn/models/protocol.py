@@ -1,7 +1,7 @@
 """What every conditional model provides. A fit is a reduction, so no task needs the whole census."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -26,6 +26,17 @@ class Rows:
     """The rows that are meant."""
     substitutes: dict[int, np.ndarray] = field(default_factory=dict)
     """Values that `column` gives in place of the block's own."""
+    is_subsample: bool = False
+    """Whether a model is being fitted on its training subsample alone, and not block by block on the census."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Parts that have no substitutes, end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        values = [part.values if len(part) == len(part.values) else part.values[part.index] for part in parts]
+        records = np.concatenate([part.records[part.index] for part in parts])
+        return cls(np.concatenate(values), records, np.arange(len(records)))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -37,9 +48,8 @@ class Rows:
         return replace(self, substitutes=self.substitutes | {position: values})
 
     def take(self, which: np.ndarray) -> "Rows":
-        return Rows(
-            self.values, self.records, self.index[which], {at: values[which] for at, values in self.substitutes.items()}
-        )
+        substitutes = {at: values[which] for at, values in self.substitutes.items()}
+        return replace(self, index=self.index[which], substitutes=substitutes)
 
     def uniforms(self, stream: Stream) -> np.ndarray:
         return stream.uniforms(self.records[self.index])
@@ -81,6 +91,12 @@ class Target:
     later: tuple[int, ...] = ()
     """The categories that are replaced after this column. Their true values may shape a model, but never a draw."""
     margins: WantedMargins = WantedMargins()
+    limits: tuple[int, int] | None = None
+    """The columns that hold the least and the greatest value that the rules leave for each record."""
+    reference: int | None = None
+    """The column that holds the reference person's value, which is unknown for that person."""
+    role: int | None = None
+    """The column of labels that tells the members of a household apart."""
     census_scale: float = 1.0
     """The records that the model will be fitted on, for each one in its subsample."""
 

@@ -157,9 +157,12 @@ class StoredRun(Run):
     def write_release(self, sample: Sample, fitted: list[Delayed]) -> None:
         path, drafts = self.output.staged / "sample.zarr", self._working / "drawn"
         lists = public_lists(self.output.manifest["self_check"], self.plan)
-        store = write_release(
+        store, fallbacks = write_release(
             path, drafts, sample, self.census.block_size, self.plan, self.model_set, fitted, self.compute, lists
         )
+        self.output.manifest["fallbacks"] = fallbacks.rows()
+        for warning in fallbacks.warnings():
+            self._warn(warning)
         paths.write(self.output.staged / "README.md", release_readme(store).encode())
         checksums.write_list(store, ["README.md"], self.compute)
 

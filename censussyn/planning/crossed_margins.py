@@ -17,6 +17,8 @@ from censussyn.spec.columns import MAX_LEVELS, Column
 from censussyn.spec.model import Spec
 
 RECORDS_TO_CHOOSE_FROM = 20_000
+_GAPS_WORTH_CROSSING = 0.15
+"""With a smaller share of gaps, a difference that their model flattens is lost in the observed values."""
 MAX_CELLS = 1_000_000
 _MANY_LABELS, _FEW_LABELS, _CROSSED_WITH, _LABELS_SCORED = 33, 16, 3, 8
 
@@ -39,10 +41,11 @@ def choose_crossed_margins(
     spec: Spec,
     columns: Mapping[str, Column],
     sample: np.ndarray,
-    imputed: Mapping[str, int],
+    gaps: Mapping[str, int],
+    usable: Mapping[str, int],
     replaced: Mapping[str, int],
 ) -> CrossedMargins:
-    """`imputed` and `replaced` have the records that each column's model learns from. `sample` has some of all."""
+    """`usable` and `replaced` have the records that each column's model learns from. `sample` has some of all."""
     if not len(sample) or not spec.calibration.automatic:
         return CrossedMargins({}, {})
     values = dict(zip(columns, sample.T, strict=True))
@@ -51,6 +54,9 @@ def choose_crossed_margins(
         predictors = [other for other in spec.predictors_of(name) if other in columns and other not in hidden]
         return list(_pairs(columns[name], [columns[other] for other in predictors], values, records))
 
+    imputed = {
+        name: count for name, count in usable.items() if gaps[name] > _GAPS_WORTH_CROSSING * (gaps[name] + count)
+    }
     return CrossedMargins(
         {name: pairs(name, records, []) for name, records in imputed.items()},
         {name: pairs(name, records, spec.replaced[spec.replaced.index(name) :]) for name, records in replaced.items()},

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +11,19 @@ from censussyn.compute.graphs import Compute, checkpointed
 from censussyn.errors import InputError, private
 from censussyn.ingest.census import Census
 from censussyn.ingest.findings import Findings
+from censussyn.ingest.households import MEMBER, Households
 from censussyn.ingest.ingestion import logic_for
 from censussyn.io.store import Copies
 from censussyn.models import choose_method
+from censussyn.planning.aggregates import Aggregate
 from censussyn.planning.crossed_margins import CrossedMargins, check_asked_margins, choose_crossed_margins
+from censussyn.planning.household_predictors import choose_household_predictors
 from censussyn.planning.sample_design import SampleDesign
 from censussyn.planning.selection import Selection, make_selection
 from censussyn.planning.tally import AFFECTED, ANY, NestedCodes, Tally, tally
 from censussyn.sampling.strata import Strata
 from censussyn.spec.columns import OTHER, Column
+from censussyn.spec.expressions import TRUE, Condition
 from censussyn.spec.logic import Logic
 from censussyn.spec.model import Spec
 
@@ -43,6 +47,22 @@ class Plan:
     sample_design: SampleDesign
     copies: Copies
     crossed: CrossedMargins
+    blank_outside: frozenset[str]
+    """The columns that the input leaves blank outside their universes."""
+    household_predictors: dict[str, list[Aggregate]] = field(default_factory=dict)
+
+    @property
+    def reference(self) -> Condition | None:
+        """Who is drawn first. If that rests on a replaced column, the order would give its true values away."""
+        reference = self.logic.reference
+        sources = self.logic.dependencies.sources(reference.names) if reference else []
+        return None if set(sources) & set(self.spec.replaced) else reference
+
+    @property
+    def role(self) -> str | None:
+        """The column of labels that names the reference person."""
+        names = self.logic.reference.names if self.logic.reference else []
+        return next((name for name in names if name in self.columns and self.columns[name].categorical), None)
 
     def crossed_margins(self, name: str) -> list[tuple[str, ...]]:
         """The columns of each margin of this one that has several: the automatic ones, then those asked for."""
@@ -127,7 +147,7 @@ class Plan:
 
 def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
     """As much of a plan as the problems allow. It may be run only if `findings` has none."""
-    logic = logic_for(spec, census.columns, findings)
+    logic = logic_for(spec, census.columns, findings, census.reference)
     selection = Selection({name: None for name in spec.replaced if name in census.columns}, [])
     with findings.collecting("synthesize.where"):
         if not any(problem.is_at("synthesize.where") for problem in findings.problems):
@@ -144,6 +164,7 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
     logic = _with_nestings(logic, spec, sum((each.nestings for each in tallies), Counter()), findings)
     sample_design = _sample_design(spec, tallies, [census.columns[name] for name in stratifiers], findings)
     copies = _copies(spec, census, findings)
+    sample = np.concatenate([part for each in tallies for part in each.sample])
     plan = Plan(
         spec=spec,
         columns=census.columns,
@@ -155,18 +176,28 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         counts=counts,
         sample_design=sample_design,
         copies=copies,
+        blank_outside=census.blank_outside,
         crossed=choose_crossed_margins(
             spec,
             census.columns,
-            np.concatenate([part for each in tallies for part in each.sample]),
-            imputed={name: census.usable.get(name, 0) for name in census.columns if census.gaps[name]},
+            sample,
+            gaps=census.gaps,
+            usable={name: census.usable.get(name, 0) for name in census.columns},
             replaced={name: counts.donors[name] for name in selection.conditions},
         ),
     )
     check_asked_margins(spec, census.columns, findings)
     for check in (_check_selected, _check_weights, _check_methods, _check_skip_patterns):
         check(plan, findings)
-    return plan
+    return (
+        _with_household_predictors(plan, sample) if spec.households and len(sample) and not findings.problems else plan
+    )
+
+
+def _with_household_predictors(plan: Plan, sample: np.ndarray) -> Plan:
+    lookup = plan.logic.lookup(dict(zip(plan.columns, sample.T, strict=True)).__getitem__)
+    households = Households.of(lookup(MEMBER), plan.reference.truth(lookup) == TRUE if plan.reference else None)
+    return replace(plan, household_predictors=choose_household_predictors(plan.spec, plan.columns, sample, households))
 
 
 def _sample_design(spec: Spec, tallies: list[Tally], keys: list[Column], findings: Findings) -> SampleDesign:

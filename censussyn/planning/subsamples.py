@@ -20,7 +20,7 @@ _MIN_OBSERVED = 2_000
 
 def subsample_size(plan: Plan) -> int:
     """As many records as the release has, within bounds that keep a subsample in memory."""
-    return int(min(np.clip(plan.sample_size, *SUBSAMPLE_RECORDS), _SUBSAMPLE_CELLS // len(Features.of(plan).columns)))
+    return int(min(np.clip(plan.sample_size, *SUBSAMPLE_RECORDS), _SUBSAMPLE_CELLS // len(plan.columns)))
 
 
 class EvenRates:

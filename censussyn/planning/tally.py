@@ -40,15 +40,16 @@ class Tally:
     lengths: list[int] = field(default_factory=list)
     """The records in each block, once households are kept whole."""
     sample: list[np.ndarray] = field(default_factory=list)
-    """Some records of each block, if there are margins to choose."""
+    """Some whole households of each block, if there are margins or household predictors to choose."""
 
 
 def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selection, stratifiers: list[str]) -> Tally:
     found = Tally()
-    rate = RECORDS_TO_CHOOSE_FROM / census.records if any(map(has_many_labels, census.columns.values())) else 0
+    has_choices = spec.households or any(map(has_many_labels, census.columns.values()))
+    rate = RECORDS_TO_CHOOSE_FROM / census.records if has_choices else 0
     for records in census.read(span):
         cells, households = census.lookup(records), census.households(records)
-        found.sample.append(records.values[_STREAM.uniforms(records.numbers)[0] < rate])
+        found.sample.append(records.values[_STREAM.uniforms(census.unit_numbers(records))[0] < rate])
         found.lengths.append(len(records.numbers))
         found.strata += count_strata(census.unit_keys(records, stratifiers))
         chosen = selection(logic.lookup(cells), len(records.numbers), households)

@@ -1,7 +1,8 @@
-"""A working copy of some records, laid out as the models see them."""
+"""A working copy of some records, into which models draw."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,48 +10,65 @@ from censussyn.ingest.census import Records
 from censussyn.ingest.households import MEMBER, Households
 from censussyn.models.protocol import Rows
 from censussyn.planning.features import Features
-from censussyn.spec.expressions import Lookup
+from censussyn.spec.expressions import TRUE, Lookup
 
 
 @dataclass(frozen=True, repr=False)
 class Workspace:
     features: Features
     values: np.ndarray
-    """A row for each record, and a column for each of `features.columns`."""
+    """A row for each record, and a column for each of the census's."""
     numbers: np.ndarray
     """Each record's place in the census."""
     households: Households | None
     gaps: dict[int, np.ndarray]
     """For each incomplete column, the records whose value is missing in the input."""
+    blanks: dict[int, np.ndarray]
+    """For each follow-up question, the records that left it blank, whether it applied or not."""
     chosen: dict[int, np.ndarray]
     """For each replaced column, its selected records: Si and Reiter's Z = 1."""
     affected: np.ndarray
     """The selected records, and the others in their households."""
+    fallbacks: dict[int, np.ndarray] = field(default_factory=dict)
+    """For a column, the number of the rule that forced each record's present value from its model, or else -1."""
 
     @classmethod
     def of(cls, records: Records, features: Features) -> "Workspace":
-        count = len(records.numbers)
-        values = np.empty((count, len(features.columns)))
-        values[:, : records.values.shape[1]] = records.values
-        households = Households.of(values[:, features.positions[MEMBER]]) if MEMBER in features.positions else None
+        count, values = len(records.numbers), records.values.copy()
+        lookup = features.logic.lookup(lambda name: values[:, features.positions[name]])
+        households = None
+        if MEMBER in features.positions:
+            leads = features.reference.truth(lookup) == TRUE if features.reference else None
+            households = Households.of(lookup(MEMBER), leads)
         gaps = {at: np.isnan(values[:, at]) for at in features.incomplete}
-        for at, flag in features.flags.items():
-            values[:, flag] = gaps[at]
-        work = cls(features, values, records.numbers, households, gaps, {}, np.zeros(count, dtype=bool))
-        if households:
-            values[:, -1] = households.sizes[households.household]
-            for at in features.summaries:
-                work.summarize(at)
-        selected = features.selection(work.lookup(), count, households)
-        chosen = {features.positions[name]: mask for name, mask in selected.items()}
-        affected = work.whole(np.logical_or.reduce([work.affected, *chosen.values()]))
-        return replace(work, chosen=chosen, affected=affected)
+        blanks = {
+            at: np.isnan(values[:, at]) | ((values[:, at] == features.columns[at].absent) & blank_outside)
+            for at, blank_outside in features.follow_ups.items()
+        }
+        chosen = {
+            features.positions[name]: mask for name, mask in features.selection(lookup, count, households).items()
+        }
+        selected = np.logical_or.reduce([np.zeros(count, dtype=bool), *chosen.values()])
+        affected = households.any(selected) if households else selected
+        return cls(features, values, records.numbers, households, gaps, blanks, chosen, affected)
 
     def copy(self) -> "Workspace":
-        return replace(self, values=self.values.copy())
+        fallbacks = {at: rules.copy() for at, rules in self.fallbacks.items()}
+        return replace(self, values=self.values.copy(), fallbacks=fallbacks)
 
-    def lookup(self, index: np.ndarray | slice = slice(None)) -> Lookup:
-        return self.features.logic.lookup(lambda name: self.values[index, self.features.positions[name]])
+    def lookup(self, index: np.ndarray | slice = slice(None), unknown: Collection[str] = ()) -> Lookup:
+        """These rows' columns, derived ones included, as if the input columns `unknown` were not drawn yet."""
+        return partial(self._find, index, unknown)
+
+    def _find(self, index: np.ndarray | slice, unknown: Collection[str], name: str) -> np.ndarray:
+        logic = self.features.logic
+        if name not in logic.derived:
+            values = self.values[:, self.features.positions[name]][index]
+            return np.full(len(values), np.nan) if name in unknown else values
+        if name not in logic.between_members or self.households is None or isinstance(index, slice):
+            return logic.derived[name](self.lookup(index, unknown))
+        everyone = self.households.with_housemates(index)
+        return logic.derived[name](self.lookup(everyone, unknown))[np.searchsorted(everyone, index)]
 
     def whole(self, mask: np.ndarray) -> np.ndarray:
         """The mask, widened to whole households."""
@@ -62,21 +80,13 @@ class Workspace:
         return self.households.total(counts) if self.households else counts
 
     def training_rows(self, at: int, mask: np.ndarray) -> Rows:
-        """The marked records to which the column applies; for a household's own column, one member of each."""
+        """The marked records to which the column applies; for a household's own column, its reference person."""
         column = self.features.columns[at]
         if column.name in self.features.logic.universes:
             mask = mask & (self.values[:, at] != column.absent)
         if self.households and at in self.features.shared:
-            mask = mask & (self.households.member == 0)
+            mask = mask & (self.households.place == 0)
         return Rows(self.values, self.numbers, np.flatnonzero(mask))
 
     def put(self, at: int, rows: np.ndarray, values: np.ndarray | float) -> None:
-        """Set these rows of a column, and update its household summary."""
         self.values[:, at][np.flatnonzero(rows) if rows.dtype == bool else rows] = values
-        self.summarize(at)
-
-    def summarize(self, at: int) -> None:
-        """Bring the other members' summary of a column up to date."""
-        if self.households and at in self.features.summaries:
-            summary = self.households.of_others(self.values[:, at], self.features.columns[at].categorical)
-            self.values[:, self.features.summaries[at]] = summary

@@ -280,6 +280,11 @@ class Condition(Expression):
         super().__init__(source, columns)
         self.truth(lambda name: np.empty(0))
 
+    @property
+    def has_alternatives(self) -> bool:
+        """Whether some of its columns can settle it without the others."""
+        return any(isinstance(node, ast.Or | ast.Not) for node in ast.walk(self.tree))
+
     def truth(self, lookup: Lookup) -> np.ndarray:
         """FALSE, UNDECIDED or TRUE for each record."""
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from censussyn.errors import InputError, private, suggest
 from censussyn.io.readers.protocol import Reader
 from censussyn.spec.columns import label_of
 from censussyn.spec.load import read_toml
-from censussyn.suppression.listing import Grid, Listed
+from censussyn.suppression.listing import CellGrid, Listed
 from censussyn.suppression.sheets import PERIODS, Sheet, read_sheet
 from censussyn.suppression.table import EMPTY, UNLISTED, Group, Table
 
@@ -73,7 +73,7 @@ def read_table(
     listed = [column for sheet in sheets for column in _columns(sheet, marks)]
     for other in (its for its in listed if list(its.keys) != list(listed[0].keys)):
         raise InputError(f"{other.sheet.source.name} has other key columns than {sheets[0].source.name}.")
-    grid = Grid(listed)
+    grid = CellGrid(listed)
     hierarchy = _flat(grid.series) if hierarchy is None else hierarchy
     _check_codes(hierarchy, grid.series)
     groups = _groups(hierarchy, grid, warn)
@@ -106,7 +106,7 @@ def _check_codes(hierarchy: Hierarchy, series: pd.DataFrame) -> None:
             raise InputError(f"The table's {key} {code!r} is not in the hierarchy. List it under its total.")
 
 
-def _groups(hierarchy: Hierarchy, grid: Grid, warn: Callable[[str], None]) -> list[Group]:
+def _groups(hierarchy: Hierarchy, grid: CellGrid, warn: Callable[[str], None]) -> list[Group]:
     """Each listed total, with the listed series that add up to it."""
     places, totals = grid.places(), [hierarchy.get(key, {}) for key in grid.series]
 
@@ -134,7 +134,7 @@ def _groups(hierarchy: Hierarchy, grid: Grid, warn: Callable[[str], None]) -> li
     return list(groups.values())
 
 
-def _mark_empty(grid: Grid, totals: list[int], warn: Callable[[str], None]) -> None:
+def _mark_empty(grid: CellGrid, totals: list[int], warn: Callable[[str], None]) -> None:
     """A series with no row for a period that others have was empty then, unless its year or quarter has one."""
     listed, shortest = grid.status != UNLISTED, grid.calendar.shortest
     empty = np.zeros_like(listed)

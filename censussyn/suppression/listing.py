@@ -23,7 +23,7 @@ class Listed:
     rows: np.ndarray
 
 
-class Grid:
+class CellGrid:
     """The listed figures arranged as series by periods."""
 
     def __init__(self, listed: Sequence[Listed]) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from censussyn.errors import InputError, private
 from censussyn.io.readers.protocol import Reader
-from censussyn.suppression.listing import Grid, Listed
+from censussyn.suppression.listing import CellGrid, Listed
 from censussyn.suppression.qcew_sums import Sums
 from censussyn.suppression.sheets import Sheet, read_sheet
 from censussyn.suppression.table import EMPTY, UNLISTED, Table
@@ -78,7 +78,7 @@ def _columns(source: Reader, measure: str, warn: Callable[[str], None]) -> Itera
 
 def read_qcew(sources: Sequence[Reader], measure: str, warn: Callable[[str], None]) -> Table:
     listed, counts = zip(*(column for source in sources for column in _columns(source, measure, warn)), strict=True)
-    grid = Grid(listed)
+    grid = CellGrid(listed)
     annual, areas = grid.calendar.depths == 0, grid.series.area_fips.to_numpy()
     in_files = pd.DataFrame(grid.status != UNLISTED).groupby(areas).transform("any").to_numpy()
     establishments = np.where(in_files, grid.placed(counts, 0.0), np.nan)

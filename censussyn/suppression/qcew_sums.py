@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from censussyn.suppression.listing import Grid
+from censussyn.suppression.listing import CellGrid
 from censussyn.suppression.table import EMPTY, UNLISTED, Group
 
 _SUPERSECTORS = {
@@ -50,7 +50,9 @@ class Sums:
     The counts of establishments, which are never suppressed, show whether the files hold all of a total's parts.
     """
 
-    def __init__(self, grid: Grid, establishments: np.ndarray, units: np.ndarray, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, grid: CellGrid, establishments: np.ndarray, units: np.ndarray, warn: Callable[[str], None]
+    ) -> None:
         self.places, self.values, self.status, self.units = grid.places(), grid.values, grid.status, units
         self._counts, self._calendar, self._annual = establishments, grid.calendar, grid.calendar.depths == 0
         areas = set(grid.series.area_fips)

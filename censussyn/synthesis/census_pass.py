@@ -10,7 +10,6 @@ from censussyn.ingest.census import Census, Records, Span
 from censussyn.models.protocol import Model, Statistics
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 
-
 ModelKey = tuple[int, int]
 """`i`, and a column's position."""
 

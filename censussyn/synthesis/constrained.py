@@ -1,41 +1,78 @@
-"""Drawing a column so that universes, bounds and edit rules hold."""
+"""Drawing a column so that universes, bounds and edit rules hold.
+
+A model knows what the rules leave for each record, so few of its draws break one. Those are drawn again.
+"""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 
 from censussyn.errors import InputError
 from censussyn.ingest.households import TURNS
-from censussyn.models.protocol import Rows, Sampler
+from censussyn.models.protocol import Sampler
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 from censussyn.spec.expressions import FALSE
-from censussyn.spec.logic import Rule, applicable_only
+from censussyn.synthesis.context import Context
+from censussyn.synthesis.model_set import Drawer
 
-# A draw that breaks a rule is rejected, which leaves the model's constrained distribution. Where the model has next to
-# no mass within the rules, the column's overall distribution is tried, and then any value at all.
+# Where the model has next to no mass within the rules, the draw falls back: to the column's overall distribution, and
+# then to any value at all.
 _MODEL_TRIES, _MARGINAL_TRIES, _UNIFORM_TRIES = 24, 12, 12
 _FRESH_STARTS = 25
 
 
 def draw_column(
-    work: Workspace, at: int, sampler: Sampler, mask: np.ndarray, stream: Stream, yielding: Collection[str] = ()
+    work: Workspace, drawer: Drawer, mask: np.ndarray, stream: Stream, yielding: Collection[str] = ()
 ) -> None:
     """Draw the column where it applies. The columns `yielding` will follow it, so their universes don't bind it."""
     if not len(index := np.flatnonzero(mask)):
         return
-    column, logic = work.features.columns[at], work.features.logic
+    at, logic = drawer.context.at, work.features.logic
+    column = work.features.columns[at]
+    if at in work.fallbacks:
+        work.fallbacks[at][index] = -1
     if universe := logic.universes.get(column.name):
         outside = universe.truth(work.lookup(index)) == FALSE
         work.put(at, index[outside], column.absent)
         index = index[~outside]
-    rules = [rule for rule in logic.rules if rule.binds_draws and column.name in rule.columns]
-    rules = [rule for rule in rules if not (rule.is_universe and rule.subject in (column.name, *yielding))]
-    for rows in filter(len, _turns(work, at, index)):
-        _draw_within_rules(work, at, sampler, rows, rules, stream.child(at))
-        work.summarize(at)
+    rules = [
+        number
+        for number, rule in enumerate(logic.rules)
+        if rule.binds_draws
+        and column.name in rule.columns
+        and not (rule.is_universe and rule.subject in (column.name, *yielding))
+    ]
+    for rows in turns(work, drawer.context, index):
+        _draw_within_rules(work, drawer, rows, rules, stream.child(at))
+
+
+def redraw_gaps(
+    work: Workspace, drawer: Drawer, gaps: Mapping[int, np.ndarray], among: np.ndarray, stream: Stream
+) -> None:
+    """One column's turn in a sweep over `gaps`. What was filled in for its follow-ups goes, to be drawn after it."""
+    mask = gaps[drawer.context.at] & among
+    for follow_up in gaps.keys() & drawer.context.follow_ups:
+        work.put(follow_up, gaps[follow_up] & (work.whole(mask) if follow_up in work.features.shared else mask), np.nan)
+    draw_column(work, drawer, mask, stream)
+
+
+def turns(work: Workspace, context: Context, index: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows that are drawn together. Members who see each other's values go in turn, the reference person first."""
+    name, groups = work.features.columns[context.at].name, [index]
+    if work.households and context.at in work.features.shared:
+        groups = [index[work.households.place[index] == 0]]
+    elif work.households and (
+        context.sees_housemates or any(r.between_members and name in r.columns for r in work.features.logic.rules)
+    ):
+        # A total that the members share must be settled one at a time to the end.
+        turn = work.households.turns(index)
+        turn = turn if context.ranges and context.ranges.partners(name) else np.minimum(turn, TURNS - 1)
+        order = np.argsort(turn.astype(np.int16), kind="stable")
+        groups = np.split(index[order], np.bincount(turn).cumsum()[:-1])
+    return filter(len, groups)
 
 
 def until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[np.ndarray, int], None]) -> None:
@@ -57,57 +94,66 @@ def until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[np
 def _broken_rules(work: Workspace, among: np.ndarray) -> dict[str, np.ndarray]:
     """For each rule that some of these records break, their rows."""
     index = np.flatnonzero(among)
-    found = {
-        rule.name: index[rule.broken(work.lookup(index))] for rule in work.features.logic.rules if rule.binds_draws
-    }
+    lookup = work.lookup(index)
+    found = {rule.name: index[rule.broken(lookup)] for rule in work.features.logic.rules if rule.binds_draws}
     return {name: rows for name, rows in found.items() if len(rows)}
 
 
-def _turns(work: Workspace, at: int, index: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows that are drawn together. Members who see each other's values are drawn one after another."""
-    if work.households and at in work.features.shared:
-        yield index[work.households.member[index] == 0]
-    elif work.households and at in work.features.summaries:
-        turn = work.households.turn[index]
-        yield from (index[turn == now] for now in range(TURNS))
-    else:
-        yield index
-
-
-def _draw_within_rules(
-    work: Workspace, at: int, sampler: Sampler, index: np.ndarray, rules: list[Rule], stream: Stream
-) -> None:
+def _draw_within_rules(work: Workspace, drawer: Drawer, index: np.ndarray, rules: list[int], stream: Stream) -> None:
     """A record that no try can mend is left broken, for the caller to start afresh."""
-    levels = len(work.features.columns[at].labels)
-    for attempt in range(_MODEL_TRIES + _MARGINAL_TRIES + (levels or _UNIFORM_TRIES)):
-        drawn = _propose(work, at, sampler, Rows(work.values, work.numbers, index), attempt, stream)
-        rows, owner = index, None
-        if work.households and at in work.features.shared:
-            rows, owner = work.households.members_of(index)
-        work.values[:, at][rows] = drawn if owner is None else drawn[owner]
-        if not rules:
+    at, households = drawer.context.at, work.households
+    column, rows = work.features.columns[at], drawer.context.rows(work, index)
+    for attempt in range(_MODEL_TRIES + _MARGINAL_TRIES + (len(column.labels) or _UNIFORM_TRIES)):
+        own = stream.child(attempt) if attempt else stream
+        if attempt < _MODEL_TRIES + _MARGINAL_TRIES:
+            sampler: Sampler = (
+                drawer.sampler if attempt < _MODEL_TRIES else getattr(drawer.sampler, "marginal", drawer.sampler)
+            )
+            drawn = _checked(sampler.draw(rows, own), column, len(rows))
+        else:
+            drawn = _any_value(work, drawer.context, index, attempt, stream)
+        if households and at in work.features.shared:
+            members, owner = households.members_of(households.firsts[households.household[index]])
+            work.put(at, members, drawn[owner])
+        else:
+            work.put(at, index, drawn)
+        if not rules or not (failed := (broken := _rule_broken(work, at, index, rules)) >= 0).any():
             return
-        broken = np.logical_or.reduce([rule.broken(work.lookup(rows)) for rule in rules])
-        if not len(index := index[broken if owner is None else np.unique(owner[broken])]):
-            return
+        index, rows = index[failed], rows.take(failed)
+        if attempt + 1 == _MODEL_TRIES:
+            work.fallbacks.setdefault(at, np.full(len(work.values), -1, np.int32))[index] = broken[failed]
 
 
-def _propose(work: Workspace, at: int, sampler: Sampler, rows: Rows, attempt: int, stream: Stream) -> np.ndarray:
-    column, logic = work.features.columns[at], work.features.logic
-    own = stream.child(attempt) if attempt else stream
-    if attempt < _MODEL_TRIES + _MARGINAL_TRIES:
-        drawn = (sampler if attempt < _MODEL_TRIES else getattr(sampler, "marginal", sampler)).draw(rows, own)
-        return _checked(drawn, column, len(rows))
+def _rule_broken(work: Workspace, at: int, index: np.ndarray, numbers: list[int]) -> np.ndarray:
+    """For each record just drawn, the number of a rule that its value breaks, or else -1."""
+    rules, households = work.features.logic.rules, work.households
+    rows = index
+    if households and (at in work.features.shared or any(rules[number].between_members for number in numbers)):
+        rows = households.with_housemates(index)
+    broken, lookup = np.full(len(rows), -1), work.lookup(rows)
+    for number in numbers:
+        broken[rules[number].broken(lookup)] = number
+    if rows is index or households is None:
+        return broken
+    # A housemate's broken rule is laid to whoever was drawn, unless one of those breaks a rule too.
+    own, of_household, of_drawn = broken[np.searchsorted(rows, index)], *np.full((2, len(households.firsts)), -1)
+    np.maximum.at(of_household, households.household[rows], broken)
+    np.maximum.at(of_drawn, which := households.household[index], own)
+    return np.where(of_drawn[which] >= 0, own, of_household[which])
+
+
+def _any_value(work: Workspace, context: Context, index: np.ndarray, attempt: int, stream: Stream) -> np.ndarray:
+    column = work.features.columns[context.at]
     if column.categorical:
         codes = np.arange(len(column.labels), dtype=float)
-        codes = codes[codes != column.absent] if column.name in logic.universes else codes
-        return codes[((rows.uniforms(stream.child("any"))[0] * len(codes)).astype(int) + attempt) % len(codes)]
-    limits = logic.bounds.get(column.name, [None, None])
-    low, high = (
-        np.nan if limit is None else limit.numbers(applicable_only(work.lookup(rows.index))) for limit in limits
-    )
-    low, high = np.fmax(low, column.low), np.fmin(high, column.high)
-    return column.tidy(low + (high - low) * rows.uniforms(own)[0])
+        codes = codes[codes != column.absent] if column.name in work.features.logic.universes else codes
+        first = (stream.child("any").uniforms(work.numbers[index])[0] * len(codes)).astype(int)
+        return codes[(first + attempt) % len(codes)]
+    least, greatest = context.limits(work, index)
+    low = np.where(np.isnan(least), np.fmin(column.low, greatest), least)
+    high = np.where(np.isnan(greatest), np.fmax(column.high, low), greatest)
+    drawn = low + (high - low) * stream.child(attempt).uniforms(work.numbers[index])[0]
+    return drawn if column.decimals is None else np.round(drawn, column.decimals) + 0.0
 
 
 def _checked(drawn: np.ndarray, column: Column, count: int) -> np.ndarray:

@@ -4,13 +4,19 @@ import numpy as np
 
 from censussyn.ingest.census import Records
 from censussyn.planning.workspace import Workspace
+from censussyn.synthesis.fallbacks import Fallbacks
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import complete
 from censussyn.synthesis.step3_replacement import replace_values
 
 
-def draw_copies(records: Records, fitted: FittedModels, model_set: ModelSet) -> dict[str, np.ndarray]:
-    """Each column that varies, with shape (i, record) or (i, j, record). Those that don't come with the first `l`."""
+def draw_copies(
+    records: Records, fitted: FittedModels, model_set: ModelSet, fallbacks: Fallbacks | None = None
+) -> dict[str, np.ndarray]:
+    """Each column that varies, with shape (i, record) or (i, j, record). Those that don't come with the first `l`.
+
+    Every copy's draws are added to `fallbacks`, if it is given.
+    """
     _, m2, m3 = model_set.copies
     columns, count = model_set.features.logic.columns, len(records.numbers)
     varying = {
@@ -22,7 +28,7 @@ def draw_copies(records: Records, fitted: FittedModels, model_set: ModelSet) -> 
     unchanged = [name for name, depth in model_set.depths.items() if not depth and fitted.l == 0]
     fixed = {name: _without_gaps(observed.lookup()(name).copy()) for name in unchanged}
     # Where step 3 draws a record's gaps again, step 2's values would go unused.
-    needs_step_2 = ~observed.affected if len(model_set.redraw) == len(model_set.features.flags) else True
+    needs_step_2 = ~observed.affected if len(model_set.redraw) == len(model_set.features.exposed) else True
     for i in range(m2):
         completed = observed.copy() if i + 1 < m2 else observed
         complete(completed, model_set, fitted, i, needs_step_2)
@@ -30,6 +36,8 @@ def draw_copies(records: Records, fitted: FittedModels, model_set: ModelSet) -> 
         for j in range(m3):
             if model_set.replacement:
                 replace_values(work, completed, model_set, fitted, i, j)
+            if fallbacks is not None:
+                fallbacks.count(work)
             for name, drawn in varying.items():
                 drawn[(i, j)[: drawn.ndim - 1]] = _without_gaps(np.ascontiguousarray(work.lookup()(name)))
     return fixed | varying

@@ -3,26 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from censussyn.errors import InputError
+from censussyn.ingest.households import MEMBER
 from censussyn.io.store import Copies
 from censussyn.models import build_method
 from censussyn.models.protocol import Method, Model, Rows, Sampler, Target, WantedMargins
+from censussyn.planning.aggregates import REFERENCE, Aggregate
 from censussyn.planning.features import Features
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import subsample_size
+from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS
+from censussyn.spec.ranges import Ranges
+from censussyn.synthesis.context import Context, Extra
 
 DONORS = (500_000, 4_000_000)
 _DONORS_PER_RELEASED_RECORD = 10
 ROUGH_FIT_RECORDS = 20_000
 """Enough for a model whose draws are only a starting point."""
 
-Samplers = dict[int, Sampler]
+
+class Drawer(NamedTuple):
+    """A fitted model, and what it must be shown of a record."""
+
+    context: Context
+    sampler: Sampler
+
+
+Samplers = dict[int, Drawer]
 """By the position of the column that each draws, in the order of drawing."""
+Purpose = Literal["initial", "imputation", "redraw", "replacement", "skip pattern"]
 Traces = dict[str, list[float]]
 """For each incomplete column, a mean of its filled values after each sweep of a chain."""
 
@@ -33,9 +48,17 @@ class ConditionalModel:
 
     method: Method
     target: Target
+    context: Context
+    unknown: tuple[str, ...]
+    """The columns that are not drawn yet when it draws, although the records that it is fitted on have them."""
     donor_rate: float
     records: int
     """That the last fit will see."""
+
+    def training_rows(self, work: Workspace, mask: np.ndarray, most: tuple[int, Stream] | None = None) -> Rows:
+        """The marked records to which the column applies, or about `most` of them."""
+        rows = work.training_rows(self.target.position, mask)
+        return self.context.rows(work, (rows.at_most(*most) if most else rows).index, self.unknown)
 
     def shape(self, subsample: Rows) -> Model:
         """Settle the model's form, such as a tree's splits. Its parameters come later, from every record."""
@@ -47,15 +70,14 @@ class ConditionalModel:
     def rough(self) -> "ConditionalModel":
         return replace(self, target=replace(self.target, rough=True))
 
-    def fit(
-        self, rows: Rows, posterior: np.random.Generator | None, *, resample: bool = False
-    ) -> tuple[Model, Sampler]:
+    def fit(self, rows: Rows, posterior: np.random.Generator | None, *, resample: bool = False) -> tuple[Model, Drawer]:
         """Fit on a bounded sample alone. Shaping on a resample makes the shape as uncertain as it really is."""
         subsample = rows
         if resample and posterior is not None and len(rows):
             subsample = rows.take(np.sort(posterior.integers(len(rows), size=len(rows))))
         model = self.shape(subsample)
-        return model, model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), posterior)
+        summary = model.summarize(replace(rows, is_subsample=True), np.ones(len(rows), dtype=bool))
+        return model, Drawer(self.context, model.finish(summary, posterior))
 
     def donors(self, rows: Rows, stream: Stream) -> np.ndarray:
         """The rows whose values the model may store."""
@@ -98,9 +120,10 @@ class ModelSet:
         incomplete = order.in_order(sorted(filter(plan.gaps.get, plan.columns), key=plan.gaps.__getitem__))
         redrawn, replaced, at = [name for name in incomplete if name in plan.redrawn], spec.replaced, features.positions
         # Where records are selected for different columns, a model sees the later ones wherever they stay.
-        hides_later = plan.selection.is_uniform and not spec.households
+        hides_later = plan.selection.is_uniform and (not spec.households or plan.selected == plan.records)
         needs_initial = len(incomplete) > 1 or spec.households
-        model = partial(_conditional_model, plan, features)
+        ranges, drawn = Ranges(plan.logic), dict.fromkeys([*incomplete, *replaced, *plan.skip_pattern_columns])
+        model = partial(_conditional_model, plan, features, {n: Context.of(n, plan, features, ranges) for n in drawn})
         return cls(
             features=features,
             depths=plan.depths,
@@ -110,17 +133,21 @@ class ModelSet:
             subsamples_overlap=2 * subsample_size(plan) > plan.records,
             calibrates_twice=_calibrates_twice(plan),
             stream=stream,
-            initial={at[name]: model(name, incomplete[k:]).rough for k, name in enumerate(incomplete) if needs_initial},
-            imputation={at[name]: model(name, []) for name in incomplete},
-            redraw={
-                at[name]: model(name, [*redrawn[k:], *replaced], flags=True).rough for k, name in enumerate(redrawn)
+            initial={
+                at[name]: model(name, "initial", incomplete[k:]).rough
+                for k, name in enumerate(incomplete)
+                if needs_initial
             },
+            imputation={at[name]: model(name, "imputation", []) for name in incomplete},
+            redraw={at[name]: model(name, "redraw", [*redrawn[k:], *replaced]).rough for k, name in enumerate(redrawn)},
             replacement={
-                at[name]: model(name, replaced[k + 1 :] if hides_later else [], flags=True, replacing=True)
+                at[name]: model(name, "replacement", replaced[k + 1 :] if hides_later else [])
                 for k, name in enumerate(replaced)
             },
             skip_pattern={
-                at[name]: model(name, [*order.descendants([name]), *(set(replaced) - order.ancestors(name))])
+                at[name]: model(
+                    name, "skip pattern", [*order.descendants([name]), *(set(replaced) - order.ancestors(name))]
+                )
                 for name in plan.skip_pattern_columns
             },
         )
@@ -146,44 +173,77 @@ def _calibrates_twice(plan: Plan) -> bool:
     return plan.sample_size * (1 - size / max(1, plan.affected)) > size * plan.copies[0] / 4
 
 
-def _predictors(plan: Plan, features: Features, name: str, hidden: Sequence[str], flags: bool) -> tuple[int, ...]:
-    at, allowed = features.positions, set(plan.spec.predictors_of(name)) - set(hidden)
-    unseen = {at[other] for other in plan.spec.input_columns if other not in allowed and other != name}
-    unseen |= {features.summaries[position] for position in unseen & features.summaries.keys()}
-    unseen |= {at[name], *(() if flags else features.flags.values())}
-    return tuple(k for k, column in enumerate(features.columns) if k not in unseen and len(column.labels) <= MAX_LEVELS)
+def _predictors(plan: Plan, features: Features, context: Context, purpose: Purpose, hidden: Sequence[str]) -> list[int]:
+    at, name = features.positions, features.columns[context.at].name
+    allowed = {at[other] for other in plan.spec.predictors_of(name) if other not in hidden}
+    fills_gaps = purpose in ("initial", "imputation", "redraw")
+    own = allowed - set(context.follow_ups) if fills_gaps else allowed
+    known = {position for other, position in at.items() if other not in hidden and other != MEMBER}
+
+    def sees(extra: Extra) -> bool:
+        if extra.kind == "missing":
+            return purpose in ("redraw", "replacement")
+        if extra.kind in ("blank", "answer") and not fills_gaps:
+            return False
+        return extra.sources <= (known if extra.kind == "derived" else allowed | {context.at})
+
+    added = [position for position, extra in enumerate(context.extras, len(at)) if sees(extra)]
+    return [*(position for position in sorted(own) if len(features.columns[position].labels) <= MAX_LEVELS), *added]
 
 
-def _wanted_margins(plan: Plan, features: Features, name: str, replacing: bool) -> WantedMargins:
-    at, calibration = features.positions, plan.spec.calibration
-    pairs = (plan.crossed.replacement if replacing else plan.crossed.imputation).get(name, [])
-    asked = tuple(tuple(at[other] for other in names) for names in calibration.margins)
-    return WantedMargins(calibration.automatic, tuple((at[many], at[few]) for many, few in pairs), asked)
+def _target(plan: Plan, features: Features, context: Context, purpose: Purpose, hidden: Sequence[str]) -> Target:
+    spec, name, width = plan.spec, features.columns[context.at].name, len(features.columns)
+    settings, predictors = spec.columns[name], _predictors(plan, features, context, purpose, hidden)
+    synthesize = spec.synthesize if purpose == "replacement" else None
+    # A margin may name a derived column, or a follow-up that the model sees only as it was answered.
+    extras = dict(enumerate(context.extras, width))
+    at = features.positions | {
+        its.column.name: k for k, its in extras.items() if its.kind in ("derived", "answer") and k in predictors
+    }
+    pairs = (plan.crossed.replacement if synthesize else plan.crossed.imputation).get(name, [])
+    asked = tuple(tuple(at[other] for other in names if other in at) for names in spec.calibration.margins)
+    limits = [position for position, extra in extras.items() if extra.kind == "limit"]
+    reference = None
+    if (own := Aggregate(REFERENCE, context.at)) in context.aggregates and not settings.transform:
+        reference = width + len(extras) - len(context.aggregates) + context.aggregates.index(own)
+    return Target(
+        columns=(*features.columns, *(extra.column for extra in context.extras)),
+        position=context.at,
+        predictors=tuple(predictors),
+        min_leaf=(synthesize or spec.impute).min_leaf,
+        # A gap in a replaced column must not be filled with a selected record's exact value either.
+        smooth=name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth,
+        low=settings.bounds[0],
+        high=settings.bounds[1],
+        prune=synthesize.prune if synthesize else True,
+        replacing=synthesize is not None,
+        later=tuple(at[other] for other in hidden if plan.columns[other].categorical) if synthesize else (),
+        margins=WantedMargins(spec.calibration.automatic, tuple((at[many], at[few]) for many, few in pairs), asked),
+        limits=(limits[0], limits[1]) if limits else None,
+        reference=reference,
+        role=at[plan.role] if plan.role and at[plan.role] in predictors else None,
+    )
 
 
 def _conditional_model(
-    plan: Plan, features: Features, name: str, hidden: Sequence[str], *, flags: bool = False, replacing: bool = False
+    plan: Plan, features: Features, contexts: dict[str, Context], name: str, purpose: Purpose, hidden: Sequence[str]
 ) -> ConditionalModel:
-    """The model of `name`, which sees neither the columns `hidden` nor, without `flags`, what was missing."""
-    spec, settings, at = plan.spec, plan.spec.columns[name], features.positions
-    predictors = _predictors(plan, features, name, hidden, flags)
-    stage = spec.synthesize if replacing and spec.synthesize else spec.impute
-    # A gap in a replaced column must not be filled with a selected record's exact value either.
-    smooth = name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth
-    target = Target(features.columns, at[name], predictors, stage.min_leaf, smooth, *settings.bounds)
-    target = replace(target, margins=_wanted_margins(plan, features, name, replacing))
-    if replacing and spec.synthesize:
-        later = tuple(at[other] for other in hidden if plan.columns[other].categorical)
-        target = replace(target, prune=spec.synthesize.prune, replacing=True, later=later)
+    """The model of `name`, which does not see the columns `hidden`."""
+    spec, settings, at, replacing = plan.spec, plan.spec.columns[name], features.positions, purpose == "replacement"
+    target = _target(plan, features, contexts[name], purpose, hidden)
     method = build_method(
         spec.synthesis_method(name) if replacing else spec.imputation_method(name),
         plan.columns[name],
         transform=settings.transform,
-        groups=[at[other] for other in settings.groups if at[other] in predictors],
-        nesting=plan.logic.nestings.get(name) if at.get(settings.nested_in or "") in predictors else None,
+        groups=[at[other] for other in settings.groups if at[other] in target.predictors],
+        nesting=plan.logic.nestings.get(name) if at.get(settings.nested_in or "") in target.predictors else None,
         may_not_apply=plan.columns[name].partial and not settings.universe,
         constrained=any(rule.binds_draws and name in rule.columns for rule in plan.logic.rules),
+        limited=target.limits is not None,
     )
+    unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
     candidates = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
-    return ConditionalModel(method, target, donors / max(1, candidates), candidates)
+    if name in spec.household_columns:
+        candidates = round(candidates / plan.records_per_unit)
+    return ConditionalModel(method, target, contexts[name], unknown, donors / max(1, candidates), candidates)

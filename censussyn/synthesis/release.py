@@ -14,8 +14,11 @@ from censussyn.planning.plan import Plan
 from censussyn.spec.columns import Column
 from censussyn.synthesis.copies import draw_copies
 from censussyn.synthesis.extent import Extents, extents_of, widen
+from censussyn.synthesis.fallbacks import Fallbacks
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step4_sample import Sample, SampledBlock
+
+_Drafted = tuple[Extents, Fallbacks]
 
 
 def write_release(
@@ -28,7 +31,7 @@ def write_release(
     fitted: list[Delayed],
     compute: Compute,
     self_check: dict[str, object],
-) -> Store:
+) -> tuple[Store, Fallbacks]:
     """Draw every copy of the sampled records, and store them at `path`.
 
     The draws wait in the folder `drafts`, since the labels that no record uses are known only once all are drawn.
@@ -36,7 +39,9 @@ def write_release(
     """
     blocks, lengths = sampled
     calls = [(block, models, drafts / str(number)) for number, block in enumerate(blocks) for models in fitted]
-    (extents,) = compute("Drawing the release", [tree_reduce(widen, checkpointed(_draft, calls, model_set))])
+    ((extents, fallbacks),) = compute(
+        "Drawing the release", [tree_reduce(_join, checkpointed(_draft, calls, model_set))]
+    )
     columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
     columns = [*household_key(plan, int(plan.sample_design.sizes.sum())), *columns]
     columns += [Column("_stratum", "category", _stratum_labels(plan)), Column("_weight", "number")]
@@ -53,7 +58,7 @@ def write_release(
         checkpointed(_write, [(*piece, l) for piece in pieces for l in range(len(fitted))], store, model_set),
     )
     store.mark_complete()
-    return store
+    return store, fallbacks
 
 
 def household_key(plan: Plan, highest: int) -> list[Column]:
@@ -86,11 +91,15 @@ def _public_details(plan: Plan) -> dict[str, object]:
     }
 
 
-def _draft(sampled: SampledBlock, fitted: FittedModels, folder: AnyPath, model_set: ModelSet) -> Extents:
+def _draft(sampled: SampledBlock, fitted: FittedModels, folder: AnyPath, model_set: ModelSet) -> _Drafted:
     """Draw one block's copies for one draw `l` of the parameters, and save them in `folder`."""
-    columns = draw_copies(sampled.records, fitted, model_set)
+    columns = draw_copies(sampled.records, fitted, model_set, fallbacks := Fallbacks())
     scratch.save(folder / str(fitted.l), columns | (sampled.design if fitted.l == 0 else {}))
-    return extents_of(columns, model_set.features.logic.columns)
+    return extents_of(columns, model_set.features.logic.columns), fallbacks
+
+
+def _join(first: _Drafted, second: _Drafted) -> _Drafted:
+    return widen(first[0], second[0]), first[1] + second[1]
 
 
 def _write(rows: range, pieces: list[tuple[AnyPath, slice]], l: int, store: Store, model_set: ModelSet) -> None:

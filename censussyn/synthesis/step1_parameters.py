@@ -13,13 +13,13 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import broadcast, checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
-from censussyn.models.protocol import Model, Sampler, Statistics
+from censussyn.models.protocol import Model, Statistics
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
-from censussyn.synthesis.constrained import draw_column
-from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, FittedModels, ModelSet, Traces
+from censussyn.synthesis.constrained import redraw_gaps
+from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, Drawer, FittedModels, ModelSet, Samplers, Traces
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 
 
@@ -40,19 +40,18 @@ def _run_chain(l: int, subsample: Records, model_set: ModelSet) -> ShapedModels:
     rough = {at: conditional.rough for at, conditional in model_set.imputation.items()}
     early = [model_set.initial, *[rough] * (model_set.sweeps - 1)] if model_set.initial else []
     shapes: dict[int, Model] = {}
-    samplers: list[dict[int, Sampler]] = []
+    samplers: list[Samplers] = []
     traces: Traces = {}
     for sweep, conditionals in enumerate([*early, model_set.imputation]):
         samplers.append({})
         is_last = sweep == len(early)
         for at, conditional in conditionals.items():
-            observed = work.training_rows(at, ~work.gaps[at])
-            if not is_last:
-                observed = observed.at_most(ROUGH_FIT_RECORDS, stream.child("subset", sweep, at))
+            most = None if is_last else (ROUGH_FIT_RECORDS, stream.child("subset", sweep, at))
+            observed = conditional.training_rows(work, ~work.gaps[at], most)
             shapes[at], samplers[-1][at] = conditional.fit(
                 observed, stream.child(sweep, at).generator(), resample=is_last and model_set.subsamples_overlap
             )
-            draw_column(work, at, samplers[-1][at], work.gaps[at], stream.child("draw", sweep))
+            redraw_gaps(work, samplers[-1][at], work.gaps, work.gaps[at], stream.child("draw", sweep))
             traces.setdefault(conditional.target.column.name, []).append(_mean_filled(work, at))
     initial = samplers[0] if model_set.initial else {}
     return ShapedModels(FittedModels(l, initial, samplers[-1], traces=traces), shapes)
@@ -72,12 +71,15 @@ def _summarize_observed(
     if model_set.initial:
         complete(work, model_set, shaped.fitted, FOR_FITTING)
     for at, model in shaped.models.items():
-        key, rows = (FOR_FITTING, at), work.training_rows(at, ~work.gaps[at])
+        key, rows = (FOR_FITTING, at), model_set.imputation[at].training_rows(work, ~work.gaps[at])
         donors = model_set.imputation[at].donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
         yield key, model.summarize(rows, donors)
 
 
 def _draw_from_posterior(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
     stream = model_set.stream.child("parameters", shaped.fitted.l)
-    samplers = {at: shaped.models[at].finish(its, stream.child(at).generator()) for (_, at), its in summaries.items()}
+    samplers = {
+        at: Drawer(model_set.imputation[at].context, shaped.models[at].finish(its, stream.child(at).generator()))
+        for (_, at), its in summaries.items()
+    }
     return replace(shaped.fitted, imputation=samplers)

@@ -7,7 +7,7 @@ tell the parameters' variance from that of the missing values.
 import numpy as np
 
 from censussyn.planning.workspace import Workspace
-from censussyn.synthesis.constrained import draw_column, until_consistent
+from censussyn.synthesis.constrained import draw_column, redraw_gaps, until_consistent
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 
 FOR_FITTING = -1
@@ -19,16 +19,18 @@ def complete(
 ) -> None:
     """Start the gaps afresh, and sweep the fixed models until that start is forgotten."""
     gap_count = work.count(work.gaps.values())
+    own_count = sum(work.gaps.values(), np.zeros(len(work.values), dtype=int))
 
     def attempt(records: np.ndarray, number: int) -> None:
         stream, several = model_set.stream.child("complete", fitted.l, i, number), records & (gap_count > 1)
         for at in fitted.initial:
             work.put(at, work.gaps[at] & records, np.nan)
-        for at, sampler in fitted.initial.items():
-            draw_column(work, at, sampler, work.gaps[at] & several, stream.child("start"))
-        for sweep in range(model_set.sweeps if several.any() else 1):
-            # A record with one gap needs one draw.
-            for at, sampler in fitted.imputation.items():
-                draw_column(work, at, sampler, work.gaps[at] & (several if sweep else records), stream.child(sweep))
+        for at, drawer in fitted.initial.items():
+            draw_column(work, drawer, work.gaps[at] & several, stream.child("start"))
+        # One gap needs one draw. Gaps of different members bear on each other less than those of one record.
+        swept = [records, several, *[records & work.whole(own_count > 1)] * (model_set.sweeps - 2)]
+        for sweep, among in enumerate(swept[: model_set.sweeps]):
+            for drawer in fitted.imputation.values() if among.any() else ():
+                redraw_gaps(work, drawer, work.gaps, among, stream.child(sweep))
 
     until_consistent(work, (gap_count > 0) & among, attempt)

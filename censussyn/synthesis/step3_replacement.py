@@ -16,7 +16,6 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
-from censussyn.ingest.households import TURNS
 from censussyn.models.protocol import Rows, Statistics, refined
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsamples
@@ -24,8 +23,8 @@ from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.expressions import FALSE, TRUE
 from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
-from censussyn.synthesis.constrained import draw_column, until_consistent
-from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, FittedModels, ModelSet, Samplers
+from censussyn.synthesis.constrained import draw_column, redraw_gaps, turns, until_consistent
+from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, Drawer, FittedModels, ModelSet, Samplers
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 
 
@@ -66,14 +65,14 @@ def replace_values(
         erase(records)
         for at, gaps in redrawn.items():
             work.put(at, gaps & records, np.nan)
-        for at, sampler in fitted.redraw.items():
-            draw_column(work, at, sampler, redrawn[at] & records, gap_stream.child("start"))
+        for at, drawer in fitted.redraw.items():
+            draw_column(work, drawer, redrawn[at] & records, gap_stream.child("start"))
         for sweep in range(model_set.sweeps if (has_redrawn & records).any() else 1):
             if sweep:
                 erase(records := records & has_redrawn)
             _draw_replacements(work, fitted, fitted.replacement[i, j], records, stream.child(sweep))
-            for at, gaps in redrawn.items():
-                draw_column(work, at, fitted.imputation[at], gaps & records, gap_stream.child(sweep))
+            for at in redrawn:
+                redraw_gaps(work, fitted.imputation[at], redrawn, records, gap_stream.child(sweep))
 
     until_consistent(work, work.affected, attempt)
 
@@ -84,30 +83,38 @@ def _draw_replacements(
     """Each replaced column in turn, and after it the columns whose universes it has moved a record across."""
     columns, logic = work.features.columns, work.features.logic
     yielding = [columns[at].name for at in fitted.skip_pattern]
-    for at, sampler in samplers.items():
-        draw_column(work, at, sampler, work.chosen[at] & records, stream, yielding)
-        for dependent, its_sampler in fitted.skip_pattern.items():
+    for at, drawer in samplers.items():
+        draw_column(work, drawer, work.chosen[at] & records, stream, yielding)
+        for dependent, its_drawer in fitted.skip_pattern.items():
             column, values = columns[dependent], work.values[:, dependent]
             if columns[at].name in logic.dependencies.ancestors(column.name):
                 applies = logic.universes[column.name].truth(work.lookup())
                 crossed = records & (applies == np.where(values == column.absent, TRUE, FALSE)) & ~np.isnan(values)
-                draw_column(work, dependent, its_sampler, crossed, stream.child("follow", at), yielding)
+                draw_column(work, its_drawer, crossed, stream.child("follow", at), yielding)
 
 
-def training_rows(work: Workspace, at: int) -> Rows:
-    """The selected records of completed data, as they will look when this column is drawn for them."""
-    if work.features.selection.is_uniform and not work.households:
-        return work.training_rows(at, work.chosen[at])
-    seen, order = work.copy(), list(work.chosen)
-    for later in order[order.index(at) + 1 :]:
-        seen.put(later, work.chosen[later], np.nan)
-    if work.households and at in work.features.summaries:
-        turn, column = work.households.turn, work.features.columns[at]
-        for now in range(TURNS):
-            so_far = np.where(work.chosen[at] & (turn >= now), np.nan, work.values[:, at])
-            summary = work.households.of_others(so_far, column.categorical)
-            seen.values[turn == now, work.features.summaries[at]] = summary[turn == now]
-    return seen.training_rows(at, work.chosen[at])
+def training_rows(completed: Workspace, model_set: ModelSet) -> Iterator[tuple[int, Rows]]:
+    """For each replaced column, the selected records as they will look when it is drawn for them.
+
+    This goes through the step as a draw does, but puts back each true value where that would draw one.
+    """
+    work = completed.copy()
+    for at, chosen in work.chosen.items():
+        work.put(at, chosen, np.nan)
+    for at, conditional in model_set.replacement.items():
+        applicable, true = completed.training_rows(at, work.chosen[at]).index, completed.values[:, at]
+        outside = work.chosen[at] & (true == conditional.target.column.absent)
+        if conditional.target.column.name in work.features.logic.universes:
+            work.put(at, outside, true[outside])
+        groups, parts = list(turns(work, conditional.context, applicable)) or [applicable], []
+        for index in groups:
+            parts.append(conditional.context.rows(work, index))
+            work.put(at, index, true[index])
+        work.put(at, work.chosen[at], true[work.chosen[at]])
+        rows, index = Rows.joined(parts), np.concatenate(groups)
+        for position in (at, *conditional.target.later):
+            rows = rows.with_column(position, completed.values[:, position][index])
+        yield at, rows
 
 
 def _fit_auxiliary_models(
@@ -127,21 +134,22 @@ def _fit_on_subsample(
     """On the first of the subsamples in which every column applies to someone."""
     if not conditionals:
         return {}
+    stream = model_set.stream.child("helpers", fitted.l)
     for subsample in candidates:
         work = Workspace.of(subsample, model_set.features)
         complete(work, model_set, fitted, FOR_FITTING)
-        rows = {at: work.training_rows(at, np.ones(len(subsample.numbers), dtype=bool)) for at in conditionals}
+        everyone = np.ones(len(subsample.numbers), dtype=bool)
+        rows = {at: its.training_rows(work, everyone, (ROUGH_FIT_RECORDS, stream)) for at, its in conditionals.items()}
         if all(map(len, rows.values())):
             break
-    stream = model_set.stream.child("helpers", fitted.l)
-    return {at: its.fit(rows[at].at_most(ROUGH_FIT_RECORDS, stream), None)[1] for at, its in conditionals.items()}
+    return {at: its.fit(rows[at], None)[1] for at, its in conditionals.items()}
 
 
 def _shape_models(selected: Records, everyone: Records, fitted: FittedModels, model_set: ModelSet) -> ShapedModels:
     """The completions of one `l` share their models' shapes, and each has its own parameters."""
     work = Workspace.of(selected, model_set.features)
     complete(work, model_set, fitted, FOR_FITTING)
-    models = {at: conditional.shape(training_rows(work, at)) for at, conditional in model_set.replacement.items()}
+    models = {at: model_set.replacement[at].shape(rows) for at, rows in training_rows(work, model_set)}
     return ShapedModels(_fit_auxiliary_models(selected, everyone, fitted, model_set), models)
 
 
@@ -150,9 +158,8 @@ def _summarize_once(
 ) -> Iterator[tuple[ModelKey, Statistics]]:
     work = Workspace.of(records, model_set.features)
     complete(work, model_set, shaped.fitted, FOR_FITTING, work.affected)
-    for at, model in shaped.models.items():
-        rows = training_rows(work, at)
-        yield (FOR_FITTING, at), model.summarize(rows, np.zeros(len(rows), dtype=bool))
+    for at, rows in training_rows(work, model_set):
+        yield (FOR_FITTING, at), shaped.models[at].summarize(rows, np.zeros(len(rows), dtype=bool))
 
 
 def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
@@ -165,9 +172,9 @@ def _summarize_selected(
     work = Workspace.of(records, model_set.features)
     for i in range(model_set.copies[1]):
         complete(work, model_set, shaped.fitted, i, work.affected)
-        for at, conditional in model_set.replacement.items():
-            rows, key = training_rows(work, at), (i, at)
-            donors = conditional.donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
+        for at, rows in training_rows(work, model_set):
+            key = i, at
+            donors = model_set.replacement[at].donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
             yield key, shaped.models[at].summarize(rows, donors)
 
 
@@ -180,5 +187,8 @@ def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: 
             continue
         stream = model_set.stream.child("replacement parameters", shaped.fitted.l, j)
         posterior = stream.generator() if model_set.is_survey else None
-        samplers[i, j] = {at: its.finish(summaries[(i, at)], posterior) for at, its in shaped.models.items()}
+        samplers[i, j] = {
+            at: Drawer(model_set.replacement[at].context, its.finish(summaries[i, at], posterior))
+            for at, its in shaped.models.items()
+        }
     return replace(shaped.fitted, replacement=samplers)

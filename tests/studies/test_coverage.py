@@ -71,7 +71,11 @@ def refit_in_step_2(patch):
 
 def fit_step_3_on_all_records(patch):
     patch.setattr(
-        step3_replacement, "training_rows", lambda work, at: work.training_rows(at, np.isfinite(work.values[:, at]))
+        step3_replacement,
+        "training_rows",
+        lambda work, models: [
+            (at, its.training_rows(work, work.numbers >= 0)) for at, its in models.replacement.items()
+        ],
     )
 
 

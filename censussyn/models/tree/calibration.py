@@ -11,15 +11,15 @@ where `offset` is the sum of one vector for each margin cell that the record is 
     in each cell:  observed sum of scores - expected sum of scores = ridge * the cell's offset
 
 One pass over the census gives both left sides exactly, at the present parameters. How they change with the parameters
-is taken from the training subsample, on which the equations are then solved margin by margin.
+is taken from a weighted sample that the same pass keeps, on which the equations are then solved margin by margin.
 """
 
-from typing import NamedTuple
 from collections import Counter
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,14 +28,26 @@ from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.groups import Groups
 from censussyn.models.tree.lanes import padded
 from censussyn.models.tree.margins import Margins
+from censussyn.randomness import Stream
 
 _BATCH = 2_048
-_KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 200_000, 60_000
-_ROUNDS = 10
+# With too few kept records for each cell, the offsets would fit those records' quirks.
+_KEPT_PER_CELL, _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 12, (100_000, 360_000), (50_000, 200_000)
+_ROUNDS, _ROUNDS_ONCE_REFINED = 10, 5
 _LARGEST_STEP = 2.0
-# The subsample may have no record of a cell, so each cell also gets this much of an average one.
-_STAND_IN = 0.25
+# The kept records may have none of a cell, so each cell also gets this much of an average one.
+_STAND_IN = 0.5
 _HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
+
+
+class Kept(NamedTuple):
+    """Some records of the pass, as much of them as raking needs."""
+
+    weights: np.ndarray
+    leaves: np.ndarray
+    narrow: np.ndarray
+    """Margins by records: the cells of the margins that fit in a byte."""
+    wide: np.ndarray
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,9 +60,12 @@ class Excess:
     """Cells by scores."""
     sizes: np.ndarray
     """Each cell's records."""
+    kept: tuple[Kept, ...]
 
     def __add__(self, other: "Excess") -> "Excess":
-        return Excess(self.by_leaf + other.by_leaf, self.by_cell + other.by_cell, self.sizes + other.sizes)
+        return Excess(
+            self.by_leaf + other.by_leaf, self.by_cell + other.by_cell, self.sizes + other.sizes, self.kept + other.kept
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +98,7 @@ class Calibrated:
 
 
 class Calibration:
-    """Present parameters, and what is kept of the subsample to improve them."""
+    """The present parameters, which a pass over the records improves."""
 
     def __init__(self, target: Target, subsample: Rows, margins: Margins, groups: Groups, leaves: np.ndarray) -> None:
         cells = leaves * groups.count + groups.of(subsample.column(target.position))
@@ -94,24 +109,39 @@ class Calibration:
         offsets = _table(np.zeros((margins.starts[-1], len(self.scores) or groups.count)))
         self.present = Calibrated(margins, _table(shares), offsets, _table(self.scores))
         self.ridges = _ridges(target, margins, self.scores, shares, counts.sum(axis=1))
-        count = min(len(subsample), _KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)
-        kept = np.arange(count) * len(subsample) // count
-        self.kept_leaves, cells = leaves[kept].astype(np.uint32), margins.cells(subsample.values, subsample.index[kept])
-        self.kept_cells = [
-            (cells[:, at] - start).astype(np.min_scalar_type(end - start))
-            for at, (start, end) in enumerate(pairwise(margins.starts.tolist()))
-        ]
+        self.rounds, self._sizes = _ROUNDS, np.diff(margins.starts)
+        most = np.clip(
+            _KEPT_PER_CELL * margins.starts[-1], *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)
+        )
+        # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
+        worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
+        self._rates_in_subsample = _inclusion(worth, self.overall, most / len(subsample))
+        self._rates = _inclusion(worth, self.overall, most / len(subsample) / target.census_scale)
+        self._stream = Stream.from_seed(int(subsample.records[subsample.index].sum()))
 
     def summarize(self, rows: Rows, leaves: np.ndarray, groups: np.ndarray) -> Excess:
-        present = self.present
+        present, rates = self.present, (self._rates_in_subsample if rows.is_subsample else self._rates)[groups]
         sums = np.zeros_like(present.shares), np.zeros_like(present.offsets), np.zeros(len(present.offsets), np.int64)
+        keep, kept = rows.uniforms(self._stream)[0] < rates, [np.empty((0, len(self._sizes)), np.uint32)]
         for some, cells in present.batches(rows):
             chances = present.chances(cells, leaves[some])
             raking_kernels.add_excess(chances, groups[some], leaves[some], cells, present.scores, *sums)
-        return Excess(*sums)
+            kept.append(cells[keep[some]])
+        own, narrow = (np.concatenate(kept) - present.margins.starts[:-1].astype(np.uint32)).T, self._sizes <= 256
+        weights = (1 / rates[keep]).astype(np.float32)
+        return Excess(
+            *sums, (Kept(weights, leaves[keep].astype(np.uint32), own[narrow].astype(np.uint8), own[~narrow]),)
+        )
+
+    def cells_of(self, kept: Kept) -> list[np.ndarray]:
+        """For each margin, the kept records' cells in it."""
+        narrow, wide = iter(kept.narrow), iter(kept.wide)
+        return [next(narrow if size <= 256 else wide).astype(np.uint32) for size in self._sizes]
 
     def finish(self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None) -> Calibrated:
         """`counts` has the observed records, leaves by groups. The caller draws the leaves' own uncertainty."""
+        if not any(len(part.weights) for part in excess.kept):
+            return self.present
         raking = _Raking(self, excess, counts)
         if posterior is not None:
             raking.perturb(posterior)
@@ -122,7 +152,18 @@ class Calibration:
         """Starting from the solution, so that another pass has only a small step left to take."""
         better, solved = copy(self), self.finish(excess, counts, None)
         better.present = solved.with_shares(solved.shares[:, : counts.shape[1]] + 1e-4 * self.overall)
+        better.rounds = _ROUNDS_ONCE_REFINED
         return better
+
+
+def _inclusion(worth: np.ndarray, shares: np.ndarray, overall: float) -> np.ndarray:
+    """Each group's chance of being kept: in proportion to its worth, at most 1, and about `overall` on average."""
+    if overall >= 1:
+        return np.ones(len(worth))
+    factor = overall / (worth @ shares)
+    for _ in range(10):
+        factor *= overall / (np.minimum(1, factor * worth) @ shares)
+    return np.minimum(1, factor * worth)
 
 
 def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -134,6 +175,9 @@ def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.nda
     # Labels count twice, since log odds are the difference of two offsets.
     variances = shares @ scores.T**2 - (shares @ scores.T) ** 2 if len(scores) else 2 * shares * (1 - shares)
     hardest = np.quantile(variances, _HARD_TO_PREDICT, axis=0, weights=sizes, method="inverted_cdf")
+    if len(scores):
+        # The later scores are large only in the tails, where one record would otherwise count for many.
+        hardest[1:] = np.ptp(scores[1:], axis=1) ** 2 / 4
     uses = Counter(columns[0] for columns in margins.columns)
     sharing = [uses[columns[0]] for columns in margins.columns]
     return target.min_leaf * np.outer(sharing, np.maximum(hardest, _LEAST_VARIANCE))
@@ -155,10 +199,11 @@ class _Raking:
         self._model, self._sizes, self._groups = model, excess.sizes, counts.shape[1]
         present, width, leaf_sizes = model.present, len(model.scores) or self._groups, counts.sum(axis=1)
         self._ranges = [slice(*ends) for ends in pairwise(present.margins.starts.tolist())]
-        self._cells, self._leaves = [cells.astype(np.uint32) for cells in model.kept_cells], model.kept_leaves
+        kept = Kept(*(np.concatenate(parts, axis=-1) for parts in zip(*excess.kept, strict=True)))
+        self._cells, self._leaves = model.cells_of(kept), kept.leaves
         self._numbered = np.column_stack(self._cells) + present.margins.starts[:-1].astype(np.uint32)
         sizes = [self._sizes[cells] for cells in self._ranges]
-        self._weights = _raked_weights([*self._cells, self._leaves], [*sizes, leaf_sizes])
+        self._weights = _raked_weights(kept.weights, [*self._cells, self._leaves], [*sizes, leaf_sizes])
         self._stand_ins = [self._unrepresented(*margin) for margin in zip(self._cells, sizes, strict=True)]
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares = present.shares[:, : self._groups].astype(float)
@@ -219,7 +264,7 @@ class _Raking:
         """Rounds of raking. Leaves and margins overlap so much that plain rounds would need to be many."""
         self._step_leaves()
         rounds: list[_Round] = []
-        for number in range(_ROUNDS):
+        for number in range(self._model.rounds):
             if number > 1:
                 self._extrapolate(rounds)
             before = self.offsets.copy()
@@ -285,9 +330,9 @@ class _Raking:
         return np.linalg.solve(information, left[:, :, None])[:, :, 0]
 
 
-def _raked_weights(margins: list[np.ndarray], sizes: list[np.ndarray]) -> np.ndarray:
+def _raked_weights(weights: np.ndarray, margins: list[np.ndarray], sizes: list[np.ndarray]) -> np.ndarray:
     """Weights that give the kept records nearly the census's size in each cell, and exactly in the last margin's."""
-    weights = np.full(len(margins[0]), sizes[0].sum() / len(margins[0]))
+    weights = weights.astype(float)
     for _ in range(2):
         for cells, wanted in zip(margins, sizes, strict=True):
             weights *= (np.maximum(wanted, 1e-3) / np.maximum(np.bincount(cells, weights, len(wanted)), 1e-30))[cells]

@@ -47,7 +47,7 @@ class Chances:
 
     def added(self, rows: Rows) -> Rows:
         values = _widened(rows.values, rows.index, self.regressors.padded_scores(rows, self.coefficients), self.ends)
-        return Rows(values, rows.records[rows.index], np.arange(len(rows)), rows.substitutes)
+        return replace(rows, values=values, records=rows.records[rows.index], index=np.arange(len(rows)))
 
 
 def _discriminants(regressors: Regressors, subsample: Rows, indicators: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ class _Coding(NamedTuple):
     """Of a number, in each bin. NaN where it does not apply or is unknown."""
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(self.bins.max()) + 1
 
 
@@ -69,7 +69,7 @@ class Margins:
 
 
 def _cells(margin: list[_Coding]) -> int:
-    return math.prod(coding.count for coding in margin)
+    return math.prod(coding.size for coding in margin)
 
 
 def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
@@ -86,7 +86,7 @@ def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
             if {many, few} <= alone.keys()
         ]
         for margin in [*sorted(([coding] for coding in alone.values()), key=_cells), *crossed]:
-            if min(coding.count for coding in margin) > 1 and _cells(margin) - 1 <= room:
+            if min(coding.size for coding in margin) > 1 and _cells(margin) - 1 <= room:
                 chosen.append(margin)
                 room -= _cells(margin) - 1
     for columns in target.margins.asked:
@@ -142,7 +142,9 @@ def _locate(values: np.ndarray, index: np.ndarray, terms: np.ndarray, table: np.
                 elif abs(value) < np.inf:
                     distance = (value - term.centre) * term.scale
                     # A float's leading bits are a piecewise linear logarithm of it.
-                    steps = min((np.float64(abs(distance) + 1).view(np.int64) - one) >> (52 - _STEP_BITS), _SIDE - 1)
+                    steps = np.minimum(
+                        (np.float64(abs(distance) + 1).view(np.int64) - one) >> (52 - _STEP_BITS), _SIDE - 1
+                    )
                     slot = _SIDE + (steps ^ -np.int64(distance < 0))
                 else:
                     slot = 2 * _SIDE + np.isnan(value)

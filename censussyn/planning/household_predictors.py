@@ -1,0 +1,88 @@
+"""Choosing what each replaced column's model is told of the other members' columns.
+
+The reference person is drawn first, and the others to fit. So that person's model must know what the others' unchanged
+columns imply: a head whose spouse has a pension is seldom young. The same holds for a household's own columns. All such
+aggregates would be too many, so those that add most to a linear prediction are taken, by forward selection.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from censussyn.ingest.households import MEMBER, Households
+from censussyn.models.tree.groups import normal_scores
+from censussyn.planning.aggregates import COUNT, MEAN, SIZE, Aggregate, aggregate
+from censussyn.spec.columns import Column
+from censussyn.spec.model import Spec
+
+_LABELS = 6
+_FOR_A_MEMBER, _FOR_A_HOUSEHOLD = 10, 20
+_MIN_CHI_SQUARED = 16
+
+
+def choose_household_predictors(
+    spec: Spec, columns: Mapping[str, Column], sample: np.ndarray, households: Households
+) -> dict[str, list[Aggregate]]:
+    """`sample` has whole households."""
+    names, leaders = list(columns), households.order[households.firsts]
+    candidates = [Aggregate(SIZE)]
+    for at, (name, column) in enumerate(columns.items()):
+        if name != MEMBER and name not in spec.household_columns:
+            labels = _common_labels(sample[:, at])[1:] if column.categorical else []
+            candidates += [Aggregate(COUNT, at, label) for label in labels] if column.labels else [Aggregate(MEAN, at)]
+    aggregated = np.empty((len(leaders), len(candidates)))
+    aggregate(sample, households, leaders, candidates, aggregated, 0)
+    own = {name: _scores(column, sample[leaders, at]) for at, (name, column) in enumerate(columns.items())}
+    regressors = np.vstack([*map(_centred_ranks, aggregated.T), *own.values()])
+    owners = np.array([names[its.position] for its in candidates] + [name for name in own for _ in own[name]])
+    products, is_own = regressors @ regressors.T, np.arange(len(regressors)) >= len(candidates)
+    is_own[0] = True  # every model sees the size
+    chosen = {}
+    for turn, name in enumerate(spec.replaced):
+        seen = np.isin(owners, list(set(spec.predictors_of(name)) - set(spec.replaced[turn:])))
+        seen[0] = True
+        most = _FOR_A_HOUSEHOLD if name in spec.household_columns else _FOR_A_MEMBER
+        if name in columns:
+            responses = np.flatnonzero(is_own & (owners == name) & (np.arange(len(owners)) > 0))
+            picked = _forward(products, responses, seen & is_own, seen & ~is_own, len(leaders), most)
+            chosen[name] = [candidates[at] for at in picked]
+    return chosen
+
+
+def _common_labels(codes: np.ndarray) -> list[int]:
+    counts = np.bincount(codes[~np.isnan(codes)].astype(np.intp))
+    return np.argsort(-counts, kind="stable")[: min(_LABELS, np.count_nonzero(counts))].tolist()
+
+
+def _centred_ranks(values: np.ndarray) -> np.ndarray:
+    scores, known = np.zeros(len(values)), np.isfinite(values)
+    scores[known] = normal_scores(values[known])
+    return scores - scores.mean()
+
+
+def _scores(column: Column, values: np.ndarray) -> np.ndarray:
+    if not column.categorical:
+        return _centred_ranks(values)[None]
+    indicators = values == np.array(_common_labels(values))[:, None]
+    return indicators - indicators.mean(axis=1, keepdims=True)
+
+
+def _forward(
+    products: np.ndarray, responses: np.ndarray, given: np.ndarray, candidates: np.ndarray, records: int, most: int
+) -> list[int]:
+    """The candidates that most reduce the responses' residual squares, one at a time, while that beats chance."""
+    places = np.flatnonzero(candidates)
+    rest, count = np.append(places, responses), len(places)
+    known = products[np.ix_(given, given)]
+    across = products[np.ix_(given, rest)]
+    left = products[np.ix_(rest, rest)] - across.T @ np.linalg.solve(
+        known + 1e-6 * records * np.eye(len(known)), across
+    )
+    picked: list[int] = []
+    while len(picked) < min(most, count) and (residual := np.trace(left[count:, count:])) > 1e-6 * records:
+        gains = np.square(left[:count, count:]).sum(axis=1) / np.maximum(np.diag(left)[:count], 1e-4 * records)
+        if gains[best := int(gains.argmax())] * records * len(responses) / residual < _MIN_CHI_SQUARED + len(responses):
+            break
+        picked.append(int(places[best]))
+        left = left - np.outer(left[best], left[best]) / left[best, best]
+    return picked

@@ -1,0 +1,197 @@
+"""What a column's models see of a record besides its own columns.
+
+All of it is worked out from the workspace just before a fit or a draw. So what is erased there is hidden here too, and
+a model is fitted on the same things that it draws from.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from censussyn.ingest.households import MEMBER
+from censussyn.models.protocol import Rows
+from censussyn.planning.aggregates import COUNT, FIRST, LACKING, MEAN, PLACE, REFERENCE, SIZE, SUM, Aggregate, aggregate
+from censussyn.planning.features import Features
+from censussyn.planning.plan import Plan
+from censussyn.planning.workspace import Workspace
+from censussyn.spec.columns import Column
+from censussyn.spec.expressions import TRUE, Condition, Lookup
+from censussyn.spec.logic import Logic
+from censussyn.spec.ranges import OTHERS_LACKING, OTHERS_SUM, Ranges
+
+_ROLES_COUNTED = 12
+_NO_YES = ("no", "yes")
+
+
+class Extra(NamedTuple):
+    """A column that is added after the census's."""
+
+    column: Column
+    kind: Literal["missing", "blank", "answer", "derived", "rule", "limit", "household"]
+    sources: frozenset[int] = frozenset()
+    """The other columns whose values it would give away."""
+
+
+@dataclass(frozen=True, repr=False)
+class Context:
+    at: int
+    exposed: tuple[int, ...]
+    """Step 3 must see where these were missing, or it would lose what nonresponse says of the replaced column."""
+    follow_ups: tuple[int, ...]
+    """Whether these were left blank is evidence about this column, their filter. What was filled in for them is not."""
+    derived: tuple[str, ...]
+    rules: tuple[Condition, ...]
+    """Each binds some records and not others, which the model must tell apart."""
+    ranges: Ranges | None
+    aggregates: tuple[Aggregate, ...]
+    extras: tuple[Extra, ...]
+
+    @classmethod
+    def of(cls, name: str, plan: Plan, features: Features, ranges: Ranges) -> "Context":
+        logic, positions, columns = plan.logic, features.positions, features.columns
+        dependents = map(positions.__getitem__, logic.dependencies.descendants([name]))
+        follow_ups = tuple(at for at in dependents if at in features.follow_ups and plan.gaps[name])
+        derived = {other: logic.dependencies.sources([other]) for other in _derived_predictors(name, plan)}
+        derived = {other: sources for other, sources in derived.items() if name not in sources}
+        edits = [rule for rule in logic.rules if rule.binds_draws and not rule.subject and name in rule.columns]
+        rules = tuple(rule.condition for rule in edits if rule.condition and rule.condition.has_alternatives)
+        aggregates = _aggregates(name, plan, features)
+        limits = ("least", "greatest", "range") if name in ranges.bounded else ()
+        extras = [
+            *(
+                Extra(Column(f"{columns[at].name} was missing", "category", _NO_YES), "missing")
+                for at in features.exposed
+            ),
+            *(Extra(Column(f"{columns[at].name} was blank", "category", _NO_YES), "blank") for at in follow_ups),
+            *(Extra(columns[at], "answer", frozenset([at])) for at in follow_ups),
+            *(
+                Extra(logic.columns[n], "derived", frozenset(map(positions.__getitem__, its)))
+                for n, its in derived.items()
+            ),
+            *(Extra(Column("a rule is met already", "category", _NO_YES), "rule") for _ in rules),
+            *(Extra(Column(f"{limit} of {name}", "number", partial=True), "limit") for limit in limits),
+            *(
+                Extra(its.column(columns), "household", frozenset([its.position] if its.kind > PLACE else []))
+                for its in aggregates
+            ),
+        ]
+        bounding = ranges if limits else None
+        return cls(
+            positions[name], features.exposed, follow_ups, tuple(derived), rules, bounding, aggregates, tuple(extras)
+        )
+
+    @property
+    def sees_housemates(self) -> bool:
+        """Whether one member's value of this column bears on another's."""
+        return any(its.kind > PLACE and its.position == self.at for its in self.aggregates)
+
+    def rows(self, work: Workspace, index: np.ndarray, unknown: Collection[str] = ()) -> Rows:
+        """The records `index`, with their extras. For the rules, the columns `unknown` count as not drawn yet."""
+        if not self.extras:
+            return Rows(work.values, work.numbers, index)
+        width = work.values.shape[1]
+        values, lookup = _widened(work.values, index, width + len(self.extras)), self._lookup(work, index, unknown)
+        added = [
+            *(work.gaps[at][index] for at in self.exposed),
+            *(work.blanks[at][index] for at in self.follow_ups),
+            *(np.where(work.blanks[at][index], np.nan, values[:, at]) for at in self.follow_ups),
+            *map(lookup, self.derived),
+            *(rule.truth(lookup) == TRUE for rule in self.rules),
+        ]
+        if self.ranges:
+            low, high = self.limits(work, index, unknown)
+            added += [low, high, high - low]
+        for at, column in enumerate(added, width):
+            values[:, at] = column
+        if work.households:
+            aggregate(work.values, work.households, index, self.aggregates, values, width + len(added))
+        return Rows(values, work.numbers[index], np.arange(len(index)))
+
+    def limits(
+        self, work: Workspace, index: np.ndarray, unknown: Collection[str] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value that the rules leave, or NaN where they set none or leave nothing."""
+        if self.ranges is None:
+            return np.full(len(index), np.nan), np.full(len(index), np.nan)
+        low, high = self.ranges.of(work.features.columns[self.at].name, self._lookup(work, index, unknown))
+        return np.where(np.isfinite(low), low, np.nan), np.where(np.isfinite(high), high, np.nan)
+
+    def _lookup(self, work: Workspace, index: np.ndarray, unknown: Collection[str]) -> Lookup:
+        return partial(_without_own, work, index, work.features.columns[self.at].name, unknown)
+
+
+def _without_own(work: Workspace, index: np.ndarray, own: str, unknown: Collection[str], name: str) -> np.ndarray:
+    """A column as it is before each record's `own` is drawn. The other members' values of `own` stay known."""
+    logic: Logic = work.features.logic
+    if name == own:
+        return np.full(len(index), np.nan)
+    if name in logic.between_members and work.households:
+        values = work.lookup(index, unknown)(name)
+        if own not in logic.dependencies.sources(logic.between_members[name].argument.names):
+            return values
+        is_another_s = (work.households.place[index] > 0) & (logic.between_members[name].function == "reference")
+        return np.where(is_another_s, values, np.nan)
+    if name in logic.derived:
+        return logic.derived[name](partial(_without_own, work, index, own, unknown))
+    if name in work.features.positions:
+        return work.lookup(index, unknown)(name)
+    return _of_others(work, index, name, unknown)
+
+
+def _of_others(work: Workspace, index: np.ndarray, name: str, unknown: Collection[str]) -> np.ndarray:
+    """The sums and counts that `Ranges` asks for, to take a record's own part out of its household's total."""
+    assert work.households is not None
+    kind, summed = next(
+        (kind, other)
+        for kind, pattern in ((SUM, OTHERS_SUM), (LACKING, OTHERS_LACKING))
+        for other in work.features.positions
+        if pattern.format(other) == name
+    )
+    if summed in unknown:
+        return np.zeros(len(index)) if kind == SUM else work.households.sizes[work.households.household[index]] - 1.0
+    found = np.empty((len(index), 1))
+    aggregate(work.values, work.households, index, [Aggregate(kind, work.features.positions[summed])], found, 0)
+    return found[:, 0]
+
+
+def _derived_predictors(name: str, plan: Plan) -> list[str]:
+    named = [
+        *(plan.spec.columns[name].predictors or ()),
+        *(n for names in plan.spec.calibration.margins for n in names),
+    ]
+    return [other for other in dict.fromkeys(named) if other in plan.logic.derived]
+
+
+def _aggregates(name: str, plan: Plan, features: Features) -> tuple[Aggregate, ...]:
+    if (households := plan.spec.households) is None:
+        return ()
+    drawn = [other for other in plan.columns if plan.gaps[other] or other in plan.spec.replaced]
+    summarised = [
+        features.positions[other]
+        for other in (drawn if households.summaries is None else households.summaries)
+        if other in features.positions and other not in plan.spec.household_columns and other != MEMBER
+    ]
+    wanted = [Aggregate(SIZE), Aggregate(PLACE)]
+    wanted += [Aggregate(FIRST if features.columns[at].categorical else MEAN, at) for at in summarised]
+    if (at := features.positions[name]) in summarised:
+        wanted.append(Aggregate(REFERENCE, at))
+    if plan.role:
+        roles = range(min(len(plan.columns[plan.role].labels), _ROLES_COUNTED))
+        wanted += [Aggregate(COUNT, features.positions[plan.role], label) for label in roles]
+    if households.summaries is None:
+        wanted += plan.household_predictors.get(name, [])
+    return tuple(dict.fromkeys(wanted))
+
+
+@njit(nogil=True, cache=True)
+def _widened(values: np.ndarray, index: np.ndarray, width: int) -> np.ndarray:
+    widened = np.empty((len(index), width))
+    for row in range(len(index)):
+        source, into = values[index[row]], widened[row]
+        for at in range(len(source)):
+            into[at] = source[at]
+    return widened
