@@ -16,7 +16,7 @@ from censussyn.ingest.grouping import KeyFault
 from censussyn.ingest.households import MAX_MEMBERS, MEMBER
 from censussyn.ingest.parsing import ParsedFiles, parse_files
 from censussyn.ingest.reference_person import count_irregular, find_reference, reference_decisions
-from censussyn.ingest.screening import Conflict, Screened, blankable, screen
+from censussyn.ingest.screening import Clash, Screened, blankable, screen
 from censussyn.io import paths, scratch
 from censussyn.io.paths import AnyPath
 from censussyn.io.readers.formats import open_sources
@@ -220,7 +220,7 @@ def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, f
                 f"{people.locate(screened.examples[rule], count)}: {count:,} record(s) break {rule}. Mend them, list "
                 'a code for a gap under missing, or set rules.on_violation = "impute" to blank and impute them.'
             )
-    _report_conflicts(screened, people, spec, findings)
+    _report_clashes(screened, people, spec, findings)
     if spec.rules.on_violation == "impute":
         findings.decisions += [f"Blanked {count:,} value(s) for {rule}." for rule, count in (+screened.blanked).items()]
     for name in logic.columns:
@@ -228,15 +228,15 @@ def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, f
             findings.add_problem(f"Column {name!r} has no observed value where it applies. Leave it out of [columns].")
 
 
-def _report_conflicts(screened: Screened, people: ParsedFiles, spec: Spec, findings: Findings) -> None:
-    for (kind, rule), count in screened.conflicts.items():
+def _report_clashes(screened: Screened, people: ParsedFiles, spec: Spec, findings: Findings) -> None:
+    for (kind, rule), count in screened.clashes.items():
         records = f"{people.locate(screened.examples[kind, rule], count)}: {count:,} record(s)"
-        if kind is Conflict.NEGATIVE:
+        if kind is Clash.NEGATIVE:
             findings.warnings.append(
                 f"{records} have a gap that {rule} fixes at a value below 0, in a column with no other such value. "
                 "If that can't be right, give the column min = 0."
             )
-        elif kind is Conflict.BEYOND_MENDING:
+        elif kind is Clash.BEYOND_MENDING:
             if spec.rules.on_violation == "impute" or not screened.broken[rule]:
                 findings.add_problem(
                     f"{records} can't meet {rule}, whatever is blanked or imputed. Correct the rule, or mend their "

@@ -76,7 +76,7 @@ class RuleGroup:
 
     def unfillable(self, cells: Cells, reach: Reach = "floored") -> np.ndarray:
         """The records that break a rule or are sure to, whatever fills their gaps. In doubt, a record passes."""
-        failing = self.broken(cells).any(axis=1)
+        failing = np.asarray(self.broken(cells).any(axis=1))
         gaps = np.logical_or.reduce(
             [np.zeros_like(failing), *(np.isnan(cells[name]) for name in [*self._constrained, *self.calls])]
         )

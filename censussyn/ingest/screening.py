@@ -16,7 +16,7 @@ from censussyn.spec.logic import Logic, Rule
 from censussyn.spec.model import Spec
 
 
-class Conflict(Enum):
+class Clash(Enum):
     """How a record is at odds with a rule, apart from breaking it."""
 
     NO_ROOM = auto()
@@ -35,10 +35,10 @@ class Screened:
     usable: Counter[str] = field(default_factory=Counter)
     """Values that a model can learn from."""
     broken: Counter[str] = field(default_factory=Counter)
-    conflicts: Counter[tuple[Conflict, str]] = field(default_factory=Counter)
-    """Records, by the kind of conflict and the rule."""
-    examples: dict[str | tuple[Conflict, str], list[int]] = field(default_factory=dict)
-    """For each broken rule and each conflict, the origins of a few records."""
+    clashes: Counter[tuple[Clash, str]] = field(default_factory=Counter)
+    """Records, by the kind of clash and the rule."""
+    examples: dict[str | tuple[Clash, str], list[int]] = field(default_factory=dict)
+    """For each broken rule and each clash, the origins of a few records."""
     blanked: Counter[str] = field(default_factory=Counter)
     """The values that each rule cost. One that several rules wanted blanked counts for the first of them."""
     blank_outside: Counter[str] = field(default_factory=Counter)
@@ -54,11 +54,11 @@ class Screened:
             self.broken[rule] += len(origins)
             self.examples[rule] = np.sort(origins)[:ROWS_SHOWN].astype(np.int64).tolist()
 
-    def note_conflicts(self, kind: Conflict, rules: list[Rule], blamed: np.ndarray, origins: np.ndarray) -> None:
+    def note_clashes(self, kind: Clash, rules: list[Rule], blamed: np.ndarray, origins: np.ndarray) -> None:
         """`blamed` has a row for each of the origins, and a column for each rule."""
         for rule, rows in zip(rules, blamed.T, strict=True):
             if rows.any():
-                self.conflicts[kind, rule.name] += int(rows.sum())
+                self.clashes[kind, rule.name] += int(rows.sum())
                 self.examples[kind, rule.name] = np.sort(origins[rows])[:ROWS_SHOWN].astype(np.int64).tolist()
 
     def __add__(self, other: "Screened") -> "Screened":
@@ -70,7 +70,7 @@ class Screened:
             gaps=self.gaps + other.gaps,
             usable=self.usable + other.usable,
             broken=self.broken + other.broken,
-            conflicts=self.conflicts + other.conflicts,
+            clashes=self.clashes + other.clashes,
             examples=examples,
             blanked=self.blanked + other.blanked,
             blank_outside=self.blank_outside + other.blank_outside,
@@ -144,7 +144,7 @@ def _mend(group: RuleGroup, cells: dict[str, np.ndarray], origins: np.ndarray, s
     suspects = take(before, rows)
     broken, blamed = group.broken(suspects), group.blamed(suspects)
     deduced = ~group.unfillable(group.with_deduced(suspects))
-    found.note_conflicts(Conflict.NEGATIVE, group.rules, blamed[deduced], origins[rows[deduced]])
+    found.note_clashes(Clash.NEGATIVE, group.rules, blamed[deduced], origins[rows[deduced]])
     rows, broken, blamed = rows[~deduced], broken[~deduced], blamed[~deduced]
     for rule, breaks in zip(group.rules, broken.T, strict=True):
         found.note(rule.name, origins[rows[breaks]])
@@ -154,8 +154,8 @@ def _mend(group: RuleGroup, cells: dict[str, np.ndarray], origins: np.ndarray, s
 
     left = group.unfillable(take(group.detached(cells), rows))
     in_design = np.array([not blankable(rule, spec) for rule in group.rules])  # these have a message of their own
-    found.note_conflicts(Conflict.BEYOND_MENDING, group.rules, (blamed & ~in_design)[left], origins[rows[left]])
-    found.note_conflicts(Conflict.NO_ROOM, group.rules, (blamed & ~broken)[~left], origins[rows[~left]])
+    found.note_clashes(Clash.BEYOND_MENDING, group.rules, (blamed & ~in_design)[left], origins[rows[left]])
+    found.note_clashes(Clash.NO_ROOM, group.rules, (blamed & ~broken)[~left], origins[rows[~left]])
 
     # A value is charged to a rule that its record failed, or else its household; and to one that names it, if any does.
     own = np.zeros((len(origins), len(group.rules)), bool)
