@@ -14,7 +14,7 @@ from censussyn.spec.model import Spec
 _MAX_SETS = 256  # of one size, for one record
 _MAX_SETS_SCANNED = 20_000
 _TRIALS_AT_ONCE = 1 << 15
-_MAX_TURNS = 12  # in a larger household, several members' values are blanked or kept together
+_MAX_TURNS, _ROUNDS = 12, 3  # a larger household is tried in 12 parts, and then the chosen parts likewise
 _TIES = Stream.from_seed("check").child("ties")  # so that `check` and every run blank the same values
 # Among sets of one size, the least sum of these wins. A random number below 1 settles what is left.
 _NAMES_REFERENCE, _NEEDS_UNSEEN_VALUE, _SHARED = 4, 2, 1
@@ -123,8 +123,19 @@ class Localizer:
         failing = failed & group.unfillable(group.detached(self._cells))
         if not len(rows := np.flatnonzero(self._households.any(failing))):
             return
-        cells = take(self._cells, rows)
-        households, observed = Households.of(cells[MEMBER]), self._observed(cells)
+        chosen = self._observed(take(self._cells, rows))
+        large = np.ones(len(rows), bool)
+        for _ in range(_ROUNDS):
+            if large.any():
+                members = Households.of(self._cells[MEMBER][rows]).total(chosen.any(axis=1))
+                chosen[large] = self._needed_among(chosen[large], rows[large], failing)
+                large &= members > _MAX_TURNS
+        self._blank(rows, chosen)
+
+    def _needed_among(self, candidates: np.ndarray, rows: np.ndarray, failing: np.ndarray) -> np.ndarray:
+        """Which of these values of some whole households to blank."""
+        group, cells = self._group, take(self._cells, rows)
+        households = Households.of(cells[MEMBER])
 
         def fails(sets: np.ndarray, among: np.ndarray) -> np.ndarray:
             found, trial = np.zeros(len(rows), bool), take(self._without(cells, sets), among)
@@ -132,7 +143,9 @@ class Localizer:
             return households.any(found)
 
         # Each value has a rank in its household. The first is the first to be blamed.
-        turn = np.where(self._shared, 0, households.member[:, None] % _MAX_TURNS)
+        counted = candidates.any(axis=1).cumsum()
+        turn = (counted - counted[households.firsts][households.household]) % _MAX_TURNS
+        turn = np.where(self._shared, 0, turn[:, None])
         slot = turn * len(self._names) + np.arange(len(self._names))
         slots, home = int(slot.max()) + 1, households.household[:, None]
         luck = _TIES.uniforms(np.arange(len(households.firsts) * slots))[0].reshape(-1, slots)
@@ -142,23 +155,23 @@ class Localizer:
         penalty = _NAMES_REFERENCE * (self._naming & (households.member < place)[:, None])
         penalty = penalty + ~np.isin(self._names, between) * 2 + (~failing[rows, None] & ~self._shared)
         scores = np.full(luck.shape, np.inf)
-        np.minimum.at(scores, (home, slot), np.where(observed, penalty, np.inf))
+        np.minimum.at(scores, (home, slot), np.where(candidates, penalty, np.inf))
         rank = np.argsort(np.argsort(scores + luck, axis=1), axis=1)[home, slot]
-        ranks = np.unique(rank[observed]).tolist()
+        ranks = np.unique(rank[candidates]).tolist()
 
-        pending, chosen = ~fails(observed, np.ones(len(rows), bool)), np.zeros_like(observed)
+        pending, chosen = ~fails(candidates, np.ones(len(rows), bool)), np.zeros_like(candidates)
         for now in ranks:
             # Blanking what names the reference person would only hide the fault.
-            sets = observed & (rank == now) & (penalty < _NAMES_REFERENCE)
+            sets = candidates & (rank == now) & (penalty < _NAMES_REFERENCE)
             if (among := pending & households.any(sets.any(axis=1))).any():
                 mended = among & ~fails(sets, among)
                 chosen[mended], pending = sets[mended], pending & ~mended
-        chosen[pending] = observed[pending]
+        chosen[pending] = candidates[pending]
         for now in reversed(ranks):
             if (among := pending & households.any((chosen & (rank == now)).any(axis=1))).any():
                 fewer = chosen & (rank != now)
                 chosen = np.where((among & ~fails(fewer, among))[:, None], fewer, chosen)
-        self._blank(rows, chosen)
+        return chosen
 
 
 def _covering_sets(candidates: np.ndarray, broken: np.ndarray, size: int) -> np.ndarray | None:

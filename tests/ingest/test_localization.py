@@ -102,6 +102,12 @@ def test_only_the_spouses_too_many_lose_their_role(spouses):
     assert set(lost.role[lost.lost > 0]) == {"spouse"}
 
 
+def test_an_institution_loses_no_more_than_a_family():
+    frame = pd.DataFrame({"home": 0, "role": ["head", "spouse", "spouse"] + ["inmate"] * 897})
+    lost = blanked(frame, ["members(role == 'spouse') <= 1"], households=HOMES)
+    assert [frame.role[at] for at, names in enumerate(lost) if names] == ["spouse"]
+
+
 def test_a_household_total_that_is_off_costs_one_value():
     frame = homes(("head", 40), ("spouse", 30), ("child", 5)).assign(total=lambda f: np.where(f.home == 99, 82, 76))
     lost = blanked(frame, ["total == household_sum(age)"], households=HOMES | {"columns": ["total"]})
