@@ -127,7 +127,7 @@ class Localizer:
         large = np.ones(len(rows), bool)
         for _ in range(_ROUNDS):
             if large.any():
-                members = Households.of(self._cells[MEMBER][rows]).total(chosen.any(axis=1))
+                members = Households.of(self._cells[MEMBER][rows]).total(chosen.sum(axis=1) > 0)
                 chosen[large] = self._needed_among(chosen[large], rows[large], failing)
                 large &= members > _MAX_TURNS
         self._blank(rows, chosen)
