@@ -22,7 +22,7 @@ from censussyn.models.tree.later_columns import WithLaterColumns
 from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
-_MIN_AMOUNTS = 200
+_MIN_AMOUNTS, _SPIKE_AMONG_AMOUNTS, _FEW_VALUES = 200, 0.1, 128
 # With fewer records, sampling error hides what the later columns' probabilities would mend.
 _MIN_FOR_LATER_COLUMNS = 20_000
 
@@ -36,11 +36,11 @@ def default_trees(target: Target, subsample: Rows) -> Model:
     if target.later and len(target.predictors) > 1 and len(subsample) >= _MIN_FOR_LATER_COLUMNS:
         return WithLaterColumns(default_trees, target, subsample)
     if not (target.column.categorical or target.rough):
-        # Where most records share one number, such as zero, a single tree would learn little of the others' amounts.
-        values = subsample.column(target.position)
-        median = np.partition(values, len(values) // 2)[len(values) // 2]
-        if _MIN_AMOUNTS <= np.count_nonzero(values != median) <= len(values) / 2:
-            return TwoPart(median, Cart, Cart, target, subsample)
+        # Where many records share one number, such as zero, a single tree would learn little of the others' amounts.
+        distinct, counts = np.unique(subsample.column(target.position), return_counts=True)
+        share = _SPIKE_AMONG_AMOUNTS if len(distinct) > _FEW_VALUES else 0.5
+        if counts.max() >= share * len(subsample) and len(subsample) - counts.max() >= _MIN_AMOUNTS:
+            return TwoPart(distinct[counts.argmax()], Cart, Cart, target, subsample)
     return Cart(target, subsample)
 
 
@@ -128,7 +128,7 @@ def build_method(
     nesting: np.ndarray | None,
     may_not_apply: bool,
     constrained: bool,
-    limited: bool,
+    limited: bool = False,
 ) -> Method:
     """A method with what the column's settings wrap around it."""
     name = choose_method(name, column)

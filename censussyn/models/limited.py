@@ -35,9 +35,11 @@ class Limited:
     def _parts(self, rows: Rows) -> list[tuple[Rows, np.ndarray]]:
         """For each of the two models, its records and which of `rows` they are."""
         values, (low, high) = rows.column(self._at), map(rows.column, self._limits)
-        places = np.select([values <= low, values >= high], [_AT_LEAST, _AT_MOST], _INSIDE)
+        places = np.select(
+            [(values <= low) & (low != high), (values >= high) & (low != high)], [_AT_LEAST, _AT_MOST], _INSIDE
+        )
         free = np.flatnonzero((low != high) | self._everyone[0])
-        between = np.flatnonzero((places == _INSIDE) | self._everyone[1])
+        between = np.flatnonzero(((places == _INSIDE) & (low != high)) | self._everyone[1])
         return [(rows.with_column(self._at, places.astype(float)).take(free), free), (rows.take(between), between)]
 
     def summarize(self, rows: Rows, keep: np.ndarray) -> list[Statistics]:

@@ -24,7 +24,7 @@ _ADVANTAGE, _REJECTION_COST = 0.98, 2.0
 
 
 @dataclass(frozen=True)
-class Scale:
+class RelativeScale:
     """The distance from the column `origin`, downwards with a `sign` of -1; or the share of the way to `end`."""
 
     origin: int
@@ -70,16 +70,18 @@ def on_best_scale(method: Method, target: Target, subsample: Rows) -> Model:
     return method(target, subsample) if scale is None else Rescaled(scale, method, target, subsample)
 
 
-def _candidates(target: Target) -> Iterator[Scale]:
+def _candidates(target: Target) -> Iterator[RelativeScale]:
     if target.reference is not None:
-        yield Scale(target.reference)
+        yield RelativeScale(target.reference)
     if target.limits is not None:
         low, high = target.limits
-        yield from (Scale(low), Scale(high, -1.0))
-        yield Scale(low, end=high, step=0.0 if target.column.decimals is None else 10.0**-target.column.decimals)
+        yield from (RelativeScale(low), RelativeScale(high, -1.0))
+        yield RelativeScale(
+            low, end=high, step=0.0 if target.column.decimals is None else 10.0**-target.column.decimals
+        )
 
 
-def _best_scale(target: Target, rows: Rows) -> Scale | None:
+def _best_scale(target: Target, rows: Rows) -> RelativeScale | None:
     known, tried = rows.take(np.arange(0, len(rows), 2)), rows.take(np.arange(1, len(rows), 2))
     usable = [scale for scale in _candidates(target) if scale.applies(known).sum() >= _MIN_RECORDS]
     if not usable:
@@ -117,7 +119,7 @@ def _losses(model: Model, target: Target, known: Rows, tried: Rows) -> np.ndarra
 class Rescaled:
     """One model on the scale, and one on the number's own for the records to which the scale does not apply."""
 
-    def __init__(self, scale: Scale, method: Method, target: Target, subsample: Rows) -> None:
+    def __init__(self, scale: RelativeScale, method: Method, target: Target, subsample: Rows) -> None:
         self._scale, self._at = scale, target.position
         self._grid = Grid.of(target.column, subsample.column(self._at))
         self._few_others = (~scale.applies(subsample)).sum() < _MIN_RECORDS
@@ -150,7 +152,7 @@ class Rescaled:
 
 @dataclass(frozen=True, repr=False)
 class RescaledSampler:
-    scale: Scale
+    scale: RelativeScale
     grid: Grid
     scaled: Sampler
     plain: Sampler

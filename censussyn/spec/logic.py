@@ -12,8 +12,15 @@ from censussyn.errors import InputError, Problem
 from censussyn.spec.between_members import HouseholdCall, compile_call
 from censussyn.spec.columns import Column
 from censussyn.spec.dependencies import Dependencies, reference_of, tree_of
-from censussyn.spec.expressions import FALSE, TRUE, UNDECIDED, Condition, Expression, Lookup, Requirement
-from censussyn.spec.expressions import applicable_only as applicable_only
+from censussyn.spec.expressions import (
+    FALSE,
+    TRUE,
+    UNDECIDED,
+    Condition,
+    Expression,
+    Lookup,
+    Requirement,
+)
 from censussyn.spec.model import ColumnSpec, Spec
 from censussyn.spec.syntax import household_calls, names_in, parse, text_of
 

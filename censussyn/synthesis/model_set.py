@@ -12,6 +12,7 @@ from censussyn.ingest.households import MEMBER
 from censussyn.io.store import Copies
 from censussyn.models import build_method
 from censussyn.models.protocol import Method, Model, Rows, Sampler, Target, WantedMargins
+from censussyn.models.regression.first_guess import FirstGuess
 from censussyn.planning.aggregates import REFERENCE, Aggregate
 from censussyn.planning.features import Features
 from censussyn.planning.plan import Plan
@@ -98,6 +99,8 @@ class ModelSet:
     copies: Copies
     is_survey: bool
     sweeps: int
+    redraw_sweeps: int
+    """Of step 3. With households each draws every member again, and the first already starts close."""
     subsamples_overlap: bool
     """Whether a training subsample is most of the census, so that all `l` have nearly the same."""
     calibrates_twice: bool
@@ -130,6 +133,7 @@ class ModelSet:
             copies=plan.copies,
             is_survey=spec.survey is not None,
             sweeps=spec.impute.sweeps,
+            redraw_sweeps=(spec.impute.sweeps + 1) // 2 if spec.households else spec.impute.sweeps,
             subsamples_overlap=2 * subsample_size(plan) > plan.records,
             calibrates_twice=_calibrates_twice(plan),
             stream=stream,
@@ -241,6 +245,10 @@ def _conditional_model(
         constrained=any(rule.binds_draws and name in rule.columns for rule in plan.logic.rules),
         limited=target.limits is not None,
     )
+    if purpose in ("initial", "redraw"):
+        seen = set(spec.predictors_of(name)) - {*plan.logic.dependencies.descendants([name])}
+        later = [other for other in hidden if other in seen and (purpose == "initial" or other not in spec.replaced)]
+        method = partial(FirstGuess, tuple(at[other] for other in later), method)
     unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
     candidates = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)

@@ -67,7 +67,7 @@ def replace_values(
             work.put(at, gaps & records, np.nan)
         for at, drawer in fitted.redraw.items():
             draw_column(work, drawer, redrawn[at] & records, gap_stream.child("start"))
-        for sweep in range(model_set.sweeps if (has_redrawn & records).any() else 1):
+        for sweep in range(model_set.redraw_sweeps if (has_redrawn & records).any() else 1):
             if sweep:
                 erase(records := records & has_redrawn)
             _draw_replacements(work, fitted, fitted.replacement[i, j], records, stream.child(sweep))

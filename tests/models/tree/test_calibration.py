@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from censussyn.errors import InputError
 from censussyn.models import METHODS
+from censussyn.models.protocol import Rows, WantedMargins
 from censussyn.models.tree import donors, structure
 from censussyn.spec.columns import Column
 
@@ -17,7 +18,7 @@ def mean_of_draws(sampler, rows, statistic, copies=40):
 
 @pytest.fixture
 def one_leaf(monkeypatch):
-    """Then the tilt alone must carry every effect."""
+    """Then calibration alone must carry every effect."""
     monkeypatch.setattr(structure, "EVIDENCE", 1e3)
 
 
@@ -34,13 +35,12 @@ def test_a_number_keeps_its_values_and_gets_its_slopes(one_leaf):
     assert mean_of_draws(sampler, rows, np.std) == pytest.approx(y.std(), rel=0.005)
 
 
-def test_labels_keep_their_shares_and_means_where_chances_reach_zero(one_leaf):
+def test_labels_keep_their_shares_and_means_where_some_chances_are_tiny(one_leaf):
     random = np.random.default_rng(1)
     x = random.normal(size=20_000)
     y = (np.outer(x, [0, 0.7, -0.6, 0.2]) + np.array([1, 0, -1, -1]) + random.gumbel(size=(20_000, 4))).argmax(axis=1)
     target, rows = problem([category(4), NUMBER], y, x)
     sampler = fit("cart", target, rows)
-    assert (sampler.calibrated.chances(rows, sampler.tree.leaves(rows), 0.0) == 0).mean() > 0.01
 
     def moments(labels):
         return np.array([np.bincount(labels.astype(int), weights) for weights in (None, x)]) / len(x)
@@ -48,18 +48,19 @@ def test_labels_keep_their_shares_and_means_where_chances_reach_zero(one_leaf):
     assert mean_of_draws(sampler, rows, moments) == pytest.approx(moments(y), abs=0.002)
 
 
-def test_slopes_allow_for_leaves_that_are_purer_in_the_pilot_than_in_the_census():
+def test_slopes_allow_for_leaves_that_are_purer_in_the_subsample_than_in_the_census():
     random = np.random.default_rng(7)
     x = random.normal(size=(200_000, 6))
     y = (x @ random.normal(0, 0.5, (6, 8)) + random.gumbel(size=(200_000, 8))).argmax(axis=1)
     target, rows = problem([category(8), *[NUMBER] * 6], y, *x.T)
-    model = METHODS["cart"](replace(target, prune=False, min_leaf=20), rows.take(np.arange(20_000)))
+    model = METHODS["cart"](
+        replace(target, prune=False, min_leaf=20, census_scale=10, replacing=True), rows.take(np.arange(20_000))
+    )
     sampler = model.finish(model.summarize(rows, np.ones(200_000, dtype=bool)), None)
 
     def cross_products(labels):
         return x.T @ np.eye(8)[labels.astype(int)] / len(x)
 
-    # Slopes that trust the pilot's shares are off by 0.003.
     assert mean_of_draws(sampler, rows, cross_products) == pytest.approx(cross_products(y), abs=0.0012)
 
 
@@ -92,12 +93,11 @@ def test_bands_keep_each_groups_shape(one_leaf):
     def quartiles(values):
         return np.array([np.quantile(values[group == code], [0.25, 0.75]) for code in (0, 1)])
 
-    samplers = (fit("cart", replace(target, replacing=banded), rows) for banded in (True, False))
-    errors = [np.abs(mean_of_draws(sampler, rows, quartiles, 5) - quartiles(y)).max() for sampler in samplers]
-    assert errors[0] < 0.1 < 0.5 < errors[1]
+    errors = np.abs(mean_of_draws(fit("cart", target, rows), rows, quartiles, 5) - quartiles(y))
+    assert errors.max() < 0.1
 
 
-def test_foresight_gives_the_chances_of_linear_discriminants_and_never_reads_the_later_label():
+def test_later_columns_get_the_chances_of_linear_discriminants_and_never_reads_the_later_label():
     random = np.random.default_rng(5)
     later = random.choice(3, 40_000, p=[0.5, 0.3, 0.2])
     means = np.array([[0, 0], [1, 0], [-0.5, 1]])
@@ -125,3 +125,57 @@ def test_an_empty_reservoir_is_refused():
     model = METHODS["cart"](target, rows)
     with pytest.raises(InputError, match="Too few records"):
         model.finish(model.summarize(rows, np.zeros(50, dtype=bool)), None)
+
+
+def census_of_areas(random, records, areas):
+    area, degree = random.integers(0, areas, records), random.integers(0, 2, records)
+    level, premium = random.normal(0, [[0.3], [0.3]], (2, areas))
+    return level[area] + premium[area] * degree + random.normal(size=records), area, degree
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_areas_that_the_subsample_cannot_tell_apart_keep_their_means(labelled):
+    y, area, degree = census_of_areas(np.random.default_rng(8), 300_000, 300)
+    y, cells = (y > 0.3) * 1.0 if labelled else y, 2 * area + degree
+    target, rows = problem([category(2) if labelled else NUMBER, category(300), category(2)], y, area, degree)
+
+    def bias(margins):
+        """In standard errors of a 10% sample."""
+        its = replace(target, margins=margins, census_scale=50, replacing=True, min_leaf=20)
+        model = METHODS["cart"](its, rows.take(np.arange(6_000)))
+        sampler = model.finish(model.summarize(rows, np.ones(len(y), dtype=bool)), None)
+        errors = mean_of_draws(sampler, rows, lambda drawn: np.bincount(cells, drawn - y), 12)
+        return np.sqrt(np.mean(errors**2 / np.bincount(cells) / 9)) / y.std()
+
+    assert bias(WantedMargins(crossed=((1, 2),))) < 0.3
+    assert bias(WantedMargins(automatic=False, asked=((1, 2),))) < 0.3
+    assert bias(WantedMargins()) > 0.5
+    assert bias(WantedMargins(automatic=False)) > 1
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("situation", ["left over by two margins", "in a tiny area"])
+def test_a_lone_record_sways_its_own_draws_no_more_than_in_the_smallest_leaf(one_leaf, labelled, situation):
+    """Change its value, and see how far its mean draw follows. In a leaf of 20 that is a twentieth of the way."""
+    random = np.random.default_rng(9)
+    area, degree = random.integers(0, 40, 30_000), random.integers(0, 2, 30_000)
+    y, district = random.integers(0, 2, 30_000) * 1.0 if labelled else random.normal(size=30_000), area.copy()
+    area[0], district[0] = (40, 40) if situation == "in a tiny area" else (0, 1)
+    ends, means = (0, 1) if labelled else (-2, 2), []
+    for y[0] in ends:
+        columns = [category(2) if labelled else NUMBER, category(41), category(41), category(2)]
+        margins = WantedMargins(crossed=((1, 3), (2, 3)))
+        target, rows = problem(columns, y, area, district, degree, min_leaf=20, replacing=True, margins=margins)
+        many_times = Rows(np.tile(rows.values[0], (200_000, 1)), np.arange(200_000), np.arange(200_000))
+        means.append(fit("cart", target, rows).draw(many_times, STREAM).mean())
+    assert abs(means[1] - means[0]) < (ends[1] - ends[0]) / 20
+
+
+def test_an_area_s_mean_has_the_posterior_variance_of_its_records(one_leaf):
+    random = np.random.default_rng(10)
+    y, area, degree = census_of_areas(random, 20_000, 50)
+    target, rows = problem([NUMBER, category(50), category(2)], y, area, degree)
+    model = METHODS["cart"](target, rows)
+    summary, sizes = model.summarize(rows, np.ones(20_000, dtype=bool)), np.bincount(area)
+    means = [np.bincount(area, model.finish(summary, random).draw(rows, STREAM)) / sizes for _ in range(60)]
+    assert (np.var(means, axis=0, ddof=1) * sizes).mean() == pytest.approx(1, abs=0.2)
