@@ -18,6 +18,7 @@ _RELATIVE_WIDTH = 0.05
 _RANK_WINDOW = 0.02
 # Noise weakens every relation, and in a large release even a thousandth of the variance would show.
 _MOST_NEIGHBOURS = 250
+_RARE_LOSSES = 0.05
 _KNOTS = 1024
 
 
@@ -64,7 +65,8 @@ class Smoother:
         low = below.max() + step if len(below) else column.low
         high = above.min() - step if len(above) else column.high
         self._grid = grid = Grid.of(column, values).within(low, high)
-        self._keeps_sign = 0 in spikes  # then zero means none, and a small gain must not become a loss
+        # Where zero means none, or losses are rare, a small gain must not become one.
+        self._keeps_sign = bool(0 in spikes or (values < 0).mean() < _RARE_LOSSES)
         self._exact = exact = np.union1d(spikes, distinct[counts >= _MIN_COMMON])
         if len(grid.steps):
             levels, shared_ends = grid.roundness(exact), distinct[[0, -1]][counts[[0, -1]] >= _MIN_AT_AN_END]

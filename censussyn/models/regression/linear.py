@@ -1,12 +1,16 @@
 """Regressors and least squares, for the models that have a linear part."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.regression import kernels
 from censussyn.models.regression.kernels import LANES, PREDICTOR
+from censussyn.spec.columns import Column
 
 _COLLINEAR = 1e-11
+_MANY_LABELS, _MANY_LABELS_RIDGE = 32, 20
 _MIN_CARRIERS = 3
 
 
@@ -53,6 +57,11 @@ class Regressors:
         slots[counts.argmax()] = 0
         self.width += int(own.sum() + pooled)
         return slots.tolist()
+
+    def ridge(self, columns: Sequence[Column], records: float) -> np.ndarray:
+        """To add to X'X. The indicators of two columns of many labels can differ by one record, and would fit it."""
+        labels = np.array([len(columns[owner].labels) if owner >= 0 else 0 for owner in self.owners])
+        return np.diag(np.select([labels > _MANY_LABELS, labels > 0], [_MANY_LABELS_RIDGE * records, records]))
 
     def cross_products(
         self, rows: Rows, responses: np.ndarray, weights: np.ndarray | None = None

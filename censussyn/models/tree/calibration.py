@@ -33,7 +33,9 @@ from censussyn.randomness import Stream
 _BATCH = 2_048
 # With too few kept records for each cell, the offsets would fit those records' quirks.
 _KEPT_PER_CELL, _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 12, (100_000, 360_000), (50_000, 200_000)
-_ROUNDS, _ROUNDS_ONCE_REFINED = 10, 5
+_ROUNDS, _STEPS = (10, 20), 300  # few margins can afford more rounds
+_SETTLED = 1e-4
+"""A round's mean squared change, in standard errors of the census, below which raking stops."""
 _LARGEST_STEP = 2.0
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
@@ -109,7 +111,7 @@ class Calibration:
         offsets = _table(np.zeros((margins.starts[-1], len(self.scores) or groups.count)))
         self.present = Calibrated(margins, _table(shares), offsets, _table(self.scores))
         self.ridges = _ridges(target, margins, self.scores, shares, counts.sum(axis=1))
-        self.rounds, self._sizes = _ROUNDS, np.diff(margins.starts)
+        self.rounds, self._sizes = int(np.clip(_STEPS // len(margins), *_ROUNDS)), np.diff(margins.starts)
         most = np.clip(
             _KEPT_PER_CELL * margins.starts[-1], *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)
         )
@@ -152,7 +154,7 @@ class Calibration:
         """Starting from the solution, so that another pass has only a small step left to take."""
         better, solved = copy(self), self.finish(excess, counts, None)
         better.present = solved.with_shares(solved.shares[:, : counts.shape[1]] + 1e-4 * self.overall)
-        better.rounds = _ROUNDS_ONCE_REFINED
+        better.rounds = self.rounds // 2 + 1
         return better
 
 
@@ -179,7 +181,7 @@ def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.nda
         # The later scores are large only in the tails, where one record would otherwise count for many.
         hardest[1:] = np.ptp(scores[1:], axis=1) ** 2 / 4
     uses = Counter(columns[0] for columns in margins.columns)
-    sharing = [uses[columns[0]] for columns in margins.columns]
+    sharing = [1 if uses[columns[0]] == 1 else uses[columns[0]] + 1 for columns in margins.columns]
     return target.min_leaf * np.outer(sharing, np.maximum(hardest, _LEAST_VARIANCE))
 
 
@@ -272,6 +274,8 @@ class _Raking:
                 self._step_margin(margin)
             self._step_leaves()
             change = (self.offsets - before) * np.sqrt(self._sizes)[:, None]
+            if np.square(change).sum() < _SETTLED * change.size:
+                return
             rounds.append(_Round(change.ravel(), self.offsets.copy(), np.log(self.shares + 1e-30)))
 
     def _extrapolate(self, rounds: list[_Round]) -> None:

@@ -1,8 +1,8 @@
 """The groups between which calibration moves a record's chances: common labels, or bands of a number.
 
 Each group has scores, and it is their sums that calibration keeps. A label's score is its indicator. A band's are its
-normal score, its mean, the score's square and cube, and the indicator of a spike such as zero. So a cell keeps a
-number's mean, and also its spread and shape, on which medians and logarithms depend.
+normal score, its mean, the score's square, and indicators of the quartiles and of a spike such as zero. So a cell
+keeps a number's mean, and also its spread and shape, on which medians and logarithms depend.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ _MOST_LABELS, _MIN_PER_LABEL = 64, 5
 _BANDS = ((20_000, 32), (2_000, 16), (0, 8))
 """From how many records of the subsample there are how many bands."""
 _IN_A_TAIL = (5, 100)
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 _SPIKE_SHARE = 0.05
 _NEW_VARIANCE = 0.02
 """A score is kept if those before it leave this much of its variance."""
@@ -68,7 +69,7 @@ class Groups:
         # Where the two all but agree, the mean is the one to keep.
         first = [normal, means] if len(_orthonormal([normal, means], shares)) == 2 else [means, normal]
         spiked = [] if spike is None else [np.arange(len(sizes)) == np.searchsorted(ends, distinct[spike])]
-        shape = [normal**2, *spiked, *([normal**3] if most == _BANDS[0][1] else [])]
+        shape = [normal**2, *spiked, *(normal > ndtri(_QUARTILES)[:, None] if most > _BANDS[-1][1] else [])]
         return cls(len(sizes), None, ends, _orthonormal([*first, *shape], shares))
 
     def of(self, values: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ class Chances:
             room = _MOST_CHANCES - sum(part.shape[1] for part in parts)
             common = np.argsort(-counts, kind="stable")[1 : min(room + 1, (counts >= _MIN_COUNT).sum())]
             if len(common):
-                parts.append(_discriminants(regressors, subsample, (codes[:, None] == common).astype(float)))
+                parts.append(_discriminants(target, regressors, subsample, (codes[:, None] == common).astype(float)))
         return cls(regressors, np.hstack(parts), np.cumsum([part.shape[1] for part in parts]))
 
     def added(self, rows: Rows) -> Rows:
@@ -50,11 +50,11 @@ class Chances:
         return replace(rows, values=values, records=rows.records[rows.index], index=np.arange(len(rows)))
 
 
-def _discriminants(regressors: Regressors, subsample: Rows, indicators: np.ndarray) -> np.ndarray:
+def _discriminants(target: Target, regressors: Regressors, subsample: Rows, indicators: np.ndarray) -> np.ndarray:
     """The coefficients of each label's log odds against the rest."""
     shares = indicators.mean(axis=0)
     squares, products = regressors.cross_products(subsample, indicators - shares)
-    root = inverse_root(squares)
+    root = inverse_root(squares + regressors.ridge(target.columns, target.min_leaf))
     fit, total = root @ (root.T @ products), np.diag(shares) - np.outer(shares, shares)
     explained = products.T @ fit / len(subsample)
     inverse = np.linalg.inv((1 + _RIDGE) * total - explained)

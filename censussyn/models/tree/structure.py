@@ -35,7 +35,7 @@ class Tree:
         if guided and 1 <= len(target.predictors) <= room:
             self.regressors = Regressors(target, subsample, _RECORDS_PER_GUIDE_TERM, room)
             if len(target.predictors) > 1:
-                self._guides = _fit_guides(self.regressors, subsample, response, classes)
+                self._guides = _fit_guides(target, self.regressors, subsample)
 
         guides = self._guide_values(subsample)[:, : 0 if self._guides is None else self._guides.shape[1]]
         features = [*target.predictors, *(len(target.columns) + np.arange(guides.shape[1]))]
@@ -108,8 +108,9 @@ def _edges(values: np.ndarray) -> np.ndarray:
     return np.union1d(distinct, [-np.inf])
 
 
-def _fit_guides(regressors: Regressors, subsample: Rows, response: np.ndarray, classes: bool) -> np.ndarray:
+def _fit_guides(target: Target, regressors: Regressors, subsample: Rows) -> np.ndarray:
     """For a number, predictions of it and of each tail; for labels, what best separates the common ones."""
+    classes, response = target.column.categorical, subsample.column(target.position)
     if classes:
         counts = np.bincount(response.astype(int))
         common = np.argsort(-counts, kind="stable")[: min(4 * _MAX_GUIDES, np.count_nonzero(counts))]
@@ -118,7 +119,7 @@ def _fit_guides(regressors: Regressors, subsample: Rows, response: np.ndarray, c
         low, high = np.quantile(response, [_TAIL, 1 - _TAIL])
         responses = np.column_stack([response, response <= low, response > high])
     squares, products = regressors.cross_products(subsample, responses - responses.mean(axis=0))
-    root = inverse_root(squares)
+    root = inverse_root(squares + regressors.ridge(target.columns, target.min_leaf))
     effects = root.T @ products
     if classes:
         effects = np.linalg.svd(effects, full_matrices=False)[0][:, : max(1, min(_MAX_GUIDES, len(common) - 1))]

@@ -93,7 +93,9 @@ def test_bands_keep_each_groups_shape(one_leaf):
     def quartiles(values):
         return np.array([np.quantile(values[group == code], [0.25, 0.75]) for code in (0, 1)])
 
-    errors = np.abs(mean_of_draws(fit("cart", target, rows), rows, quartiles, 5) - quartiles(y))
+    errors = np.abs(
+        mean_of_draws(fit("cart", replace(target, replacing=True), rows), rows, quartiles, 5) - quartiles(y)
+    )
     assert errors.max() < 0.1
 
 
