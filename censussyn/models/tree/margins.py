@@ -17,7 +17,7 @@ from censussyn.models.protocol import Rows, Target
 RECORDS_PER_CELL = 40
 BINS_WHEN_CROSSED = 5
 MOST_VALUES = 128
-_MOST_BINS, _FEWEST_BINS = 32, 3
+_MOST_BINS, _FEWEST_BINS, _FEW_LABELS = 64, 3, 32
 # A number finds its bin through a grid that is logarithmic on either side of its median, and so needs no search.
 _STEP_BITS, _OCTAVES = 7, 12
 _SIDE = _OCTAVES << _STEP_BITS
@@ -100,7 +100,7 @@ def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     if levels:
         seen = np.bincount(np.nan_to_num(values, nan=levels).astype(np.intp), minlength=levels + 1) > 0
         # Of many labels, some are in the census and not in the subsample. Of a few, the unseen are next to empty.
-        own = seen if seen.sum() <= _MOST_BINS else np.append(np.ones(levels, dtype=bool), seen[-1])
+        own = seen if seen.sum() <= _FEW_LABELS else np.append(np.ones(levels, dtype=bool), seen[-1])
         return _Coding(at, levels, 0.0, 1.0, np.where(own, own.cumsum() - 1, 0))
     finite = values[np.isfinite(values)]
     low, centre, high = np.quantile(finite[:: 1 + len(finite) // 8192], [0.25, 0.5, 0.75]) if len(finite) else (0, 0, 0)
