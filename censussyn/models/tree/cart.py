@@ -14,7 +14,8 @@ from numpy import uint64
 
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.smoothing import Smoother
-from censussyn.models.tree.calibration import Calibrated, Calibration, Excess
+from censussyn.models.tree.calibrated import Calibrated, Excess
+from censussyn.models.tree.calibration import Calibration
 from censussyn.models.tree.donors import Donors, LabelCounts, Reservoir
 from censussyn.models.tree.groups import Groups, normal_scores
 from censussyn.models.tree.kernels import END_LEAF, FEATURE, FIRST_LEAF, PARENT
