@@ -102,7 +102,9 @@ def store_assessment(
     findings: verdict.Findings = {"format_version": FORMAT_VERSION, **measured}
     findings["warnings"] = manifest["plan"]["warnings"]
     findings["settings"]["other_intruder"] = other_intruder
+    findings["risk"]["recovered"] = manifest["plan"].get("recovered")  # an output of 0.3.0 has none
     findings["utility"]["traces"] = manifest.get("traces", {})
+    findings["utility"]["fallbacks"] = manifest.get("fallbacks")  # an output of 0.3.0 has no count
     checks = manifest.get("self_check")  # an output of 0.3.0 has none
     findings["utility"]["self_check"] = (
         None if checks is None else {"checked": len(checks), "distorted": list(distorted_tables(checks))}

@@ -210,6 +210,7 @@ class LimitsSpec(SpecTable):
     max_own_value: Share | None = None
     max_gain_over_guess: Share | None = None
     max_gain_through_gaps: Share | None = None
+    max_recovered: Share | None = None
     max_s_pmse: Amount | None = None
     max_pmse_ratio: Amount | None = None
     max_violations: Amount | None = None
