@@ -15,6 +15,13 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
     """Choices that were made without asking."""
+    disclosures: list[str] = field(default_factory=list)
+    """Those of the warnings that name a way in which the release gives confidential values away."""
+
+    def add_disclosure(self, text: str) -> None:
+        """Warn that the release gives confidential values away. `max_disclosure_warnings` counts these."""
+        self.warnings.append(text)
+        self.disclosures.append(text)
 
     def add_problem(self, text: str, key: str = "") -> None:
         """Note a fault, under the specification's `key` if it has one."""
