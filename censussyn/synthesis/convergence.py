@@ -5,13 +5,17 @@ variance without replication tests its two main effects against the residual mea
 degrees of freedom. A chain effect means that the chains stay apart, and a sweep effect that they drift together.
 Comparing the variance between chains with that within them follows Gelman and Rubin (1992), but this is not their
 R-hat. Sweeps are autocorrelated, so the p-values are only a guide.
+
+Columns that repeat each other stay at their first draws, which are sound, and leave next to no residual. So an effect
+must also be large. Traces are in standard errors of a mean of independent draws, which gives the yardstick.
 """
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
 _SIGNIFICANCE_LEVEL = 0.001
 _MIN_SWEEPS = 3
+_LEAST_DRIFT = 0.25
 
 
 def unmixed_columns(traces: dict[str, list[list[float]]], same_records: bool) -> list[str]:
@@ -36,4 +40,6 @@ def _has_not_mixed(chains: np.ndarray, same_records: bool) -> bool:
     # Neighbouring sweeps of a healthy chain are alike too, which can triple the spread between chains.
     p_apart = fdtrc(count - 1, residual_df, sweeps * by_chain.var(ddof=1) / mean_square / 3) if same_records else 1
     p_drifting = fdtrc(sweeps - 1, residual_df, count * by_sweep.var(ddof=1) / mean_square)
-    return bool(min(p_apart, p_drifting) < _SIGNIFICANCE_LEVEL)
+    p_by_chance = chdtrc(count - 1, (count - 1) * by_chain.var(ddof=1))
+    are_apart = max(p_apart, p_by_chance) < _SIGNIFICANCE_LEVEL
+    return bool(are_apart or (p_drifting < _SIGNIFICANCE_LEVEL and np.ptp(by_sweep) > _LEAST_DRIFT))

@@ -9,7 +9,7 @@ import numpy as np
 
 from censussyn.planning.workspace import Workspace
 
-WORTH_A_WARNING = 0.001
+_WORTH_A_WARNING = 0.001
 
 
 class FallbackRow(TypedDict):
@@ -17,6 +17,10 @@ class FallbackRow(TypedDict):
     column: str
     count: int
     draws: int
+
+
+def is_frequent(row: FallbackRow) -> bool:
+    return row["count"] > _WORTH_A_WARNING * row["draws"]
 
 
 @dataclass(repr=False)
@@ -46,7 +50,7 @@ class Fallbacks:
 
     def warnings(self) -> Iterator[str]:
         for row in self.rows():
-            if row["count"] > WORTH_A_WARNING * row["draws"]:
+            if is_frequent(row):
                 yield (
                     f"To meet {row['rule']}, {row['count']:,} of {row['draws']:,} draws of {row['column']!r} "
                     f"({row['count'] / row['draws']:.1%}) fell back from its model to its overall distribution or its "

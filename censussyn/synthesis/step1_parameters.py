@@ -58,9 +58,12 @@ def _run_chain(l: int, subsample: Records, model_set: ModelSet) -> ShapedModels:
 
 
 def _mean_filled(work: Workspace, at: int) -> float:
-    """The mean of the filled values or, for labels, of their codes."""
-    filled = work.values[work.gaps[at], at]
-    return float(filled[np.isfinite(filled)].mean()) if np.isfinite(filled).any() else 0.0
+    """The mean of the filled values (or labels' codes) less that of the observed ones, in its standard errors."""
+    values = work.values[:, at]
+    filled, observed = (values[which & np.isfinite(values)] for which in (work.gaps[at], ~work.gaps[at]))
+    if not (len(filled) and len(observed) and (spread := observed.std())):
+        return 0.0
+    return float((filled.mean() - observed.mean()) / spread * np.sqrt(max(1, work.gaps[at].sum())))
 
 
 def _summarize_observed(

@@ -106,17 +106,15 @@ def test_observed_values_stay_and_bind_the_gaps(tmp_path):
     assert (drawn.age.values[..., frame.works.notna()] >= 15).all()
 
 
-def test_draws_come_from_the_constrained_distribution(tmp_path):
-    """Rejection gives the uniform below each cap. Clipping would pile draws on the cap."""
+def test_draws_spread_below_a_cap_that_no_observed_record_has(tmp_path):
+    """Observed values are uniform below their cap, and never on it. Clipping would put 70% of the draws there."""
     frame = pd.DataFrame({"cap": [100] * 3_000 + [30] * 2_000, "y": [*range(100)] * 30 + [np.nan] * 2_000})
     columns = {"cap": "integer", "y": {"type": "integer", "max": "cap", "impute": "bootstrap"}}
     release_of(spec_for(tmp_path, frame, columns=columns, synthesize=None, sample={"size": 2}), tmp_path / "out")
     filled = stored(tmp_path / "out", POPULATIONS).y.values[..., 3_000:]
-    assert (filled.max(), filled.mean(), (filled == 30).mean()) == (
-        30,
-        pytest.approx(15, abs=0.6),
-        pytest.approx(1 / 31, abs=0.01),
-    )
+    assert filled.max() <= 30
+    assert (filled == 30).mean() < 0.01
+    assert np.bincount(filled.ravel() // 10)[:3] / filled.size == pytest.approx([1 / 3] * 3, abs=0.03)
 
 
 def test_input_that_breaks_a_rule_stops_the_run_or_is_blanked(tmp_path):
@@ -134,10 +132,12 @@ def test_input_that_breaks_a_rule_stops_the_run_or_is_blanked(tmp_path):
 
 
 def test_a_rule_that_no_draw_can_meet_is_named(tmp_path):
-    frame = families(missing=0)
-    frame.loc[0, ["age", "works", "wage", "years", "marital"]] = [None, None, None, 200, "never"]
-    with pytest.raises(cs.InputError, match="No draw satisfies the max of 'years'"):
-        release_of(logic_spec(tmp_path, frame, synthesize=None), tmp_path / "out")
+    """No whole number's square is 2, which `check` can't see."""
+    frame = pd.DataFrame({"side": [np.nan, *range(1, 200)], "area": [2, *np.arange(1, 200) ** 2]})
+    tables = {"rules": {"edits": ["side * side == area"]}, "synthesize": None, "sample": {"fraction": 1.0}}
+    spec = spec_for(tmp_path, frame, columns=dict.fromkeys(frame, "integer"), **tables)
+    with pytest.raises(cs.InputError, match="No draw satisfies edit rule 1"):
+        release_of(spec, tmp_path / "out")
 
 
 @pytest.mark.parametrize(
