@@ -8,12 +8,15 @@ does better.
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from censussyn.models.grid import Grid
 from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.regression.normal import Normal
+from censussyn.models.transformed import Transformed
 from censussyn.models.tree.cart import Cart
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -65,9 +68,35 @@ class RelativeScale:
         return replace(target.with_column(rescaled), low=low, high=high)
 
 
+@dataclass(frozen=True)
+class OwnScale(RelativeScale):
+    """The number as it is. It only sets apart the records that know `origin`, to have a model of their own."""
+
+    def forward(self, rows: Rows, at: int) -> Rows:
+        return rows
+
+    def back(self, rows: Rows, scaled: np.ndarray) -> np.ndarray:
+        return scaled
+
+    def target(self, target: Target, scaled: Rows) -> Target:
+        return target
+
+
 def on_best_scale(method: Method, target: Target, subsample: Rows) -> Model:
     scale = _best_scale(target, subsample.take(np.arange(0, len(subsample), 1 + len(subsample) // _TRIAL_RECORDS)))
-    return method(target, subsample) if scale is None else Rescaled(scale, method, target, subsample)
+    scales = [] if scale is None else [scale]
+    # Whoever is drawn first knows no housemate's value, and so varies more than one regression for all could allow.
+    if target.reference is not None and target.reference in target.predictors:
+        scales.append(OwnScale(target.reference))
+    return _on_scales(scales, method, target, subsample)
+
+
+def _on_scales(scales: list[RelativeScale], method: Method, target: Target, subsample: Rows) -> Model:
+    """Each record goes by the first of the scales that applies to it, and has enough records."""
+    for at, scale in enumerate(scales):
+        if scale.applies(subsample).sum() >= _MIN_RECORDS:
+            return Rescaled(scale, method, target, subsample, partial(_on_scales, scales[at + 1 :], method))
+    return method(target, subsample)
 
 
 def _candidates(target: Target) -> Iterator[RelativeScale]:
@@ -119,14 +148,19 @@ def _losses(model: Model, target: Target, known: Rows, tried: Rows) -> np.ndarra
 class Rescaled:
     """One model on the scale, and one on the number's own for the records to which the scale does not apply."""
 
-    def __init__(self, scale: RelativeScale, method: Method, target: Target, subsample: Rows) -> None:
+    def __init__(
+        self, scale: RelativeScale, method: Method, target: Target, subsample: Rows, rest: Method | None = None
+    ) -> None:
         self._scale, self._at = scale, target.position
         self._grid = Grid.of(target.column, subsample.column(self._at))
         self._few_others = (~scale.applies(subsample)).sum() < _MIN_RECORDS
         (scaled, _), (others, _) = self._parts(subsample)
         # A model that next to nobody needs learns from everyone, and need not be a fine one.
         plain = replace(target, rough=True) if self._few_others else target
-        self._models = method(scale.target(target, scaled), scaled), method(plain, others)
+        self._by_limit = scale.origin in (target.limits or ())
+        # A distance from a limit is skewed, and cutting a normal off at the limit would move its mean.
+        on_scale = partial(Transformed, "rank", method) if method is Normal and self._by_limit else method
+        self._models = on_scale(scale.target(target, scaled), scaled), (rest or method)(plain, others)
 
     def _parts(self, rows: Rows) -> list[tuple[Rows, np.ndarray]]:
         applies = self._scale.applies(rows)
@@ -147,7 +181,7 @@ class Rescaled:
 
     def finish(self, summary: list[Statistics], posterior: np.random.Generator | None) -> "RescaledSampler":
         scaled, plain = (model.finish(its, posterior) for model, its in zip(self._models, summary, strict=True))
-        return RescaledSampler(self._scale, self._grid, scaled, plain)
+        return RescaledSampler(self._scale, self._grid, scaled, plain, self._by_limit)
 
 
 @dataclass(frozen=True, repr=False)
@@ -156,18 +190,31 @@ class RescaledSampler:
     grid: Grid
     scaled: Sampler
     plain: Sampler
+    reflects: bool
+    """Whether a draw beyond the column's range is mirrored into it. Drawing again would thin out a sharp edge."""
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         drawn, applies, column = np.empty(len(rows)), self.scale.applies(rows), self.grid.column
         if not applies.all():
             drawn[~applies] = self.plain.draw(rows.take(~applies), stream)
         pending = np.flatnonzero(applies)
+        if isinstance(self.scale, OwnScale):
+            drawn[pending] = self.scaled.draw(rows.take(pending), stream) if len(pending) else []
+            return drawn
         for attempt in range(_TRIES):
             if len(some := rows.take(pending)):
                 drawn[pending] = self.scale.back(some, self.scaled.draw(some, stream.child("scaled", attempt)))
+                if self.reflects:
+                    drawn[pending] = _reflected(drawn[pending], column)
                 pending = pending[(drawn[pending] < column.low - 1e-9) | (drawn[pending] > column.high + 1e-9)]
         if len(self.grid.steps) > 1:
             drawn[applies] = self.grid.snap(drawn[applies], rows.take(applies).uniforms(stream.child("heaps"))[0])
         else:
             drawn[applies] = self.grid.nearest(drawn[applies])
         return drawn
+
+
+def _reflected(values: np.ndarray, column: Column) -> np.ndarray:
+    half_step = 0.0 if column.decimals is None else 10.0**-column.decimals / 2
+    low, high = column.low - half_step, column.high + half_step
+    return values + 2 * np.maximum(low - values, 0) - 2 * np.maximum(values - high, 0)

@@ -18,6 +18,7 @@ from censussyn.spec.model import Spec
 _LABELS = 6
 _FOR_A_MEMBER, _FOR_A_HOUSEHOLD = 10, 20
 _MIN_CHI_SQUARED = 16
+_MIN_CONTRAST = 0.6
 
 
 def choose_household_predictors(
@@ -30,6 +31,10 @@ def choose_household_predictors(
         if name != MEMBER and name not in spec.household_columns:
             labels = _common_labels(sample[:, at])[1:] if column.categorical else []
             candidates += [Aggregate(COUNT, at, label) for label in labels] if column.labels else [Aggregate(MEAN, at)]
+    if (role := _role(list(columns.values()), sample, households)) is not None:
+        # A spouse's children born say more of the head's age than everyone's together do.
+        numbers, roles = [its for its in candidates if its.kind == MEAN], _common_labels(sample[:, role])
+        candidates += [its._replace(label=label, among=role) for its in numbers for label in roles]
     aggregated = np.empty((len(leaders), len(candidates)))
     aggregate(sample, households, leaders, candidates, aggregated, 0)
     own = {name: _scores(column, sample[leaders, at]) for at, (name, column) in enumerate(columns.items())}
@@ -47,6 +52,20 @@ def choose_household_predictors(
             picked = _forward(products, responses, seen & is_own, seen & ~is_own, len(leaders), most)
             chosen[name] = [candidates[at] for at in picked]
     return chosen
+
+
+def _role(columns: list[Column], sample: np.ndarray, households: Households) -> int | None:
+    """The column with a label that best tells those who are drawn first from the other members, if any does."""
+    leads = households.place == 0
+    if leads.all():
+        return None
+    contrasts = {
+        at: (has := sample[:, at] == label)[leads].mean() - has[~leads].mean()
+        for at, column in enumerate(columns)
+        if column.categorical
+        for label in _common_labels(sample[leads, at])[:1]
+    }
+    return max((at for at in contrasts if contrasts[at] > _MIN_CONTRAST), key=contrasts.__getitem__, default=None)
 
 
 def _common_labels(codes: np.ndarray) -> list[int]:

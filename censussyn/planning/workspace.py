@@ -31,6 +31,8 @@ class Workspace:
     """The selected records, and the others in their households."""
     fallbacks: dict[int, np.ndarray] = field(default_factory=dict)
     """For a column, the number of the rule that forced each record's present value from its model, or else -1."""
+    loosened: set[int] = field(default_factory=set)
+    """The columns that are drawn from their overall distribution for now, as their models lead to a dead end."""
 
     @classmethod
     def of(cls, records: Records, features: Features) -> "Workspace":
@@ -54,7 +56,7 @@ class Workspace:
 
     def copy(self) -> "Workspace":
         fallbacks = {at: rules.copy() for at, rules in self.fallbacks.items()}
-        return replace(self, values=self.values.copy(), fallbacks=fallbacks)
+        return replace(self, values=self.values.copy(), fallbacks=fallbacks, loosened=set())
 
     def lookup(self, index: np.ndarray | slice = slice(None), unknown: Collection[str] = ()) -> Lookup:
         """These rows' columns, derived ones included, as if the input columns `unknown` were not drawn yet."""
@@ -79,10 +81,10 @@ class Workspace:
         counts = sum(masks, np.zeros(len(self.values), dtype=int))
         return self.households.total(counts) if self.households else counts
 
-    def training_rows(self, at: int, mask: np.ndarray) -> Rows:
+    def training_rows(self, at: int, mask: np.ndarray, *, outside_too: bool = False) -> Rows:
         """The marked records to which the column applies; for a household's own column, its reference person."""
         column = self.features.columns[at]
-        if column.name in self.features.logic.universes:
+        if column.name in self.features.logic.universes and not outside_too:
             mask = mask & (self.values[:, at] != column.absent)
         if self.households and at in self.features.shared:
             mask = mask & (self.households.place == 0)

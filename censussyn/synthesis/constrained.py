@@ -5,6 +5,7 @@ A model knows what the rules leave for each record, so few of its draws break on
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from censussyn.models.protocol import Sampler
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
-from censussyn.spec.expressions import FALSE
+from censussyn.spec.expressions import FALSE, Lookup
 from censussyn.synthesis.context import Context
 from censussyn.synthesis.model_set import Drawer
 
@@ -22,6 +23,9 @@ from censussyn.synthesis.model_set import Drawer
 # then to any value at all.
 _MODEL_TRIES, _MARGINAL_TRIES, _UNIFORM_TRIES = 24, 12, 12
 _FRESH_STARTS = 25
+# A household has more ways to fail: its last member may be left a role that the earlier ones' values rule out.
+# The further starts draw the labels that such rules speak of without their models.
+_FRESH_STARTS_OF_HOUSEHOLDS = 200
 
 
 def draw_column(
@@ -38,11 +42,12 @@ def draw_column(
         outside = universe.truth(work.lookup(index)) == FALSE
         work.put(at, index[outside], column.absent)
         index = index[~outside]
+    below = logic.dependencies.descendants([column.name])
     rules = [
         number
         for number, rule in enumerate(logic.rules)
         if rule.binds_draws
-        and column.name in rule.columns
+        and (column.name in rule.columns or (rule.is_universe and rule.subject in below))
         and not (rule.is_universe and rule.subject in (column.name, *yielding))
     ]
     for rows in turns(work, drawer.context, index):
@@ -78,17 +83,31 @@ def turns(work: Workspace, context: Context, index: np.ndarray) -> Iterator[np.n
 def until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[np.ndarray, int], None]) -> None:
     """One column's draw can leave a later one no value within the rules. Such records start again."""
     failures: Counter[str] = Counter()
-    for number in range(_FRESH_STARTS):
+    given_up: dict[int, np.ndarray] = {}
+    for number in range(_FRESH_STARTS_OF_HOUSEHOLDS if work.households else _FRESH_STARTS):
+        if number >= _FRESH_STARTS:
+            work.loosened.update(_labels_between_members(work))
         if records.any():
             attempt(records, number)
+        work.loosened.clear()
         if not (broken := _broken_rules(work, records)):
+            # Starting again favours values that are easy to meet, so the draw that failed still counts as a fallback.
+            for at, rules in given_up.items():
+                np.maximum(work.fallbacks[at], rules, out=work.fallbacks[at])
             return
         failures.update(broken.keys())
         records = work.whole(np.isin(np.arange(len(records)), np.concatenate(list(broken.values()))))
+        for at, rules in work.fallbacks.items():
+            given_up[at] = np.maximum(given_up.get(at, -1), np.where(records, rules, -1))
     raise InputError(
         f"No draw satisfies {failures.most_common(1)[0][0]} for some records, given their other values. Relax it, "
         "or, if it fixes one column exactly, make that a derived column."
     )
+
+
+def _labels_between_members(work: Workspace) -> Iterator[int]:
+    names = {name for rule in work.features.logic.rules if rule.between_members for name in rule.columns}
+    return (at for at, column in enumerate(work.features.columns) if column.categorical and column.name in names)
 
 
 def _broken_rules(work: Workspace, among: np.ndarray) -> dict[str, np.ndarray]:
@@ -106,9 +125,8 @@ def _draw_within_rules(work: Workspace, drawer: Drawer, index: np.ndarray, rules
     for attempt in range(_MODEL_TRIES + _MARGINAL_TRIES + (len(column.labels) or _UNIFORM_TRIES)):
         own = stream.child(attempt) if attempt else stream
         if attempt < _MODEL_TRIES + _MARGINAL_TRIES:
-            sampler: Sampler = (
-                drawer.sampler if attempt < _MODEL_TRIES else getattr(drawer.sampler, "marginal", drawer.sampler)
-            )
+            by_model = attempt < _MODEL_TRIES and at not in work.loosened
+            sampler: Sampler = drawer.sampler if by_model else getattr(drawer.sampler, "marginal", drawer.sampler)
             drawn = _checked(sampler.draw(rows, own), column, len(rows))
         else:
             drawn = _any_value(work, drawer.context, index, attempt, stream)
@@ -130,7 +148,7 @@ def _rule_broken(work: Workspace, at: int, index: np.ndarray, numbers: list[int]
     rows = index
     if households and (at in work.features.shared or any(rules[number].between_members for number in numbers)):
         rows = households.with_housemates(index)
-    broken, lookup = np.full(len(rows), -1), work.lookup(rows)
+    broken, lookup = np.full(len(rows), -1), partial(_as_skipped, work, at, work.lookup(rows))
     for number in numbers:
         broken[rules[number].broken(lookup)] = number
     if rows is index or households is None:
@@ -140,6 +158,15 @@ def _rule_broken(work: Workspace, at: int, index: np.ndarray, numbers: list[int]
     np.maximum.at(of_household, households.household[rows], broken)
     np.maximum.at(of_drawn, which := households.household[index], own)
     return np.where(of_drawn[which] >= 0, own, of_household[which])
+
+
+def _as_skipped(work: Workspace, at: int, lookup: Lookup, name: str) -> np.ndarray:
+    """A follow-up that is yet to be drawn is known not to apply once its filter says so, and so are its own."""
+    logic, values = work.features.logic, lookup(name)
+    if name not in logic.universes or work.features.columns[at].name not in logic.dependencies.ancestors(name):
+        return values
+    outside = logic.universes[name].truth(partial(_as_skipped, work, at, lookup)) == FALSE
+    return np.where(np.isnan(values) & outside, logic.columns[name].absent, values)
 
 
 def _any_value(work: Workspace, context: Context, index: np.ndarray, attempt: int, stream: Stream) -> np.ndarray:

@@ -14,7 +14,19 @@ from numba import njit
 
 from censussyn.ingest.households import MEMBER
 from censussyn.models.protocol import Rows
-from censussyn.planning.aggregates import COUNT, FIRST, LACKING, MEAN, PLACE, REFERENCE, SIZE, SUM, Aggregate, aggregate
+from censussyn.planning.aggregates import (
+    COUNT,
+    DISTANCE,
+    FIRST,
+    LACKING,
+    MEAN,
+    PLACE,
+    REFERENCE,
+    SIZE,
+    SUM,
+    Aggregate,
+    aggregate,
+)
 from censussyn.planning.features import Features
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
@@ -55,8 +67,7 @@ class Context:
         logic, positions, columns = plan.logic, features.positions, features.columns
         dependents = map(positions.__getitem__, logic.dependencies.descendants([name]))
         follow_ups = tuple(at for at in dependents if at in features.follow_ups and plan.gaps[name])
-        derived = {other: logic.dependencies.sources([other]) for other in _derived_predictors(name, plan)}
-        derived = {other: sources for other, sources in derived.items() if name not in sources}
+        derived = {other: logic.dependencies.sources([other]) for other in derived_predictors(name, plan)}
         edits = [rule for rule in logic.rules if rule.binds_draws and not rule.subject and name in rule.columns]
         rules = tuple(rule.condition for rule in edits if rule.condition and rule.condition.has_alternatives)
         aggregates = _aggregates(name, plan, features)
@@ -74,10 +85,7 @@ class Context:
             ),
             *(Extra(Column("a rule is met already", "category", _NO_YES), "rule") for _ in rules),
             *(Extra(Column(f"{limit} of {name}", "number", partial=True), "limit") for limit in limits),
-            *(
-                Extra(its.column(columns), "household", frozenset([its.position] if its.kind > PLACE else []))
-                for its in aggregates
-            ),
+            *(Extra(its.column(columns), "household", its.sources) for its in aggregates),
         ]
         bounding = ranges if limits else None
         return cls(
@@ -158,12 +166,14 @@ def _of_others(work: Workspace, index: np.ndarray, name: str, unknown: Collectio
     return found[:, 0]
 
 
-def _derived_predictors(name: str, plan: Plan) -> list[str]:
+def derived_predictors(name: str, plan: Plan) -> list[str]:
+    """The derived columns that its `predictors` or a margin names, except those made from the column itself."""
     named = [
         *(plan.spec.columns[name].predictors or ()),
         *(n for names in plan.spec.calibration.margins for n in names),
     ]
-    return [other for other in dict.fromkeys(named) if other in plan.logic.derived]
+    derived = [other for other in dict.fromkeys(named) if other in plan.logic.derived]
+    return [other for other in derived if name not in plan.logic.dependencies.sources([other])]
 
 
 def _aggregates(name: str, plan: Plan, features: Features) -> tuple[Aggregate, ...]:
@@ -181,10 +191,33 @@ def _aggregates(name: str, plan: Plan, features: Features) -> tuple[Aggregate, .
         wanted.append(Aggregate(REFERENCE, at))
     if plan.role:
         roles = range(min(len(plan.columns[plan.role].labels), _ROLES_COUNTED))
-        wanted += [Aggregate(COUNT, features.positions[plan.role], label) for label in roles]
+        role = features.positions[plan.role]
+        wanted += [Aggregate(COUNT, role, label) for label in roles]
+        if at == role:
+            # A known role sets the order, and an unknown one can't: what the order says would hold in training alone.
+            by_order = (Aggregate(PLACE), Aggregate(FIRST, at), Aggregate(REFERENCE, at)) if features.reference else ()
+            wanted = [*(its for its in wanted if its not in by_order), Aggregate(LACKING, at)]
+            wanted += _distances(plan, features, role)
+        elif Aggregate(MEAN, at) in wanted and name in plan.spec.replaced and plan.selected < plan.records:
+            # A reference person must fit the members who stay, each in their own way.
+            wanted += [Aggregate(MEAN, at, label, role) for label in roles]
     if households.summaries is None:
         wanted += plan.household_predictors.get(name, [])
     return tuple(dict.fromkeys(wanted))
+
+
+def _distances(plan: Plan, features: Features, role: int) -> list[Aggregate]:
+    """A role is told by how far a member's numbers are from the others', and from the reference person's."""
+    reference, codes = plan.logic.reference, np.arange(len(features.columns[role].labels), dtype=float)
+    by_role_alone = reference is not None and set(reference.names) == {plan.role}
+    leading = np.flatnonzero(reference.truth(lambda _: codes) == TRUE).tolist() if reference and by_role_alone else []
+    numbers = [
+        at
+        for at, column in enumerate(features.columns)
+        if not column.categorical and column.name != MEMBER and at not in features.shared
+    ]
+    whose = [(0, -1), *((label, role) for label in leading)]
+    return [Aggregate(DISTANCE, at, label, among) for at in numbers for label, among in whose]
 
 
 @njit(nogil=True, cache=True)

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from censussyn.errors import InputError
-from censussyn.ingest.households import MEMBER
+from censussyn.ingest.households import MEMBER, TURNS
 from censussyn.io.store import Copies
 from censussyn.models import build_method
 from censussyn.models.protocol import Method, Model, Rows, Sampler, Target, WantedMargins
@@ -22,9 +22,11 @@ from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS
 from censussyn.spec.ranges import Ranges
 from censussyn.synthesis.context import Context, Extra
+from censussyn.synthesis.extremes import Extremes
 
 DONORS = (500_000, 4_000_000)
 _DONORS_PER_RELEASED_RECORD = 10
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 ROUGH_FIT_RECORDS = 20_000
 """Enough for a model whose draws are only a starting point."""
 
@@ -40,7 +42,7 @@ Samplers = dict[int, Drawer]
 """By the position of the column that each draws, in the order of drawing."""
 Purpose = Literal["initial", "imputation", "redraw", "replacement", "skip pattern"]
 Traces = dict[str, list[float]]
-"""For each incomplete column, a mean of its filled values after each sweep of a chain."""
+"""For each incomplete column, a standardized mean of its filled values after each sweep of a chain."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,11 +57,41 @@ class ConditionalModel:
     donor_rate: float
     records: int
     """That the last fit will see."""
+    extremes: Extremes
+    is_first_guess: bool = False
+    guesses_universe: bool = False
+    """Whether it must also say if the column applies, since the filter is erased and may truly have been unknown."""
 
     def training_rows(self, work: Workspace, mask: np.ndarray, most: tuple[int, Stream] | None = None) -> Rows:
         """The marked records to which the column applies, or about `most` of them."""
-        rows = work.training_rows(self.target.position, mask)
-        return self.context.rows(work, (rows.at_most(*most) if most else rows).index, self.unknown)
+        rows = work.training_rows(self.target.position, mask, outside_too=self.guesses_universe)
+        index = (rows.at_most(*most) if most else rows).index
+        if self.is_first_guess and self.context.sees_housemates and len(index):
+            return self._rows_in_turn(work, index)
+        return self.context.rows(work, index, self.unknown)
+
+    def _rows_in_turn(self, work: Workspace, index: np.ndarray) -> Rows:
+        """Where a whole household lacks a column, each first guess knows the earlier members' values alone.
+
+        The model must learn from households that look the same, or its guesses are too little spread and too little
+        alike, which sweeps are slow to mend. So later members are hidden about as often as they will be unknown.
+        """
+        households = work.households
+        assert households is not None
+        at, hidden = self.target.position, work.copy()
+        true, gaps = work.values[:, at], work.gaps[at]
+        answered = households.total(~gaps & (true != self.target.column.absent))
+        lacking = gaps & (households.total(gaps) + answered > 1)
+        share = (answered[lacking] == 0).sum() / max(1, lacking.sum())
+        erased = households.household * _GOLDEN_RATIO % 1 < share
+        hidden.put(at, erased, np.nan)
+        turn, parts, groups = np.minimum(households.place, TURNS - 1), [], []
+        for number in range(TURNS):
+            groups.append(index[turn[index] == number])
+            parts.append(self.context.rows(hidden, groups[-1], self.unknown))
+            hidden.put(at, turn == number, true[turn == number])
+        drawn_order = np.concatenate(groups)
+        return Rows.joined(parts).with_column(at, true[drawn_order]).take(np.argsort(drawn_order))
 
     def shape(self, subsample: Rows) -> Model:
         """Settle the model's form, such as a tree's splits. Its parameters come later, from every record."""
@@ -95,6 +127,7 @@ class ModelSet:
     """
 
     features: Features
+    extremes: Extremes
     depths: dict[str, int]
     copies: Copies
     is_survey: bool
@@ -119,16 +152,19 @@ class ModelSet:
 
     @classmethod
     def of(cls, plan: Plan, stream: Stream) -> "ModelSet":
-        spec, features, order = plan.spec, Features.of(plan), plan.logic.dependencies
+        spec, order, extremes = plan.spec, plan.logic.dependencies, Extremes.of(plan, stream.child("extremes"))
+        features = replace(Features.of(plan), columns=extremes.columns)
         incomplete = order.in_order(sorted(filter(plan.gaps.get, plan.columns), key=plan.gaps.__getitem__))
         redrawn, replaced, at = [name for name in incomplete if name in plan.redrawn], spec.replaced, features.positions
         # Where records are selected for different columns, a model sees the later ones wherever they stay.
         hides_later = plan.selection.is_uniform and (not spec.households or plan.selected == plan.records)
         needs_initial = len(incomplete) > 1 or spec.households
         ranges, drawn = Ranges(plan.logic), dict.fromkeys([*incomplete, *replaced, *plan.skip_pattern_columns])
-        model = partial(_conditional_model, plan, features, {n: Context.of(n, plan, features, ranges) for n in drawn})
+        contexts = {name: Context.of(name, plan, features, ranges) for name in drawn}
+        model = partial(_conditional_model, plan, features, contexts, extremes)
         return cls(
             features=features,
+            extremes=extremes,
             depths=plan.depths,
             copies=plan.copies,
             is_survey=spec.survey is not None,
@@ -230,18 +266,26 @@ def _target(plan: Plan, features: Features, context: Context, purpose: Purpose, 
 
 
 def _conditional_model(
-    plan: Plan, features: Features, contexts: dict[str, Context], name: str, purpose: Purpose, hidden: Sequence[str]
+    plan: Plan,
+    features: Features,
+    contexts: dict[str, Context],
+    extremes: Extremes,
+    name: str,
+    purpose: Purpose,
+    hidden: Sequence[str],
 ) -> ConditionalModel:
     """The model of `name`, which does not see the columns `hidden`."""
     spec, settings, at, replacing = plan.spec, plan.spec.columns[name], features.positions, purpose == "replacement"
     target = _target(plan, features, contexts[name], purpose, hidden)
+    filters = set(plan.logic.dependencies.ancestors(name)) if at[name] in features.follow_ups else set()
+    guesses_universe = purpose == "redraw" and bool(filters & set(spec.replaced))
     method = build_method(
         spec.synthesis_method(name) if replacing else spec.imputation_method(name),
         plan.columns[name],
         transform=settings.transform,
         groups=[at[other] for other in settings.groups if at[other] in target.predictors],
         nesting=plan.logic.nestings.get(name) if at.get(settings.nested_in or "") in target.predictors else None,
-        may_not_apply=plan.columns[name].partial and not settings.universe,
+        may_not_apply=plan.columns[name].partial and (guesses_universe or not settings.universe),
         constrained=any(rule.binds_draws and name in rule.columns for rule in plan.logic.rules),
         limited=target.limits is not None,
     )
@@ -254,4 +298,5 @@ def _conditional_model(
     candidates = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
     if name in spec.household_columns:
         candidates = round(candidates / plan.records_per_unit)
-    return ConditionalModel(method, target, contexts[name], unknown, donors / max(1, candidates), candidates)
+    rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")
+    return ConditionalModel(method, target, contexts[name], unknown, rate, candidates, is_first_guess, guesses_universe)
