@@ -20,7 +20,9 @@ from censussyn.planning.crossed_margins import CrossedMargins, check_asked_margi
 from censussyn.planning.household_predictors import choose_household_predictors
 from censussyn.planning.sample_design import SampleDesign
 from censussyn.planning.selection import Selection, make_selection
+from censussyn.planning.tails import Ends, Pool, join_ends, tail_warnings
 from censussyn.planning.tally import AFFECTED, ANY, NestedCodes, Tally, tally
+from censussyn.randomness import Stream
 from censussyn.sampling.strata import Strata
 from censussyn.spec.columns import OTHER, Column
 from censussyn.spec.expressions import TRUE, Condition
@@ -53,10 +55,10 @@ class Plan:
 
     @property
     def reference(self) -> Condition | None:
-        """Who is drawn first. If that rests on a replaced column, the order would give its true values away."""
+        """Who is drawn first. If that rests on a replaced or hidden column, the order would give its values away."""
         reference = self.logic.reference
         sources = self.logic.dependencies.sources(reference.names) if reference else []
-        return None if set(sources) & set(self.spec.replaced) else reference
+        return None if set(sources) & {*self.spec.replaced, *self.spec.hidden} else reference
 
     @property
     def role(self) -> str | None:
@@ -79,6 +81,18 @@ class Plan:
         if m3 == 1:
             return "missing"
         return "partial" if m1 == 1 else "two-stage"
+
+    @property
+    def hides_strata(self) -> bool:
+        """Whether a stratifier is not released, so that the strata get numbers in place of their labels."""
+        return not all(name in self.depths for name in self.spec.design.strata)
+
+    def released_design(self, stream: Stream, renumber: bool = True) -> SampleDesign:
+        """The design in the release's order. `stream` is the run's own."""
+        design = self.sample_design
+        if self.hides_strata and renumber:
+            design = design.renumbered(stream.child("strata"))
+        return design.shuffled(stream.child("clusters"))
 
     @property
     def clustered(self) -> bool:
@@ -115,6 +129,11 @@ class Plan:
         return [
             name for name in self.logic.dependencies.descendants(self.spec.replaced) if name in self.logic.universes
         ]
+
+    def pools(self, name: str) -> dict[Pool, Ends]:
+        """The ends of the column's observed values, if it is a number that is drawn."""
+        pools = {pool: self.counts.ends[pool] for its in (False, True) if (pool := Pool(name, its)) in self.counts.ends}
+        return pools if pools and (self.gaps[name] or name in (*self.spec.replaced, *self.skip_pattern_columns)) else {}
 
     @cached_property
     def depths(self) -> dict[str, int]:
@@ -159,6 +178,7 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         selected=sum((each.selected for each in tallies), Counter()),
         donors=sum((each.donors for each in tallies), Counter()),
         exposed_gaps=sum((each.exposed_gaps for each in tallies), Counter()),
+        ends=join_ends([each.ends for each in tallies]),
         lengths=[length for each in tallies for length in each.lengths],
     )
     logic = _with_nestings(logic, spec, sum((each.nestings for each in tallies), Counter()), findings)
@@ -187,7 +207,7 @@ def make_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) 
         ),
     )
     check_asked_margins(spec, census.columns, findings)
-    for check in (_check_selected, _check_weights, _check_methods, _check_skip_patterns):
+    for check in (_check_selected, _check_weights, _check_methods, _check_skip_patterns, _check_tails):
         check(plan, findings)
     return (
         _with_household_predictors(plan, sample) if spec.households and len(sample) and not findings.problems else plan
@@ -310,6 +330,13 @@ def _check_methods(plan: Plan, findings: Findings) -> None:
             findings.add_problem(
                 'it has negative values, so use "rank" in place of "log".', key=f"columns.{name}.transform"
             )
+
+
+def _check_tails(plan: Plan, findings: Findings) -> None:
+    fraction, copies = min(1, max(1, plan.sample_size) / plan.records), math.prod(plan.copies)
+    for name in plan.columns:
+        if (pools := plan.pools(name)) and plan.spec.columns[name].release:
+            findings.warnings += tail_warnings(plan.spec, name, pools, plan.gaps[name], fraction, copies)
 
 
 def _check_skip_patterns(plan: Plan, findings: Findings) -> None:

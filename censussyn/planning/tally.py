@@ -9,6 +9,7 @@ import numpy as np
 from censussyn.ingest.census import Census, Span
 from censussyn.planning.crossed_margins import RECORDS_TO_CHOOSE_FROM, has_many_labels
 from censussyn.planning.selection import Selection
+from censussyn.planning.tails import Ends, Pool, join_ends
 from censussyn.randomness import Stream
 from censussyn.sampling.strata import Key, count_strata
 from censussyn.spec.logic import Logic
@@ -37,6 +38,8 @@ class Tally:
     exposed_gaps: Counter[str] = field(default_factory=Counter)
     """Missing values that step 2 imputes given a true value that step 3 replaces, and which could disclose it."""
     nestings: Counter[NestedCodes] = field(default_factory=Counter)
+    ends: dict[Pool, Ends] = field(default_factory=dict)
+    """Of each number that may be drawn."""
     lengths: list[int] = field(default_factory=list)
     """The records in each block, once households are kept whole."""
     sample: list[np.ndarray] = field(default_factory=list)
@@ -59,6 +62,12 @@ def tally(span: Span, census: Census, spec: Spec, logic: Logic, selection: Selec
             {name: int(mask.sum()) for name, mask in (chosen | {ANY: selected, AFFECTED: affected}).items()}
         )
         for name, column in census.columns.items():
+            if not column.categorical and (name in chosen or census.gaps[name] or name in logic.universes):
+                # A household's own value has one holder.
+                holds = census.unit_numbers(records) == records.numbers if name in spec.household_columns else True
+                picked = chosen.get(name, np.zeros(len(selected), dtype=bool))
+                ends = {Pool(name, its): Ends.of(cells(name)[holds & (picked == its)]) for its in (False, True)}
+                found.ends = join_ends([found.ends, ends])
             if name in chosen:
                 applies = cells(name) != column.absent if name in logic.universes else True
                 found.donors[name] += int((chosen[name] & applies).sum())
