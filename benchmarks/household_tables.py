@@ -68,8 +68,8 @@ def popstan_spec(fraction: float, copies: int) -> Spec:
     )
 
 
-def household_cells(people: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each household's part in the numerator and the denominator of every cell, which is a share."""
+def household_cells(people: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The households in the numerator and the denominator of every cell, which is a share."""
     home, homes = pd.factorize(people.household)
     age, count = people.age.to_numpy(float), len(homes)
 
@@ -92,18 +92,18 @@ def household_cells(people: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         "workers aged 25-54": (np.minimum(earners, MOST), np.zeros(count, int)),
     }
     cells = {
-        (name, group, label): ((labels == label) & (groups == group), groups == group)
+        (name, group, label): (((labels == label) & (groups == group)).sum(), (groups == group).sum())
         for name, (labels, groups) in tables.items()
         for group in range(len(HEAD_AGES) + 1 if "head's" in name else 1)
         for label in range(len(GAPS) + 1 if "gap" in name else MOST + 1)
     }
-    above, below = (pd.DataFrame({cell: pair[k] for cell, pair in cells.items()}) for k in range(2))
+    above, below = (pd.Series({cell: pair[k] for cell, pair in cells.items()}) for k in range(2))
     return above, below
 
 
 def shares(people: pd.DataFrame) -> pd.DataFrame:
     """Each cell's share, its variance without a finite population correction, and its smaller side's households."""
-    above, below = (part.sum() for part in household_cells(people))
+    above, below = household_cells(people)
     share = above / below
     return pd.DataFrame(
         {"share": share, "variance": share * (1 - share) / (below - 1), "least": np.minimum(above, below - above)}
