@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
-from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
+from censussyn.assessment.identity_disclosure import WAYS
 from censussyn.spec.model import LimitsSpec
 
 Findings = dict[str, Any]
@@ -37,6 +37,7 @@ HEADLINES = {
     "gain_over_guess": Headline("Variance that the copies explain beyond a guess, at worst"),
     "gain_through_gaps": Headline("Variance that filled gaps explain beyond a guess, at worst"),
     "recovered": Headline("Replaced values that the rest of the release gives away, at worst"),
+    "disclosure_warnings": Headline("Warnings that the release gives confidential values away", "{:,.0f}"),
     "s_pmse": Headline("The worst table of replaced records (S_pMSE)", "{:.1f}"),
     "pmse_ratio": Headline("How well a model tells the files apart (pMSE ratio)", "{:.1f}"),
     "violations": Headline("Broken edit rules", "{:,.0f}"),
@@ -59,8 +60,8 @@ def _worst_of_all(values: Iterable[float | None], otherwise: float | None = None
 def best_attack(
     findings: Findings, situation: str, file: str, measure: str = "true_match_rate"
 ) -> dict[str, float | None]:
-    """The figures of whichever intruder does better: with all the keys, or with the unchanged ones."""
-    ways = [findings["risk"][way][situation][file] for way in (ALL_KEYS, UNCHANGED_KEYS) if way in findings["risk"]]
+    """The figures of whichever intruder does best, among the ways of matching."""
+    ways = [findings["risk"][way][situation][file] for way in WAYS if way in findings["risk"]]
     return max(ways, key=lambda figures: figures[measure] or 0)
 
 
@@ -78,7 +79,8 @@ def headlines(findings: Findings) -> dict[str, float | None]:
         "own_value": _worst(column["own_value"]["release"] for column in replaced),
         "gain_over_guess": _worst_of_all(column["gain_over_guess"] for column in replaced),
         "gain_through_gaps": _worst_of_all((row["gain"] for column in replaced for row in column["through_gaps"]), 0.0),
-        "recovered": None if risk.get("recovered") is None else _worst(risk["recovered"].values(), 0.0),
+        "recovered": None if risk.get("recovered") is None else _worst_of_all(risk["recovered"].values(), 0.0),
+        "disclosure_warnings": None if findings["disclosures"] is None else len(findings["disclosures"]),
         "s_pmse": _worst((table["replaced"] for table in utility["s_pmse"]), 0.0),
         "pmse_ratio": utility["propensity"]["ratio"] if utility["propensity"] else 0.0,
         "violations": sum(row["count"] for row in utility["violations"]),
@@ -102,6 +104,7 @@ def check_limits(figures: dict[str, float | None], limits: LimitsSpec) -> list[L
 def advice(findings: Findings) -> Iterator[str]:
     """Changes to the specification that would lower a notable risk, or mend a distorted table."""
     settings, risk, figures = findings["settings"], findings["risk"], findings["headlines"]
+    yield from findings["disclosures"] or ()
     if (figures["true_match_rate"] or 0) >= NOTABLE_MATCHES:
         keys = settings["keys"]
         unchanged = sorted(settings["unchanged_keys"], key=lambda name: (-(settings["levels"][name] or 100), name))

@@ -2,14 +2,14 @@
 
 import math
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 import numpy as np
 
 from censussyn.assessment.settings import Settings
 from censussyn.compute.executor import Executor
-from censussyn.compute.graphs import Compute, broadcast
+from censussyn.compute.graphs import Compute, broadcast, call
 from censussyn.compute.reporting import Reporter
 from censussyn.ingest.census import Census
 from censussyn.ingest.findings import Findings
@@ -17,9 +17,12 @@ from censussyn.ingest.ingestion import ingest
 from censussyn.io.paths import format_bytes
 from censussyn.io.readers.frames import DataFrame
 from censussyn.models import choose_method
+from censussyn.planning.hidden_columns import check_hidden_columns, derived_predictors
+from censussyn.planning.identifier_columns import identifier_warnings
 from censussyn.planning.plan import Plan, make_plan
-from censussyn.planning.proxies import look_for_proxies
+from censussyn.planning.proxies.search import look_for_proxies
 from censussyn.planning.satisfiability import check_satisfiable
+from censussyn.planning.small_areas import check_small_areas
 from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request
 from censussyn.query.source import Source
@@ -29,6 +32,13 @@ from censussyn.spec.model import Spec
 
 _STRONG_SEED_CHARACTERS = 24
 _TABLES_THAT_MODELS_NEED = ("columns", "synthesize", "households")
+
+
+@dataclass(frozen=True, repr=False)
+class CheckedPlan(Plan):
+    """A plan that has passed its checks, with what the search for proxies recovered of each replaced column."""
+
+    recovered: dict[str, float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -62,6 +72,11 @@ class Summary:
         What `strata` counts.
     margins : dict of str to list of list of str
         For each imputed or replaced column, the columns of each table of it that the default model is calibrated to.
+    recovered : dict of str to float
+        For each replaced column, the greatest share of its selected records that the search for proxies recovered,
+        beyond a blind guess. None if they are too few to try.
+    disclosures : list of str
+        Those of the warnings that say how the release would give confidential values away.
     """
 
     records: int
@@ -75,6 +90,8 @@ class Summary:
     decisions: list[str]
     unit: str = "records"
     margins: dict[str, list[list[str]]] = field(default_factory=dict)
+    recovered: dict[str, float | None] = field(default_factory=dict)
+    disclosures: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         def counted(name: str, part: int, whole: int) -> str:
@@ -95,7 +112,7 @@ class Summary:
         return "\n".join([*lines, *self.decisions])
 
 
-def summarize_plan(plan: Plan, findings: Findings) -> Summary:
+def summarize_plan(plan: CheckedPlan, findings: Findings) -> Summary:
     """The plan as `check` returns it, and as a run's manifest records it."""
     design = plan.sample_design
     population = np.bincount(design.stratum, design.cells.population).astype(int).tolist()
@@ -112,6 +129,8 @@ def summarize_plan(plan: Plan, findings: Findings) -> Summary:
         decisions=findings.decisions,
         unit="households" if plan.spec.households else "records",
         margins={name: tables for name in plan.columns if (tables := _margins(plan, name))},
+        recovered=plan.recovered,
+        disclosures=findings.disclosures,
     )
 
 
@@ -125,7 +144,9 @@ def _margins(plan: Plan, name: str) -> list[list[str]]:
     ):
         return []
     later = spec.replaced[spec.replaced.index(name) :] if replaced else []
-    seen = [other for other in spec.predictors_of(name) if other not in later]
+    seen = [other for other in spec.predictors_of(name, replaced) if other not in later]
+    sources = plan.logic.dependencies.sources
+    seen += [other for other in derived_predictors(name, plan, replaced) if set(later).isdisjoint(sources([other]))]
     alone = [(other,) for other in seen] if spec.calibration.automatic else []
     wanted = [*alone, *plan.crossed_margins(name), *spec.calibration.margins]
     tables = dict.fromkeys(tuple(other for other in names if other in seen) for names in wanted)
@@ -181,7 +202,7 @@ def check(spec: SpecSource, *, data: "DataFrame | None" = None, progress: bool =
     return summarize_plan(plan, findings)
 
 
-def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> Plan:
+def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Findings) -> CheckedPlan:
     """The plan, once it has passed every check. Otherwise raises `InputError` with all the problems found."""
     if spec.seed is not None and len(str(spec.seed)) < _STRONG_SEED_CHARACTERS:
         findings.warnings.append(
@@ -196,16 +217,21 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
     plan = make_plan(spec, census, compute, findings)
     check_satisfiable(plan, census, compute, findings)
     faulty = any(problem.is_within(table) for problem in findings.problems for table in _TABLES_THAT_MODELS_NEED)
+    recovered = {}
     if plan.selected and not faulty and set(spec.input_columns) <= census.columns.keys():
         # A fixed stream, so that `check` and every run reach the same verdict.
         graphs = look_for_proxies(census, plan, Stream.from_seed("check"))
-        for found in compute("Looking for proxies", graphs):
-            findings.problems += found.problems
-            findings.warnings += found.warnings
+        for name, found in zip(spec.replaced, compute("Looking for proxies", graphs), strict=True):
+            findings.problems += found.findings.problems
+            findings.warnings += found.findings.warnings
+            recovered[name] = found.recovered
     if not findings.problems:
+        check_hidden_columns(plan, findings)
+        findings.warnings += compute("Looking for identifiers", [call(identifier_warnings, census, plan)])[0]
+        check_small_areas(plan, census, compute, findings)
         _check_queries(plan, findings)
     findings.raise_problems()
-    return plan
+    return CheckedPlan(**{each.name: getattr(plan, each.name) for each in fields(plan)}, recovered=recovered)
 
 
 def _check_queries(plan: Plan, findings: Findings) -> None:
