@@ -1,5 +1,7 @@
 """What hiding the sparse tails costs a total, and what it leaves an intruder. docs/risk.md has the results."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from censussyn.models.grid import Grid
@@ -16,7 +18,7 @@ SHAPES = {
 }
 
 
-def measure(shape, count):
+def measure(shape: Callable[[np.random.Generator, int], np.ndarray], count: int) -> str:
     rng, errors, in_standard_errors, ratios, moved = np.random.default_rng(0), [], [], [], []
     for _ in range(CENSUSES):
         values = shape(rng, count).round()

@@ -13,7 +13,7 @@ import numpy as np
 
 from censussyn.models.grid import Grid
 from censussyn.planning.plan import Plan
-from censussyn.planning.tails import Ends, Tail, keeps_exact_values
+from censussyn.planning.tails import Ends, P, Tail, keeps_exact_values
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -30,6 +30,8 @@ class Move(NamedTuple):
     true: np.ndarray
     """Ascending, as `moved` is."""
     moved: np.ndarray
+    end: int
+    """The extreme's place in both."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,9 +54,9 @@ class Extremes:
                 for tail in ends.tails(bounds):
                     random = stream.child(column.name, pool.selected, tail.side).generator()
                     moved = _moved(tail, _grid(column, ends, bounds), random)
-                    move = Move(pool.selected, np.sort(tail.side * tail.values), np.sort(tail.side * moved))
-                    moves.setdefault(at, []).append(move)
-                    values[np.searchsorted(ends.values, move.true)] = move.moved
+                    true, moved = np.sort(tail.side * tail.values), np.sort(tail.side * moved)
+                    moves.setdefault(at, []).append(Move(pool.selected, true, moved, -1 if tail.side > 0 else 0))
+                    values[np.searchsorted(ends.values, true)] = moved
             if at in moves:
                 every = np.concatenate(seen)
                 low, high = low if math.isfinite(low) else every.min(), high if math.isfinite(high) else every.max()
@@ -62,16 +64,19 @@ class Extremes:
         return cls(moves, tuple(columns))
 
     def hidden(self, work: Workspace, positions: Iterable[int]) -> Workspace:
-        """`work` as these columns' models may see it. A filled gap was drawn from moved values, and stays."""
+        """`work` as these columns' models may see it."""
         shown = work
         for at in positions:
-            values = work.values[:, at]
+            values, filled = work.values[:, at], work.gaps.get(at, np.False_)
             for move in self.moves.get(at, ()):
-                inside = (values >= move.true[0]) & (values <= move.true[-1]) & ~work.gaps.get(at, np.False_)
-                rows = np.flatnonzero(inside & (work.chosen.get(at, np.False_) == move.selected))
+                # A filled gap was drawn from moved values, but may still echo a housemate's true extreme.
+                echoes = filled & (np.abs(values - (extreme := move.true[move.end])) < P * abs(extreme))
+                inside = ~filled & (values >= move.true[0]) & (values <= move.true[-1])
+                rows = np.flatnonzero((inside | echoes) & (work.chosen.get(at, np.False_) == move.selected))
                 if len(rows):
                     shown = work.copy() if shown is work else shown
-                    shown.put(at, rows, move.moved[np.searchsorted(move.true, values[rows])])
+                    places = np.where(echoes[rows], move.end, np.searchsorted(move.true, values[rows]))
+                    shown.put(at, rows, move.moved[places])
         return shown
 
 

@@ -72,9 +72,17 @@ def replace_values(
                 erase(records := records & has_redrawn)
             _draw_replacements(work, fitted, fitted.replacement[i, j], records, stream.child(sweep))
             for at in redrawn:
-                redraw_gaps(work, fitted.imputation[at], redrawn, records, gap_stream.child(sweep))
+                movable = records & ~_has_unseen_follow_up(work, fitted.imputation[at])
+                redraw_gaps(work, fitted.imputation[at], redrawn, movable, gap_stream.child(sweep))
 
     until_consistent(work, work.affected, attempt)
+
+
+def _has_unseen_follow_up(work: Workspace, drawer: Drawer) -> np.ndarray:
+    """Where a blank follow-up is replaced. The filter's model can't see its value, so a new draw would part the two."""
+    unseen = [work.blanks[at] & work.chosen[at] for at in drawer.context.follow_ups if at in work.chosen]
+    found = np.logical_or.reduce([np.zeros(len(work.values), dtype=bool), *unseen])
+    return work.whole(found) if drawer.context.at in work.features.shared else found
 
 
 def _draw_replacements(
@@ -98,6 +106,7 @@ def training_rows(completed: Workspace, model_set: ModelSet) -> Iterator[tuple[i
 
     This goes through the step as a draw does, but puts back each true value where that would draw one.
     """
+    completed = model_set.extremes.hidden(completed, model_set.replacement)
     work = completed.copy()
     for at, chosen in work.chosen.items():
         work.put(at, chosen, np.nan)

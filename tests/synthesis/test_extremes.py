@@ -86,6 +86,19 @@ def test_a_donor_that_fills_gaps_is_moved(tmp_path):
     assert far(filled.min(), BOTTOM)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_spouse_s_filled_gap_does_not_echo_the_extreme(tmp_path, seed):
+    data, rng = census().assign(home=np.arange(COUNT) // 2), np.random.default_rng(0)
+    data["income"] = np.repeat(data.income.to_numpy()[::2], 2) + rng.integers(0, 300, COUNT)
+    data.loc[1::10, "income"] = np.nan
+    tables = {
+        "households": {"key": "home"},
+        "impute": {"m1": 2, "m2": 2},
+        "synthesize": {"columns": ["income"], "m3": 8},
+    }
+    assert far(released(tmp_path, data, specification(seed, **tables)), TOP).all()
+
+
 def test_a_plug_in_sees_only_moved_values(tmp_path, monkeypatch):
     class Largest:
         def __init__(self, target, subsample):
