@@ -9,7 +9,7 @@ from censussyn.planning.proxies.ranks import MarkedTail
 from censussyn.planning.proxies.scoring import Recovery
 
 _WORTH_A_WARNING, _IF_SHARP = 0.1, 0.02
-_MIN_DEDUCED = 5
+_MIN_RECORDS = 5
 _NAMED = 12
 
 
@@ -59,13 +59,13 @@ class Exposure:
     def _warnings(self) -> Iterator[str]:
         if guessed := self._guessed():
             yield guessed
-        if formula := next(filter(_is_notable, _simplest_first(self.formulas)), None):
+        if formula := next(filter(self._is_notable, _simplest_first(self.formulas)), None):
             score = formula.score
             yield (
                 f"{self.name!r} can partly be computed from {_words(formula.clues)}: that comes close to the true "
                 f"value for {score.right:,} of {score.tried:,} held-out records, and a blind guess for {score.blind:,}."
             )
-        if self.deduced and (count := self.deduced.score.right - self.deduced.score.blind) >= _MIN_DEDUCED:
+        if self.deduced and (count := self.deduced.score.right - self.deduced.score.blind) >= _MIN_RECORDS:
             yield (
                 f"{self.name!r} can be deduced from {_words(self.deduced.clues)} for {count:,} of "
                 f"{self.deduced.score.tried:,} selected records tried, whose copies must then hold the true value."
@@ -80,6 +80,11 @@ class Exposure:
                 f"Members are listed in the order of their true {self.name!r}, in {self.order[0]:,} of "
                 f"{self.order[1]:,} pairs tried, and the release keeps that order. Shuffle them in the input."
             )
+
+    def _is_notable(self, formula: Recovery) -> bool:
+        """Whether it is more than the correlation that any model would find."""
+        least = _IF_SHARP if formula.sharp else max(self.together.score.gain, 0) + _WORTH_A_WARNING
+        return formula.score.gain >= least and formula.score.right - formula.score.blind >= _MIN_RECORDS
 
     def _guessed(self) -> str | None:
         score, clauses = self.together.score, []
@@ -96,12 +101,6 @@ class Exposure:
             f"{self.name!r} can partly be guessed. Of {score.tried:,} held-out records, "
             f"{score.blind:,} have its commonest value; {'; '.join(clauses)}."
         )
-
-
-def _is_notable(found: Recovery) -> bool:
-    return found.score.gain >= (_IF_SHARP if found.sharp else _WORTH_A_WARNING) and (
-        found.score.right - found.score.blind >= _MIN_DEDUCED
-    )
 
 
 def _simplest_first(formulas: list[Recovery]) -> list[Recovery]:
