@@ -9,7 +9,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from censussyn.drafting.guesses import Guess, determining_columns, guess_column, looks_like_a_record, suggest_universe
+from censussyn.drafting.guesses import (
+    Guess,
+    determining_columns,
+    guess_column,
+    leave_out_encoded_keys,
+    looks_like_a_record,
+    suggest_universe,
+)
 from censussyn.errors import InputError
 from censussyn.io.readers.delimited import DelimitedText
 from censussyn.io.readers.formats import open_sources
@@ -177,6 +184,7 @@ def _column_lines(guesses: list[Guess], source: Reader) -> list[str]:
     for guess in guesses:
         if guess.name in RESERVED:
             guess.left_out = "a release uses this name itself"
+    leave_out_encoded_keys(guesses)
     kept = [guess for guess in guesses if not guess.left_out]
     compared = kept if len(kept) <= _MAX_COLUMNS_COMPARED else []
     lines = []

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from censussyn.drafting.identifiers import KEY_NAME, identifies_households, identifies_records, is_household_key
 from censussyn.io.readers.cells import NOT_A_NUMBER, parse_labels, parse_numbers
 from censussyn.io.readers.protocol import Coding, Reader
 from censussyn.spec.columns import MAX_LEVELS, as_number, label_of
@@ -15,9 +16,9 @@ _GAP_WORDS = {"?", ".", "-", "--", "na", "n/a", "nan", "null", "none", "missing"
 _SURE_GAPS = {"?", ".", "nan", "null", "missing"}
 _NOT_APPLICABLE_WORDS = re.compile(r"n|niu|n\.?a\.?|not applicable|not in universe.*", re.IGNORECASE)
 _GAP_NUMBER = re.compile(r"-[1789]|-?9{2,}[789]?|-9[789]")
-_KEY_NAME = re.compile(r"(^|[_ ])(id|key|ssn|serial(no)?|name|uuid)($|[_ ])|^(hh|p)id$|^$", re.IGNORECASE)
 _FEW_VALUES = 12
 _MIN_EVIDENCE = 30
+_MAYBE_A_KEY = "it looks like an identifier; if it is a household's, give it as households.key"
 
 
 @dataclass
@@ -104,11 +105,32 @@ def _reason_to_leave_out(guess: Guess, labels: pd.Series) -> str:
     if not guess.values.count():
         return "it has no observed value"
     unique = distinct == observed > _MIN_EVIDENCE
-    serial = guess.type == "integer" and unique and np.ptp(guess.values.dropna()) < 3 * observed
-    text = guess.type == "category" and (distinct > MAX_LEVELS / 2 or distinct > 0.9 * observed > _MIN_EVIDENCE)
-    if serial or text or (_KEY_NAME.search(guess.name) and distinct > observed / 20) or not guess.name:
-        return "it looks like an identifier" + ("" if unique else "; if it is a household's, give it as households.key")
+    if guess.type == "category":
+        looks_so = distinct > MAX_LEVELS / 2 or distinct > 0.9 * observed > _MIN_EVIDENCE
+    else:
+        numbers = guess.values.dropna().to_numpy(float)
+        serial = guess.type == "integer" and unique and np.ptp(numbers) < 3 * observed
+        looks_so = serial or identifies_records(guess.name, numbers, are_labels=False) or is_household_key(numbers)
+    if looks_so or (KEY_NAME.search(guess.name) and distinct > observed / 20) or not guess.name:
+        return "it looks like an identifier, since no two records share a value" if unique else _MAYBE_A_KEY
     return ""
+
+
+def leave_out_encoded_keys(guesses: list[Guess]) -> None:
+    """Leave out each column that repeats what looks like a household's key, with or without a member's number."""
+    for key in [guess for guess in guesses if guess.left_out == _MAYBE_A_KEY]:
+        household = pd.factorize(key.values, sort=True)[0]
+        for guess in (guess for guess in guesses if not guess.left_out):
+            known, are_labels = guess.values.notna().to_numpy() & (household >= 0), guess.type == "category"
+            values = pd.factorize(guess.values[known], sort=True)[0] if are_labels else guess.values[known].to_numpy()
+            if identifies_households(guess.name, values, household[known], are_labels) or (
+                known.sum() > _MIN_EVIDENCE and np.array_equal(_ranks(values), _ranks(household[known]))
+            ):
+                guess.left_out = f"it looks like an identifier, since it encodes {key.name!r}"
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
 
 
 def suggest_universe(follow_up: Guess, others: list[Guess]) -> str | None:

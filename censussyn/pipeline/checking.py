@@ -227,7 +227,8 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             recovered[name] = found.recovered
     if not findings.problems:
         check_hidden_columns(plan, findings)
-        findings.warnings += compute("Looking for identifiers", [call(identifier_warnings, census, plan)])[0]
+        for warning in compute("Looking for identifiers", [call(identifier_warnings, census, plan)])[0]:
+            findings.add_disclosure(warning)
         check_small_areas(plan, census, compute, findings)
         _check_queries(plan, findings)
     findings.raise_problems()

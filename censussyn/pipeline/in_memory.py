@@ -89,7 +89,7 @@ class MemoryRun(Run):
             extents = widen(extents, extents_of(held, plan.logic.columns))
             blocks.append(broadcast(Block(held | block.design)))
         columns = {name: extents[name].ranged(plan.logic.columns[name]) for name in plan.depths}
-        strata = plan.sample_design
+        strata = plan.released_design(self.stream)
         design = broadcast(Design.of(strata.units, strata.population, strata.labels))
         self._release = Queryable(
             Source(columns, plan.depths, plan.copies, plan.rule, plan.sample_size, design, blocks, plan.clustered)

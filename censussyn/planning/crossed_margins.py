@@ -50,16 +50,17 @@ def choose_crossed_margins(
         return CrossedMargins({}, {})
     values = dict(zip(columns, sample.T, strict=True))
 
-    def pairs(name: str, records: int, hidden: list[str]) -> Pairs:
-        predictors = [other for other in spec.predictors_of(name) if other in columns and other not in hidden]
+    def pairs(name: str, records: int, replacing: bool) -> Pairs:
+        later = spec.replaced[spec.replaced.index(name) :] if replacing else []
+        predictors = [other for other in spec.predictors_of(name, replacing) if other in columns and other not in later]
         return list(_pairs(columns[name], [columns[other] for other in predictors], values, records))
 
     imputed = {
         name: count for name, count in usable.items() if gaps[name] > _GAPS_WORTH_CROSSING * (gaps[name] + count)
     }
     return CrossedMargins(
-        {name: pairs(name, records, []) for name, records in imputed.items()},
-        {name: pairs(name, records, spec.replaced[spec.replaced.index(name) :]) for name, records in replaced.items()},
+        {name: pairs(name, records, replacing=False) for name, records in imputed.items()},
+        {name: pairs(name, records, replacing=True) for name, records in replaced.items()},
     )
 
 

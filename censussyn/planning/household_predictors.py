@@ -44,7 +44,7 @@ def choose_household_predictors(
     is_own[0] = True  # every model sees the size
     chosen = {}
     for turn, name in enumerate(spec.replaced):
-        seen = np.isin(owners, list(set(spec.predictors_of(name)) - set(spec.replaced[turn:])))
+        seen = np.isin(owners, list(set(spec.predictors_of(name, in_step_3=True)) - set(spec.replaced[turn:])))
         seen[0] = True
         most = _FOR_A_HOUSEHOLD if name in spec.household_columns else _FOR_A_MEMBER
         if name in columns:

@@ -135,6 +135,24 @@ class Plan:
         pools = {pool: self.counts.ends[pool] for its in (False, True) if (pool := Pool(name, its)) in self.counts.ends}
         return pools if pools and (self.gaps[name] or name in (*self.spec.replaced, *self.skip_pattern_columns)) else {}
 
+    def shows_tails(self, name: str) -> bool:
+        """Whether this number's draws could show its tails.
+
+        A plain normal regression has no donors and no range, and moving a tail would only inflate its variance.
+        Households and rules bring in other models, which have them.
+        """
+        spec, pools = self.spec, self.pools(name)
+        if not pools:
+            return False
+        methods = {spec.synthesis_method(name)} if name in spec.replaced else set()
+        if self.gaps[name] or name in self.skip_pattern_columns:
+            methods.add(spec.imputation_method(name))
+        ruled = any(rule.binds_draws and name in rule.columns for rule in self.logic.rules)
+        is_plain = methods <= {"normal", "parametric"} and not (
+            spec.columns[name].transform or spec.households or ruled
+        )
+        return not is_plain or any(ends.is_dominated for ends in pools.values())
+
     @cached_property
     def depths(self) -> dict[str, int]:
         """For each released column, how many of the indices (l, i, j) its values vary with.
@@ -335,8 +353,8 @@ def _check_methods(plan: Plan, findings: Findings) -> None:
 def _check_tails(plan: Plan, findings: Findings) -> None:
     fraction, copies = min(1, max(1, plan.sample_size) / plan.records), math.prod(plan.copies)
     for name in plan.columns:
-        if (pools := plan.pools(name)) and plan.spec.columns[name].release:
-            findings.warnings += tail_warnings(plan.spec, name, pools, plan.gaps[name], fraction, copies)
+        if plan.shows_tails(name) and plan.spec.columns[name].release:
+            findings.warnings += tail_warnings(plan.spec, name, plan.pools(name), plan.gaps[name], fraction, copies)
 
 
 def _check_skip_patterns(plan: Plan, findings: Findings) -> None:

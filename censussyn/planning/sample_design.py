@@ -79,6 +79,17 @@ class SampleDesign:
                 "give it a population size of 1."
             )
 
+    def renumbered(self, stream: Stream) -> "SampleDesign":
+        """With the strata in random order and labelled by number, so that neither says which stratum is which."""
+        order = np.argsort(stream.uniforms(np.arange(len(self.labels)))[0])
+        return replace(
+            self,
+            stratum=np.argsort(order)[self.stratum],
+            labels=[str(number) for number in range(1, len(order) + 1)],
+            units=self.units[order],
+            population=None if self.population is None else self.population[order],
+        )
+
     def shuffled(self, stream: Stream) -> "SampleDesign":
         """With each stratum's clusters in random order, so that their released numbers say nothing."""
         return replace(self, order=np.lexsort((stream.uniforms(np.arange(len(self.sizes)))[0], self.stratum)))

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, MAX_LEVELS, ColumnType, label_of
 from censussyn.spec.queries import Query
@@ -53,6 +53,7 @@ class ColumnSpec(SpecTable):
     top_code: float | None = None
     bottom_code: float | None = None
     pool_below: Count | None = None
+    min_population: Count | None = None
     universe: str | None = None
     derive: str | dict[str, str] | None = None
     nested_in: str | None = None
@@ -96,7 +97,7 @@ class ColumnSpec(SpecTable):
         misplaced = (
             ("min", "max", "top_code", "bottom_code", "transform")
             if self.type in CATEGORICAL
-            else ("levels", "pool_below", "nested_in")
+            else ("levels", "pool_below", "min_population", "nested_in")
         )
         for key in self.model_fields_set.intersection(misplaced):
             raise ValueError(f'{key} does not apply to the type "{self.type}"')
@@ -111,7 +112,7 @@ class ColumnSpec(SpecTable):
                 raise ValueError(
                     "derive is an expression for a number, and a table of labels and conditions for a category"
                 )
-            for key in self.model_fields_set - {"type", "derive", "description", "release"}:
+            for key in self.model_fields_set - {"type", "derive", "description", "release", "min_population"}:
                 raise ValueError(f"a derived column is computed, so {key} does not apply. Use an edit rule to bound it")
         return self
 
@@ -124,6 +125,7 @@ class ImputeSpec(SpecTable):
     method: Method = "cart"
     sweeps: Annotated[int, Field(ge=1, le=1_000)] = 5
     min_leaf: Count = 10
+    use_hidden: bool = True
 
 
 class SynthesizeSpec(SpecTable):
@@ -211,6 +213,7 @@ class LimitsSpec(SpecTable):
     max_gain_over_guess: Share | None = None
     max_gain_through_gaps: Share | None = None
     max_recovered: Share | None = None
+    max_disclosure_warnings: Annotated[int, Field(ge=0)] | None = None
     max_s_pmse: Amount | None = None
     max_pmse_ratio: Amount | None = None
     max_violations: Amount | None = None
@@ -243,6 +246,7 @@ class Spec(SpecTable):
     output: OutputSpec = OutputSpec()
     estimands: list[Query] = []
     assess: AssessSpec | None = None
+    _unlisted: set[str] = PrivateAttr(default_factory=set)
 
     @model_validator(mode="after")
     def _read_design_columns(self) -> Self:
@@ -250,7 +254,9 @@ class Spec(SpecTable):
         if self.survey and self.households and self.households.key in self.survey.clusters:
             self.survey.clusters.clear()  # households are the clusters already
         for name, kind in self.survey.columns.items() if self.survey else ():
-            self.columns.setdefault(name, ColumnSpec(type=kind, release=False))
+            if name not in self.columns:
+                self.columns[name] = ColumnSpec(type=kind, release=False)
+                self._unlisted.add(name)
         if self.households:
             self.columns.pop(self.households.key, None)  # it is released, but with new numbers
         return self
@@ -285,11 +291,35 @@ class Spec(SpecTable):
     def input_columns(self) -> list[str]:
         return [name for name, column in self.columns.items() if not column.derive]
 
-    def predictors_of(self, name: str) -> list[str]:
-        """The input columns that may predict this one."""
+    def is_unlisted(self, name: str) -> bool:
+        """Whether [survey] alone names this column, so that nobody asked for it to be hidden."""
+        return name in self._unlisted
+
+    @property
+    def hidden(self) -> set[str]:
+        """The input columns that reach the release neither under their own names nor as its design."""
+        return {name for name in self.input_columns if not self.columns[name].release} - {*self.design_columns}
+
+    def named_for(self, name: str) -> list[str]:
+        """The columns that are named for this one's models: as predictors, as groups or in a margin."""
         settings = self.columns[name]
+        in_margins = [other for names in self.calibration.margins for other in names]
+        return [*(settings.predictors or ()), *settings.groups, *in_margins]
+
+    def hidden_from(self, name: str, in_step_3: bool) -> set[str]:
+        """The hidden columns that a model of this one must not see, since the mean of its draws would show them.
+
+        The gaps' models do see them by default: without them, nonresponse that depends on one would bias estimates.
+        """
+        if self.impute.use_hidden and not in_step_3:
+            return set()
+        return self.hidden - {name, *self.named_for(name)}
+
+    def predictors_of(self, name: str, in_step_3: bool) -> list[str]:
+        """The input columns that may predict this one, in step 3's own models or in those of the gaps."""
+        settings, unseen = self.columns[name], {name, *self.hidden_from(name, in_step_3)}
         listed = None if settings.predictors is None else {*settings.predictors, *settings.groups, *self.design_columns}
-        return [other for other in self.input_columns if other != name and (listed is None or other in listed)]
+        return [other for other in self.input_columns if other not in unseen and (listed is None or other in listed)]
 
     def selection_of(self, name: str) -> str | None:
         """The condition that selects the records whose `name` is replaced. None selects all."""

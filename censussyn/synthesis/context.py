@@ -28,6 +28,7 @@ from censussyn.planning.aggregates import (
     aggregate,
 )
 from censussyn.planning.features import Features
+from censussyn.planning.hidden_columns import derived_predictors
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
 from censussyn.spec.columns import Column
@@ -46,6 +47,8 @@ class Extra(NamedTuple):
     kind: Literal["missing", "blank", "answer", "derived", "rule", "limit", "household"]
     sources: frozenset[int] = frozenset()
     """The other columns whose values it would give away."""
+    hints_at: frozenset[int] = frozenset()
+    """Columns that it tells something of. `predictors` need not list them, but they must not be hidden."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,24 +70,32 @@ class Context:
         logic, positions, columns = plan.logic, features.positions, features.columns
         dependents = map(positions.__getitem__, logic.dependencies.descendants([name]))
         follow_ups = tuple(at for at in dependents if at in features.follow_ups and plan.gaps[name])
-        derived = {other: logic.dependencies.sources([other]) for other in derived_predictors(name, plan)}
+        derived = {n: logic.dependencies.sources([n]) for n in derived_predictors(name, plan, in_step_3=True)}
         edits = [rule for rule in logic.rules if rule.binds_draws and not rule.subject and name in rule.columns]
-        rules = tuple(rule.condition for rule in edits if rule.condition and rule.condition.has_alternatives)
+        edits = [rule for rule in edits if rule.condition and rule.condition.has_alternatives]
+        rules = tuple(rule.condition for rule in edits if rule.condition)
         aggregates = _aggregates(name, plan, features)
         limits = ("least", "greatest", "range") if name in ranges.bounded else ()
+        met = Column("a rule is met already", "category", _NO_YES)
+        bounds = frozenset(map(positions.__getitem__, _bounding(name, plan) if limits else ()))
         extras = [
             *(
-                Extra(Column(f"{columns[at].name} was missing", "category", _NO_YES), "missing")
+                Extra(
+                    Column(f"{columns[at].name} was missing", "category", _NO_YES), "missing", hints_at=frozenset([at])
+                )
                 for at in features.exposed
             ),
-            *(Extra(Column(f"{columns[at].name} was blank", "category", _NO_YES), "blank") for at in follow_ups),
+            *(
+                Extra(Column(f"{columns[at].name} was blank", "category", _NO_YES), "blank", hints_at=frozenset([at]))
+                for at in follow_ups
+            ),
             *(Extra(columns[at], "answer", frozenset([at])) for at in follow_ups),
             *(
                 Extra(logic.columns[n], "derived", frozenset(map(positions.__getitem__, its)))
                 for n, its in derived.items()
             ),
-            *(Extra(Column("a rule is met already", "category", _NO_YES), "rule") for _ in rules),
-            *(Extra(Column(f"{limit} of {name}", "number", partial=True), "limit") for limit in limits),
+            *(Extra(met, "rule", hints_at=frozenset(map(positions.__getitem__, rule.columns))) for rule in edits),
+            *(Extra(Column(f"{end} of {name}", "number", partial=True), "limit", hints_at=bounds) for end in limits),
             *(Extra(its.column(columns), "household", its.sources) for its in aggregates),
         ]
         bounding = ranges if limits else None
@@ -166,14 +177,14 @@ def _of_others(work: Workspace, index: np.ndarray, name: str, unknown: Collectio
     return found[:, 0]
 
 
-def derived_predictors(name: str, plan: Plan) -> list[str]:
-    """The derived columns that its `predictors` or a margin names, except those made from the column itself."""
-    named = [
-        *(plan.spec.columns[name].predictors or ()),
-        *(n for names in plan.spec.calibration.margins for n in names),
-    ]
-    derived = [other for other in dict.fromkeys(named) if other in plan.logic.derived]
-    return [other for other in derived if name not in plan.logic.dependencies.sources([other])]
+def _bounding(name: str, plan: Plan) -> set[str]:
+    """The columns that its limits can rest on: those in its rules, and in the rules of any that is drawn as well."""
+    rules = [rule for rule in plan.logic.rules if rule.binds_draws and not rule.is_universe]
+    drawn = {*filter(plan.gaps.get, plan.columns), *plan.spec.replaced, *plan.skip_pattern_columns}
+    found = {name}
+    while new := {other for rule in rules if (found & drawn) & {*rule.columns} for other in rule.columns} - found:
+        found |= new
+    return found
 
 
 def _aggregates(name: str, plan: Plan, features: Features) -> tuple[Aggregate, ...]:

@@ -15,6 +15,7 @@ from censussyn.models.protocol import Method, Model, Rows, Sampler, Target, Want
 from censussyn.models.regression.first_guess import FirstGuess
 from censussyn.planning.aggregates import REFERENCE, Aggregate
 from censussyn.planning.features import Features
+from censussyn.planning.hidden_columns import derived_predictors
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import subsample_size
 from censussyn.planning.workspace import Workspace
@@ -41,6 +42,7 @@ class Drawer(NamedTuple):
 Samplers = dict[int, Drawer]
 """By the position of the column that each draws, in the order of drawing."""
 Purpose = Literal["initial", "imputation", "redraw", "replacement", "skip pattern"]
+_IN_STEP_3 = ("redraw", "replacement", "skip pattern")
 Traces = dict[str, list[float]]
 """For each incomplete column, a standardized mean of its filled values after each sweep of a chain."""
 
@@ -64,6 +66,7 @@ class ConditionalModel:
 
     def training_rows(self, work: Workspace, mask: np.ndarray, most: tuple[int, Stream] | None = None) -> Rows:
         """The marked records to which the column applies, or about `most` of them."""
+        work = self.extremes.hidden(work, [self.target.position])
         rows = work.training_rows(self.target.position, mask, outside_too=self.guesses_universe)
         index = (rows.at_most(*most) if most else rows).index
         if self.is_first_guess and self.context.sees_housemates and len(index):
@@ -215,12 +218,17 @@ def _calibrates_twice(plan: Plan) -> bool:
 
 def _predictors(plan: Plan, features: Features, context: Context, purpose: Purpose, hidden: Sequence[str]) -> list[int]:
     at, name = features.positions, features.columns[context.at].name
-    allowed = {at[other] for other in plan.spec.predictors_of(name) if other not in hidden}
+    in_step_3 = purpose in _IN_STEP_3
+    allowed = {at[other] for other in plan.spec.predictors_of(name, in_step_3) if other not in hidden}
+    unreleased = {at[other] for other in plan.spec.hidden_from(name, in_step_3)}
+    derived = derived_predictors(name, plan, in_step_3)
     fills_gaps = purpose in ("initial", "imputation", "redraw")
     own = allowed - set(context.follow_ups) if fills_gaps else allowed
     known = {position for other, position in at.items() if other not in hidden and other != MEMBER}
 
     def sees(extra: Extra) -> bool:
+        if extra.hints_at & unreleased or (extra.kind == "derived" and extra.column.name not in derived):
+            return False
         if extra.kind == "missing":
             return purpose in ("redraw", "replacement")
         if extra.kind in ("blank", "answer") and not fills_gaps:
@@ -242,7 +250,7 @@ def _target(plan: Plan, features: Features, context: Context, purpose: Purpose, 
     }
     pairs = (plan.crossed.replacement if synthesize else plan.crossed.imputation).get(name, [])
     asked = tuple(tuple(at[other] for other in names if other in at) for names in spec.calibration.margins)
-    limits = [position for position, extra in extras.items() if extra.kind == "limit"]
+    limits = [position for position, extra in extras.items() if extra.kind == "limit" and position in predictors]
     reference = None
     if (own := Aggregate(REFERENCE, context.at)) in context.aggregates and not settings.transform:
         reference = width + len(extras) - len(context.aggregates) + context.aggregates.index(own)
@@ -290,7 +298,7 @@ def _conditional_model(
         limited=target.limits is not None,
     )
     if purpose in ("initial", "redraw"):
-        seen = set(spec.predictors_of(name)) - {*plan.logic.dependencies.descendants([name])}
+        seen = set(spec.predictors_of(name, purpose in _IN_STEP_3)) - {*plan.logic.dependencies.descendants([name])}
         later = [other for other in hidden if other in seen and (purpose == "initial" or other not in spec.replaced)]
         method = partial(FirstGuess, tuple(at[other] for other in later), method)
     unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
@@ -299,4 +307,6 @@ def _conditional_model(
     if name in spec.household_columns:
         candidates = round(candidates / plan.records_per_unit)
     rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")
-    return ConditionalModel(method, target, contexts[name], unknown, rate, candidates, is_first_guess, guesses_universe)
+    return ConditionalModel(
+        method, target, contexts[name], unknown, rate, candidates, extremes, is_first_guess, guesses_universe
+    )

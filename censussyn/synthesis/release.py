@@ -44,8 +44,9 @@ def write_release(
     )
     columns = [extents[name].narrowed(plan.logic.columns[name]) for name in plan.depths]
     columns = [*household_key(plan, int(plan.sample_design.sizes.sum())), *columns]
-    columns += [Column("_stratum", "category", _stratum_labels(plan)), Column("_weight", "number")]
-    details = _public_details(plan) | {"self_check": self_check}
+    design = plan.released_design(model_set.stream)
+    columns += [Column("_stratum", "category", tuple(design.labels)), Column("_weight", "number")]
+    details = _public_details(plan) | design.describe() | {"self_check": self_check}
     if plan.clustered:
         columns.append(Column("_cluster", "integer", low=0, high=int(plan.sample_design.units.sum()) - 1, decimals=0))
         details["block_lengths"] = lengths
@@ -67,21 +68,14 @@ def household_key(plan: Plan, highest: int) -> list[Column]:
     return [Column(households.key, "integer", low=1, high=highest, decimals=0)] if households else []
 
 
-def _stratum_labels(plan: Plan) -> tuple[str, ...]:
-    """The strata's labels, or plain numbers if a stratifier is not released."""
-    if all(name in plan.depths for name in plan.spec.design.strata):
-        return tuple(plan.sample_design.labels)
-    return tuple(str(number) for number in range(1, len(plan.sample_design.labels) + 1))
-
-
 def _public_details(plan: Plan) -> dict[str, object]:
     """What the release tells an analyst of its design, and of which columns were imputed or replaced."""
     spec = plan.spec
     return {
         "design": plan.rule,
         "checksums": 1,
-        "strata": spec.design.strata,
-        **plan.sample_design.describe(),
+        "strata": [name for name in spec.design.strata if name in plan.depths],
+        "numbered_strata": plan.hides_strata,
         "imputed": [name for name in plan.depths if plan.gaps.get(name)],
         "derived": [name for name in spec.derived if name in plan.depths],
         "follows": [name for name in plan.skip_pattern_columns if name in plan.depths and name not in spec.replaced],

@@ -36,9 +36,11 @@ class Sample(NamedTuple):
     lengths: list[int]
 
 
-def draw_sample(census: Census, plan: Plan, stream: Stream, compute: Compute, spills: "AnyPath | None") -> Sample:
-    """Records pass through the folder `spills`, if there is one."""
-    sample_design = plan.sample_design.shuffled(stream.child("clusters"))
+def draw_sample(
+    census: Census, plan: Plan, stream: Stream, compute: Compute, spills: "AnyPath | None", renumber: bool = True
+) -> Sample:
+    """Records pass through the folder `spills`, if there is one. Version 0.3.0 did not `renumber` hidden strata."""
+    sample_design = plan.released_design(stream, renumber)
     picks = checkpointed(
         _pick, list(enumerate(census.spans)), census, plan, sample_design, stream.child("sample"), spills
     )

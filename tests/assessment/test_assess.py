@@ -212,6 +212,8 @@ def test_leaks_of_rare_labels_and_of_whether_a_number_applies(tmp_path):
     frame = frame.assign(hint=code + random.normal(0, 0.3, 4_000), sign=receives + random.normal(0, 0.3, 4_000))
     columns = {"x": "number", "code": "category", "benefit": {"type": "integer", "not_applicable": [-9]}}
     columns |= {name: {"type": "number", "release": False} for name in ("hint", "sign")}
+    columns["code"] = {"type": "category", "predictors": ["x", "hint", "sign"]}
+    columns["benefit"]["predictors"] = ["x", "code", "hint", "sign"]
     replaced = {"columns": ["code", "benefit"], "where": "count(code) < 200", "m3": 9}
     found = assessed(tmp_path, frame, columns=columns, synthesize=replaced, sample={"fraction": 1})
     assert min(column["gain_over_guess"] for column in found["risk"]["replaced"].values()) > 0.4

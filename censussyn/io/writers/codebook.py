@@ -143,7 +143,10 @@ def _checked_by(name: str, groupings: list[list[str]], store: Store) -> str:
 
 def _design(store: Store) -> str:
     details, labels = store.details, store.columns["_stratum"].labels
-    text = f"Stratified by {as_text(', '.join(details['strata']))}." if details["strata"] else "Not stratified."
+    numbered = details.get("numbered_strata", False)
+    strata = [*details["strata"], *["one or more columns that are not released"] * numbered]
+    text = f"Stratified by {as_text(', '.join(strata))}." if strata else "Not stratified."
+    text += " The strata are numbered in random order." * numbered
     if "_cluster" in store.columns:
         text += " The sampled units, which the table counts, are the clusters of records numbered by `_cluster`."
     sizes = zip(labels, details["stratum_population"] or [None] * len(labels), details["stratum_units"], strict=True)
