@@ -42,6 +42,6 @@ def compare_extremes(drawn: Extents, case: Case) -> list[ExtremeRow]:
         ):
             distance = float(abs(released / true - 1)) if true else None if released else 0.0
             sparse = bool(tails.get(side) == true)
-            close = sparse and distance is not None and distance < P
+            close = sparse and case.plan.shows_tails(name) and distance is not None and distance < P
             rows.append(ExtremeRow(column=name, end=end, sparse=sparse, distance=distance, close=close))
     return rows

@@ -19,6 +19,7 @@ _MOST_OF_RECORDS = 0.1
 # The root mean square of `synthesis.extremes`' relative errors.
 _TYPICAL_ERROR = 0.48
 _LARGE_BESIDE_STANDARD_ERROR = 1 / 3
+_DOMINANT_SHARE = 1 / 3
 
 
 class Pool(NamedTuple):
@@ -66,6 +67,15 @@ class Ends:
         values, which = np.unique(np.append(self.values, other.values), return_inverse=True)
         counts = np.bincount(which, np.append(self.counts, other.counts)).astype(np.int64)
         return Ends(_outer(values), _outer(counts), self.sums + other.sums)
+
+    @property
+    def is_dominated(self) -> bool:
+        """Whether an extreme is so much of the variance that the variance gives it away."""
+        count, total, squares = self.sums
+        if not count:
+            return False
+        parts = self.counts[[0, -1]] * np.square(self.values[[0, -1]] - total / count)
+        return bool(parts.max() > _DOMINANT_SHARE * (squares - total**2 / count))
 
     def tails(self, bounds: tuple[float, float]) -> list[Tail]:
         return [tail for side, bound in zip((-1, 1), bounds, strict=True) if (tail := self._tail(side, side * bound))]

@@ -45,11 +45,11 @@ class Extremes:
         moves: dict[int, list[Move]] = {}
         columns = list(plan.columns.values())
         for at, column in enumerate(columns):
-            if not (pools := plan.pools(column.name)) or keeps_exact_values(plan.spec, column.name):
+            if not plan.shows_tails(column.name) or keeps_exact_values(plan.spec, column.name):
                 continue
             low, high = bounds = plan.spec.columns[column.name].bounds
             seen = []
-            for pool, ends in pools.items():
+            for pool, ends in plan.pools(column.name).items():
                 seen.append(values := ends.values.copy())
                 for tail in ends.tails(bounds):
                     random = stream.child(column.name, pool.selected, tail.side).generator()

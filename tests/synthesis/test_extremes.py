@@ -76,6 +76,11 @@ def test_neither_end_is_given_away(tmp_path, method, income, where, seed):
             assert far(drawn[drawn > true / 4].mean(), true)
 
 
+def test_a_regression_s_variance_does_not_give_a_dominant_value_back(tmp_path):
+    spec = specification(synthesize={"columns": ["income"], "method": "normal", "m3": 10})
+    assert far(released(tmp_path, census().drop(1), spec).std() * np.sqrt(COUNT), TOP)
+
+
 def test_a_donor_that_fills_gaps_is_moved(tmp_path):
     data = census()
     data.loc[COUNT // 2 :, "income"] = np.nan
