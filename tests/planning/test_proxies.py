@@ -130,6 +130,13 @@ def test_a_household_total_less_the_unselected_members(homes):
     assert "'x', the housemates' sum of 'pay'" in refusal(homes, where="turn == 0")
 
 
+def test_a_household_total_of_several_amounts(homes):
+    homes["x"] = (homes.pay + homes.a).groupby(homes.home).transform("sum")
+    summary = checked(homes)
+    assert "from the household's sum of 'a', 'x', for" in warning(summary, "Each household's total")
+    assert summary.recovered["pay"] == pytest.approx((homes.groupby("home").size() == 1).sum() / RECORDS, abs=0.03)
+
+
 def test_a_housemate_who_is_not_selected(homes, random):
     homes["faith"] = random.choice([*"abcdefgh"], RECORDS)[homes.home]
     homes["turn"] = homes.groupby("home").cumcount()

@@ -24,7 +24,7 @@ class Exposure:
     """The tree's hits in leaves that hold one value."""
     deduced: Recovery | None
     total: Recovery | None
-    """Of the sum over each household, if that is determined."""
+    """Of the sum over each household, if nearly all of those are recovered."""
     tail: MarkedTail | None
     order: tuple[int, int] | None
 
@@ -69,6 +69,11 @@ class Exposure:
             yield (
                 f"{self.name!r} can be deduced from {_words(self.deduced.clues)} for {count:,} of "
                 f"{self.deduced.score.tried:,} selected records tried, whose copies must then hold the true value."
+            )
+        if self.total:
+            yield (
+                f"Each household's total of {self.name!r} can be computed from {_words(self.total.clues)}, for "
+                f"{self.total.score.right:,} of {self.total.score.tried:,} held-out households."
             )
         if self.tail:
             yield (

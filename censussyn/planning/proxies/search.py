@@ -1,7 +1,7 @@
 """Trying every kind of proxy on each replaced column. Half of a subsample teaches, and the other half tests."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from dask.delayed import Delayed
@@ -13,11 +13,12 @@ from censussyn.planning.features import Features
 from censussyn.planning.plan import Plan
 from censussyn.planning.proxies import lookups
 from censussyn.planning.proxies.arithmetic import by_arithmetic
-from censussyn.planning.proxies.clues import SIZE, Clue, released_clues
+from censussyn.planning.proxies.clues import Clue, released_clues
 from censussyn.planning.proxies.deduction import by_rules
 from censussyn.planning.proxies.exposure import Exposure
 from censussyn.planning.proxies.ranks import marked_tail, pairs_in_order
-from censussyn.planning.proxies.scoring import Recovery, Truth
+from censussyn.planning.proxies.scoring import Truth
+from censussyn.planning.proxies.totals import household_total
 from censussyn.planning.subsamples import SelectedRates, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
@@ -117,22 +118,7 @@ def _search(truth: Truth, clues: list[Clue], work: Workspace, split: _Split, all
         together=together,
         certain=certain,
         deduced=by_rules(truth, work, split.selected, allowed),
-        total=_household_total(truth, clues, work, split) if households else None,
+        total=household_total(truth, clues, work, split.held_out) if households else None,
         tail=marked_tail(truth, clues, split.selected, split.units),
         order=pairs_in_order(truth, households, split.selected) if households and name not in allowed else None,
     )
-
-
-def _household_total(truth: Truth, clues: list[Clue], work: Workspace, split: _Split) -> Recovery | None:
-    """Whether the household's own columns determine the sum of its members' values, which is a sole earner's."""
-    shared = {work.features.columns[at].name for at in work.features.shared}
-    clues = [clue for clue in clues if clue.sources[0] in shared or clue.words == SIZE]
-    if work.households is None or truth.column.categorical:
-        return None
-    values = work.values[:, work.features.positions[truth.column.name]]
-    totals = work.households.total(np.where(values == truth.column.absent, 0, values))
-    rows = np.flatnonzero((work.households.member == 0) & np.isfinite(totals) & (totals != 0))
-    if len(np.unique(totals[rows])) < 2 or not all(map(len, halves := split.halves(rows))):
-        return None
-    found = by_arithmetic(Truth.of(replace(truth.column, decimals=None), totals, rows), clues, *halves)
-    return next((each for each in found if each.determined and not all(c.of_household for c in each.clues)), None)
