@@ -9,11 +9,12 @@ cross-products, which add up.
 from typing import NamedTuple, Protocol, Self, TypedDict, TypeVar
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import fdtri
 
+from censussyn.assessment.guessing import MOST_BY_FITTING, PARTS
 from censussyn.assessment.linking import Case, Linked
 
-_MIN_GAPS, _SIGNIFICANCE = 20, 0.001
+_MIN_RECORDS, _SIGNIFICANCE = 20, 0.001
 
 
 class _Addable(Protocol):
@@ -107,16 +108,36 @@ def _adjusted_r_squared(products: np.ndarray, responses: int, regressors: int) -
     return float(np.clip(1 - residual / total * (records - 1) / (records - rank), 0, 1))
 
 
+def _explained(products: np.ndarray, width: int) -> tuple[float, float, float] | None:
+    """The adjusted R² of the guess; that with the further regressors; and how far apart chance could put them.
+
+    The columns are the true scores, a constant, the three parts of the guess, and the further regressors.
+    """
+    records, first = int(products[width, width]), width + 1
+    # A fit with the record less a fit without it is the record's own value. No intruder has both, so they never meet.
+    kept = np.r_[:first, first + width : len(products)]
+    unseen, seen = _adjusted_r_squared(products, width, 1 + width), products[np.ix_(kept, kept)]
+    tables, fitted, using = (_adjusted_r_squared(seen, width, n) for n in (first, first + width, len(seen) - width))
+    added, residual_df = len(products) - first - PARTS * width, records - len(seen) + width
+    if records < _MIN_RECORDS or residual_df <= 0:
+        return None
+    if unseen is None or tables is None or fitted is None or using is None:
+        return None
+    # The credit for the tree of all the records is bounded, or it would excuse a default model that memorises.
+    sound = max(unseen, tables)
+    without = max(sound, min(fitted, sound + MOST_BY_FITTING * (1 - sound)))
+    # The gap at which the F test of the added regressors becomes significant.
+    critical = fdtri(added, residual_df, 1 - _SIGNIFICANCE)
+    return without, max(using, without), float((1 - without) * added * (critical - 1) / (residual_df + added * critical))
+
+
 def _gain_through_gaps(column: str, products: np.ndarray, width: int) -> GapGain:
-    """The gain counts only if the F test of the added regressors is significant."""
-    records, added = int(products[width, width]), len(products) - 2 * width - 1
-    without, using = (_adjusted_r_squared(products, width, count) for count in (1 + width, len(products) - width))
-    if records < _MIN_GAPS or without is None or using is None:
+    """The gain counts only if it is significant."""
+    records = int(products[width, width])
+    if (found := _explained(products, width)) is None:
         return {"column": column, "records": records, "without": None, "with": None, "gain": None}
-    residual_df = records - len(products) + width
-    f_statistic = ((1 - without) * (residual_df + added) / max(1 - using, 1e-12) - residual_df) / added
-    significant = residual_df > 0 and fdtrc(added, residual_df, max(f_statistic, 0)) < _SIGNIFICANCE
-    gain = max(0.0, using - without) if significant else 0.0
+    without, using, chance = found
+    gain = using - without if using - without > chance else 0.0
     return {"column": column, "records": records, "without": without, "with": using, "gain": gain}
 
 
@@ -135,7 +156,10 @@ def _column(name: str, sums: Sums, case: Case) -> dict[str, object]:
     gaps = [_gain_through_gaps(key[2], products, width) for key, products in sums.items() if key[:2] == (name, "gaps")]
     # Gaps that are drawn again never see the true value, so too few of them to measure are no cause for doubt.
     through_gaps = [row for row in gaps if row["records"] and (row["gain"] is not None or not redrawn)]
-    guess, release = (_adjusted_r_squared(sums[name, "copies"], width, 1 + count * width) for count in (1, 2))
+    guess, release, gain = None, None, None
+    if found := _explained(sums[name, "copies"], width):
+        guess, release, chance = found
+        gain = max(0.0, release - guess - chance)
     unusual = _by_file(None, None)
     if hits.unusual:
         unusual = _by_file(hits.copy_equal_unusual / hits.unusual, hits.guess_equal_unusual / hits.unusual)
@@ -149,6 +173,6 @@ def _column(name: str, sums: Sums, case: Case) -> dict[str, object]:
         "across_copies": _by_file(with_copies / hits.records, without_copies / hits.records),
         "blind_guess": hits.commonest_close / hits.records,
         "explained": _by_file(release, guess),
-        "gain_over_guess": None if release is None or guess is None else max(0.0, release - guess),
+        "gain_over_guess": gain,
         "through_gaps": through_gaps,
     }

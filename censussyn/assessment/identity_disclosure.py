@@ -5,6 +5,9 @@ Identification follows Reiter and Mitra (2009). In each copy, each of the N reco
 false match rates. Also measured are uniqueness on the keys, replicated uniques (repU: people unique in both the census
 and the release) and DiSCO (people whose matches in the release all have their true value of a target column).
 
+Selection by `count` gives the intruder one more key: a rare person is among the records that vary between the copies,
+and anyone else is among those that don't.
+
 The people looked for are a random sample of the released records and another of the census, each of bounded size.
 They are matched against every record.
 """
@@ -17,9 +20,21 @@ import numpy as np
 from censussyn.assessment.attribute_disclosure import add_sums
 from censussyn.assessment.linking import FILES, Case, Linked
 from censussyn.assessment.matching import ExactKeys, NearKeys, TopMatches, Values
+from censussyn.assessment.scales import Scale
+from censussyn.spec.columns import Column
 
 PEOPLE = 30_000
 ALL_KEYS, UNCHANGED_KEYS = "identification", "identification_by_unchanged_keys"
+WITH_RARITY = {ALL_KEYS: "identification_with_rarity", UNCHANGED_KEYS: "identification_by_unchanged_keys_and_rarity"}
+WAYS = {
+    ALL_KEYS: "",
+    UNCHANGED_KEYS: ", by the unchanged keys",
+    WITH_RARITY[ALL_KEYS]: ", and who is rare",
+    WITH_RARITY[UNCHANGED_KEYS]: ", by the unchanged keys and who is rare",
+}
+"""What an intruder may match on, with the report's words for it."""
+RARE = "count()"
+_RARITY = Scale.of(Column(RARE, "category", ("no", "yes")), np.zeros(1))
 _MIN_GROUP, _GROUPS_SHOWN = 20, 6
 # `Linked.in_files` puts the two baselines after the copies.
 _ORIGINAL, _GUESS = -2, -1
@@ -62,7 +77,7 @@ class MatchCounts:
 
     exact: np.ndarray
     near: dict[str, np.ndarray]
-    """With numbers matched within their tolerance: on all the keys, and on the unchanged ones."""
+    """With numbers matched within their tolerance: in each of the `WAYS`."""
     extremes: dict[str, np.ndarray]
     """For each target, its greatest value and the negative of its least among the matching records."""
 
@@ -77,10 +92,13 @@ class Intruder:
     def __init__(self, sampled: People, from_census: People, case: Case) -> None:
         self.sampled, self.from_census, keys = sampled, from_census, case.settings.keys
         both = (sampled + from_census).values
-        self.exact, self.near = ExactKeys(keys, both), {ALL_KEYS: NearKeys([case.scales[name] for name in keys], both)}
+        self.exact, ways = ExactKeys(keys, both), {ALL_KEYS: [case.scales[name] for name in keys]}
         # The release says which columns are replaced, and matching on those can only mislead.
         if 0 < len(unchanged := case.settings.unchanged_keys) < len(keys):
-            self.near[UNCHANGED_KEYS] = NearKeys([case.scales[name] for name in unchanged], both)
+            ways[UNCHANGED_KEYS] = [case.scales[name] for name in unchanged]
+        if case.settings.replaced_if_rare:
+            ways |= {WITH_RARITY[way]: [*scales, _RARITY] for way, scales in ways.items()}
+        self.near = {way: NearKeys(scales, both) for way, scales in ways.items()}
         # A target that is also a key is looked for with the other keys.
         others = {target: [name for name in keys if name != target] for target in case.settings.targets}
         self.disco_keys = {target: ExactKeys(names, from_census.values) for target, names in others.items() if names}
@@ -90,18 +108,18 @@ class Intruder:
         return {way: near.counts(near.places(files)) for way, near in self.near.items()}
 
     def count_census(self, truth: Values) -> MatchCounts:
-        rows = {name: truth[name][None] for name in self.exact.names}
+        rows = {name: truth[name][None] for name in (*self.exact.names, RARE)}
         return MatchCounts(self.exact.counts(rows), self._count_near(rows), {})
 
     def count_release(self, linked: Linked, case: Case) -> MatchCounts:
-        every = {name: linked.in_files(case, name) for name in self.sampled.values}
+        every = {name: linked.in_files(case, name) for name in self.sampled.values if name != RARE}
         some = {name: values[[*case.some_copies, _ORIGINAL, _GUESS]] for name, values in every.items()}
         extremes = {target: keys.extremes(some, some[target]) for target, keys in self.disco_keys.items()}
-        return MatchCounts(self.exact.counts(some), self._count_near(every), extremes)
+        return MatchCounts(self.exact.counts(some), self._count_near(every | {RARE: linked.rare}), extremes)
 
     def score(self, linked: Linked, case: Case, released: MatchCounts, census: MatchCounts) -> Scores:
         """Each match scores 1/N. An intruder who doesn't know who was sampled counts N in the census too."""
-        files = {name: linked.in_files(case, name) for name in self.exact.names}
+        files = {name: linked.in_files(case, name) for name in self.exact.names} | {RARE: linked.rare}
         order = np.argsort(self.sampled.numbers)
         mine = np.flatnonzero(np.isin(linked.numbers, self.sampled.numbers))
         people = order[np.searchsorted(self.sampled.numbers, linked.numbers[mine], sorter=order)]
@@ -136,6 +154,12 @@ class Intruder:
             "false_match_rate": _ratio(picks - right, picks),
         }
 
+    def _identifications(self, best: Scores, way: str, knows: bool, case: Case) -> dict[str, object]:
+        """With nothing replaced no record varies, so there the intruder can't tell which are rare."""
+        plain = next((plain for plain, its in WITH_RARITY.items() if its == way), way)
+        ways = {name: plain if name == "nothing_replaced" else way for name in FILES}
+        return {name: self._identification(best[its, knows, name], its, knows, case) for name, its in ways.items()}
+
     def _disco(self, target: str, released: MatchCounts, case: Case) -> dict[str, float | None]:
         truth, scale = self.from_census.values[target], case.scales[target]
         high, low = released.extremes[target][..., self.disco_keys[target].of_person]
@@ -155,10 +179,7 @@ class Intruder:
                 "sample_and_census": _share(in_files[_ORIGINAL, sampled] & in_census[sampled]),
             },
             **{
-                way: {
-                    label: {name: self._identification(best[way, knows, name], way, knows, case) for name in FILES}
-                    for label, knows in situations.items()
-                }
+                way: {label: self._identifications(best, way, knows, case) for label, knows in situations.items()}
                 for way in self.near
             },
             "rep_u": _by_file(in_files[:, from_census] & in_census[from_census]),

@@ -4,10 +4,10 @@ Every measure is taken on three files: the release; the same records with nothin
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from censussyn.assessment.guessing import PARTS, Guesser
 from censussyn.assessment.scales import Scale
 from censussyn.assessment.settings import Settings
 from censussyn.errors import InputError
@@ -15,21 +15,17 @@ from censussyn.ingest.census import Census, Records
 from censussyn.io import scratch
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
-from censussyn.models import default_trees
-from censussyn.models.protocol import Rows, Sampler, Target
-from censussyn.models.two_part import TwoPart
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
-from censussyn.spec.columns import MAX_LEVELS, NOT_APPLICABLE
+from censussyn.spec.columns import NOT_APPLICABLE
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import complete
 from censussyn.synthesis.step4_sample import SampledBlock
 
 FILES = ("release", "nothing_replaced", "guess")
-_GUESSES, _MIN_LEAF, _SOME_COPIES = 25, 20, 5
+_SOME_COPIES = 5
 
-Guessers = dict[tuple[str, int], Sampler]
-"""For each replaced column and each half of the census, a model that was fitted on the other half."""
+Guessers = dict[str, Guesser]
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +51,11 @@ class Case:
     def outside_universe(self, name: str, values: np.ndarray) -> np.ndarray:
         """Where a skip pattern leaves the column out. Other columns decide that, so it discloses nothing here."""
         return (values == self.plan.logic.columns[name].absent) & (name in self.plan.logic.universes)
+
+    def rare(self, work: Workspace) -> np.ndarray:
+        """1 for the records that a condition on `count` selects, and 0 for the others."""
+        masks = [work.chosen[work.features.positions[name]] for name in self.settings.replaced_if_rare]
+        return np.logical_or.reduce([np.zeros(len(work.numbers), dtype=bool), *masks]).astype(float)
 
     def released(self, name: str, rows: range) -> np.ndarray:
         """A released column with the shape (copy, record), coded as the census is."""
@@ -83,7 +84,9 @@ class Linked:
     guess: dict[str, np.ndarray]
     """Predictions of the replaced values from the unchanged columns alone."""
     guess_scores: dict[str, np.ndarray]
-    """The mean `Scale.scores` of the draws behind each prediction."""
+    """Each part of the guess's prediction of the `Scale.scores`, side by side."""
+    rare: np.ndarray
+    """The records that are selected by a condition on `count`."""
 
     def truth(self, name: str) -> np.ndarray:
         return np.where(self.gaps[name], np.nan, self.original[name])
@@ -98,31 +101,14 @@ class Linked:
         return np.concatenate([case.released(name, self.rows)[copies], baselines])
 
 
-def _halves(records: Records, case: Case) -> np.ndarray:
-    """A random split of the census for cross-fitting, which keeps households whole."""
-    return case.model_set.stream.child("assess", "halves").uniforms(case.census.unit_numbers(records))[0] < 0.5
+def _folds(records: Records, case: Case) -> np.ndarray:
+    """Random numbers that split the census for cross-fitting, and keep households whole."""
+    return case.model_set.stream.child("assess", "folds").uniforms(case.census.unit_numbers(records))[0]
 
 
 def fit_guessers(name: str, selected: Records, case: Case) -> Guessers:
-    """Trees that predict a replaced column from the unchanged ones, cross-fitted so that none sees its own record."""
-    features, plan = case.model_set.features, case.plan
-    work, at, halves = Workspace.of(selected, features), features.positions[name], _halves(selected, case)
-    unchanged = tuple(
-        position
-        for other, position in features.positions.items()
-        if other in plan.depths and other not in plan.spec.replaced and len(plan.columns[other].labels) <= MAX_LEVELS
-    )
-    usable, guessers = work.chosen[at] & ~np.isnan(work.values[:, at]), {}
-    may_not_apply = plan.columns[name].partial and name not in plan.logic.universes
-    method = partial(TwoPart, NOT_APPLICABLE, default_trees, default_trees) if may_not_apply else default_trees
-    for half in (0, 1):
-        rows = work.training_rows(at, usable & (halves != half))
-        if not len(rows):
-            rows = work.training_rows(at, usable)
-        if len(rows):
-            model = method(Target(features.columns, at, unchanged, _MIN_LEAF, replacing=True), rows)
-            guessers[name, half] = model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
-    return guessers
+    work = Workspace.of(selected, case.model_set.features)
+    return {name: Guesser(name, work, _folds(selected, case), case.plan, case.scales[name])}
 
 
 def link(
@@ -136,15 +122,12 @@ def link(
         if not np.array_equal(case.released(name, rows)[0], observed.lookup()(name)):
             raise InputError(f"{case.release.path} was not made from this census and seed: {name!r} differs.")
 
-    guessed, scores, halves = completed.copy(), {}, _halves(sampled.records, case)
-    for name in case.plan.spec.replaced:
-        at, scale = model_set.features.positions[name], case.scales[name]
-        draws = np.tile(completed.values[:, at], (_GUESSES, 1))
-        for half in (half for half in (0, 1) if (name, half) in guessers):
-            index = np.flatnonzero(observed.chosen[at] & (halves == half) & ~case.outside_universe(name, draws[0]))
-            some, stream = Rows(observed.values, observed.numbers, index), model_set.stream.child("assess", "guess", at)
-            draws[:, index] = [guessers[name, half].draw(some, stream.child(number)) for number in range(_GUESSES)]
-        guessed.values[:, at], scores[name] = scale.typical(draws), scale.scores(draws)
+    guessed, scores, folds = completed.copy(), {}, _folds(sampled.records, case)
+    for name, guesser in guessers.items():
+        at, stream = model_set.features.positions[name], model_set.stream.child("assess", "guess", name)
+        wanted = observed.chosen[at] & ~case.outside_universe(name, completed.values[:, at])
+        scores[name] = np.zeros((len(rows), PARTS * case.scales[name].width))
+        guessed.values[wanted, at], scores[name][wanted] = guesser.guess(observed, wanted, folds, case.plan, stream)
 
     original = {name: np.array(completed.lookup()(name)) for name in names}
     linked = Linked(
@@ -156,5 +139,6 @@ def link(
         chosen={name: observed.chosen[model_set.features.positions[name]] for name in case.plan.spec.replaced},
         guess={name: np.array(guessed.lookup()(name)) for name in names if case.plan.depths[name] == 3},
         guess_scores=scores,
+        rare=case.rare(observed),
     )
     scratch.save(path, linked)

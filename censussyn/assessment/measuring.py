@@ -10,7 +10,8 @@ from dask.delayed import Delayed
 from censussyn.assessment import analyses, attribute_disclosure, propensity, tables
 from censussyn.assessment.areas import compare_areas
 from censussyn.assessment.attribute_disclosure import Sums, add_sums
-from censussyn.assessment.identity_disclosure import Intruder, MatchCounts, People, Scores
+from censussyn.assessment.extreme_values import compare_extremes, drawn_extents
+from censussyn.assessment.identity_disclosure import RARE, Intruder, MatchCounts, People, Scores
 from censussyn.assessment.linking import Case, Linked, fit_guessers, link
 from censussyn.assessment.scales import Scale
 from censussyn.assessment.settings import Settings
@@ -28,6 +29,7 @@ from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request, estimands_of
 from censussyn.query.source import Source
 from censussyn.spec.model import AssessSpec
+from censussyn.synthesis.extent import Extents, widen
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import complete
 from censussyn.synthesis.step4_sample import draw_sample
@@ -47,6 +49,7 @@ class _ReleaseSums(NamedTuple):
     attributes: Sums
     pairs: propensity.Stacked
     violations: dict[str, int]
+    extents: Extents
 
     def merge(self, other: "_ReleaseSums") -> "_ReleaseSums":
         return _ReleaseSums(
@@ -55,6 +58,7 @@ class _ReleaseSums(NamedTuple):
             add_sums(self.attributes, other.attributes),
             propensity.join_pairs(self.pairs, other.pairs),
             add_sums(self.violations, other.violations),
+            widen(self.extents, other.extents),
         )
 
 
@@ -102,6 +106,7 @@ def measure(
 
     risk = intruder.findings(in_release.matches, in_census.matches, best, case)
     risk["replaced"] = attribute_disclosure.findings(in_release.attributes, case)
+    risk["extremes"] = compare_extremes(in_release.extents, case)
     utility = tables.findings(in_release.tables, in_census.tables, case) | {
         "propensity": pmse,
         "analyses": analyses.compare(case, queries, links, completed, compute),
@@ -139,7 +144,8 @@ def _scales(
 def _link(case: Case, selected: Records, fitted: Delayed, folder: AnyPath, compute: Compute) -> list[AnyPath]:
     """Draw the release's sample again from the seed, and save each block's confidential values."""
     census, plan, model_set = case.census, case.plan, case.model_set
-    blocks, lengths = draw_sample(census, plan, model_set.stream, compute, folder / "sampled")
+    renumber = case.release.details.get("numbered_strata", False)
+    blocks, lengths = draw_sample(census, plan, model_set.stream, compute, folder / "sampled", renumber)
     guessers = broadcast({})
     if plan.spec.replaced:
         guessers = tree_reduce(or_, map_tasks(fit_guessers, [(name,) for name in plan.spec.replaced], selected, case))
@@ -160,18 +166,16 @@ def _keys_and_targets(case: Case) -> list[str]:
 
 def _sampled_people(path: AnyPath, case: Case) -> People:
     linked: Linked = scratch.load(path)
-    truth = {name: linked.truth(name) for name in _keys_and_targets(case)}
+    truth = {name: linked.truth(name) for name in _keys_and_targets(case)} | {RARE: linked.rare}
     return People.of(linked.numbers, truth, linked.selected, case.release.records, case)
 
 
 def _census_people(span: Span, case: Case) -> People:
     found = []
     for records in case.census.read(span):
-        lookup = case.plan.logic.lookup(case.census.lookup(records))
-        truth, nobody = (
-            {name: lookup(name) for name in _keys_and_targets(case)},
-            np.zeros(len(records.numbers), dtype=bool),
-        )
+        work = Workspace.of(records, case.model_set.features)
+        truth = {name: work.lookup()(name) for name in _keys_and_targets(case)} | {RARE: case.rare(work)}
+        nobody = np.zeros(len(records.numbers), dtype=bool)
         found.append(People.of(records.numbers, truth, nobody, case.census.records, case))
     return sum(found[1:], found[0])
 
@@ -192,7 +196,8 @@ def _scan_census(
         complete(work, case.model_set, fitted, 0)
         filled = {name: work.lookup()(name)[own] for name in case.plan.depths}
         gaps = {name: np.isnan(values) for name, values in truth.items()}
-        found = _CensusSums(intruder.count_census(truth), tables.tabulate_census(filled, gaps, weights, case))
+        matches = intruder.count_census(truth | {RARE: case.rare(work)[own]})
+        found = _CensusSums(matches, tables.tabulate_census(filled, gaps, weights, case))
         total = found if total is None else total.merge(found)
         if completed:
             for name, values in filled.items():
@@ -209,6 +214,7 @@ def _scan_release(path: AnyPath, case: Case, intruder: Intruder) -> _ReleaseSums
         attribute_disclosure.summarize_block(linked, case),
         propensity.sample_pairs(linked, case),
         _violations(linked, case),
+        drawn_extents(linked, case),
     )
 
 

@@ -7,13 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from censussyn.assessment.areas import AreaMeans
-from censussyn.assessment.identity_disclosure import ALL_KEYS, UNCHANGED_KEYS
+from censussyn.assessment.identity_disclosure import ALL_KEYS, WAYS
 from censussyn.assessment.linking import FILES
 from censussyn.assessment.verdict import ACCEPTABLE_S_PMSE, HEADLINES, NOTABLE_GAIN, Findings, best_attack
 from censussyn.io.writers.pages import render
 from censussyn.spec.columns import table_name
+from censussyn.synthesis.fallbacks import is_frequent
 
 _INTERVALS_DRAWN, _TABLES_LISTED, _HEAT_COLUMNS = 30, 10, 8
+NOTHING_JUDGED = (
+    "No limits were set, so nothing was judged: even a release of true values would pass. "
+    "Set them under [assess.limits]."
+)
 
 
 def shown(measure: str, value: float | None) -> str:
@@ -27,7 +32,7 @@ def lead(findings: Findings) -> str:
         return f"Not fit to publish: it breaks {len(broken)} of the {len(limits)} limit(s) that were set."
     if findings["settings"]["other_intruder"]:
         return "The run's limits are for other keys or targets, so this report passes no judgement."
-    return "Every limit that was set is met." if limits else "No limits were set, so this report passes no judgement."
+    return "Every limit that was set is met." if limits else NOTHING_JUDGED
 
 
 def broken_limits(findings: Findings) -> Iterator[str]:
@@ -71,6 +76,8 @@ def verdict(findings: Findings) -> Iterator[str]:
         yield f"Taken together, the copies reveal little more of {', '.join(quiet)} than the unchanged columns do."
     if unknown:
         yield f"There are too few records to measure what the copies reveal of {', '.join(unknown)}."
+    if close := [f"the {row['end']} {row['column']}" for row in risk.get("extremes", ()) if row["close"]]:
+        yield f"The release comes within 15% of a true value that few records come near: {', '.join(close)}."
     scores = [table["replaced"] for table in utility["s_pmse"] if table["replaced"] is not None]
     # S_pMSE passes biases that spoil intervals, so it must not reassure where the self-check has found one.
     if scores and not findings["headlines"]["distorted_tables"]:
@@ -80,6 +87,12 @@ def verdict(findings: Findings) -> Iterator[str]:
         names = [table_name(table["columns"]) for table in check["distorted"]]
         worst = f" The worst is {names[0]}: its intervals will miss too often." if names else ""
         yield f"The self-check found {len(names) or 'none'} of its {check['checked']:,} tables distorted.{worst}"
+    if forced := [row for row in utility.get("fallbacks") or () if is_frequent(row)]:
+        worst_row = max(forced, key=lambda row: row["count"] / row["draws"])
+        yield (
+            f"To meet {worst_row['rule']}, {worst_row['count'] / worst_row['draws']:.1%} of the draws of "
+            f"{worst_row['column']} fell back from its model, which may bend its distribution."
+        )
     if rows := [row for row in utility["analyses"] if row["covered"] is not None]:
         yield _coverage_in_words(rows)
 
@@ -151,10 +164,10 @@ def page(findings: Findings) -> bytes:
         for row in findings["limits"]
     ]
     matches = {
-        (way == UNCHANGED_KEYS, situation): {
+        (words, situation): {
             measure: {name: files[name][measure] for name in FILES} for measure in files["release"]
         }
-        for way in (ALL_KEYS, UNCHANGED_KEYS)
+        for way, words in WAYS.items()
         for situation, files in findings["risk"].get(way, {}).items()
     }
     found = {

@@ -42,7 +42,7 @@ class Assessment:
 
     @property
     def passed(self) -> bool:
-        """Whether every limit in the specification's `[assess]` table is met. True if there are none."""
+        """Whether every limit in the specification's `[assess]` table is met. True if none is set to judge by."""
         return bool(self.findings["passed"])
 
     def enforce(self) -> None:
@@ -87,6 +87,7 @@ class Assessment:
         alike = len({repr([one.findings["settings"][key] for key in ("keys", "targets")]) for one in every}) == 1
         table["passed"] = [one.passed for one in every]
         table["note"] = "" if alike else "the outputs were assessed with different keys or targets"
+        table.loc[[alike and not one.findings["limits"] for one in every], "note"] = "no limits: nothing was judged"
         if plot is not None:
             _plot(table, plot)
         return table
@@ -101,6 +102,7 @@ def store_assessment(
     """
     findings: verdict.Findings = {"format_version": FORMAT_VERSION, **measured}
     findings["warnings"] = manifest["plan"]["warnings"]
+    findings["disclosures"] = manifest["plan"].get("disclosures")  # an output of 0.3.0 has no list
     findings["settings"]["other_intruder"] = other_intruder
     findings["risk"]["recovered"] = manifest["plan"].get("recovered")  # an output of 0.3.0 has none
     findings["utility"]["traces"] = manifest.get("traces", {})
@@ -112,6 +114,7 @@ def store_assessment(
     findings["headlines"] = verdict.headlines(findings)
     findings["limits"] = verdict.check_limits(findings["headlines"], limits)
     findings["passed"] = all(row["met"] for row in findings["limits"])
+    findings["judged"] = bool(findings["limits"])
     findings["advice"] = list(verdict.advice(findings))
     text = json.dumps(findings, indent=2, ensure_ascii=False, allow_nan=False, default=lambda number: number.item())
     findings = json.loads(text)  # so that the result holds plain Python values, exactly as the file does

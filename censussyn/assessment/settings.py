@@ -26,6 +26,8 @@ class Settings:
     """The columns of the tables: those that change come first."""
     chosen_for_you: list[str]
     """Which of "keys" and "targets" the specification left to the defaults."""
+    replaced_if_rare: list[str]
+    """The columns whose selection rests on `count`."""
 
     @classmethod
     def of(cls, given: AssessSpec, plan: Plan) -> "Settings":
@@ -44,7 +46,9 @@ class Settings:
         keys = list(dict.fromkeys(keys))
         changed = {*plan.spec.replaced, *plan.logic.dependencies.descendants(plan.spec.replaced)}
         unchanged = [name for name in keys if name not in changed]
-        return cls(keys, unchanged, list(dict.fromkeys(targets)), tabulated, chosen)
+        conditions, counts = plan.selection.conditions, plan.selection.tables.keys()
+        if_rare = [name for name, its in conditions.items() if its and not counts.isdisjoint(its.names)]
+        return cls(keys, unchanged, list(dict.fromkeys(targets)), tabulated, chosen, if_rare)
 
 
 def _usual_keys(columns: dict[str, Column]) -> list[str]:

@@ -46,9 +46,16 @@ fraction = 0.1
 # strata = []
 
 # Measure risk and utility, and publish nothing that breaks a limit.
-# [assess]
-# keys = ["age", "sex", "region"]           # what an intruder knows
-# limits = { max_true_match_rate = 0.01, max_gain_over_guess = 0.05 }
+[assess]
+# keys = ["age", "sex", "region"]           # what an intruder knows; by default, guessed from the names
+
+[assess.limits]
+max_true_match_rate = 0.05                  # an intruder who knows who was sampled finds at most 1 in 20
+max_gain_over_guess = 0.02                  # more means that the copies follow each record's own true value
+max_gain_through_gaps = 0.02                # more means that filled gaps carry a replaced value
+max_recovered = 0.01                        # more means that replaced values can be computed from the rest
+max_disclosure_warnings = 0                 # each names a leak; raise it only for those that you accept
+max_violations = 0                          # a record that breaks a rule is plainly synthetic
 """
 
 
@@ -69,7 +76,8 @@ def init(
 
     The draft guesses each column's type and missing-value codes, and leaves out what looks like an identifier. Its
     comments point out possible skip patterns, and columns that another determines. It synthesizes nothing until you
-    choose the columns. It quotes some labels, so keep it as confidential as the data.
+    choose the columns, and its strict limits let nothing be published
+    until then. It quotes some labels, so keep it as confidential as the data.
 
     Parameters
     ----------

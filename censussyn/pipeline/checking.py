@@ -210,7 +210,7 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             "Use it for tests only; leave it out to get 128 secret bits."
         )
     if spec.synthesize and not spec.synthesize.prune:
-        findings.warnings.append(
+        findings.add_disclosure(
             "With synthesize.prune = false, trees fit noise and hand records values near their own. "
             "Use it for comparisons, and assess the release before you publish it."
         )
@@ -223,7 +223,8 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
         graphs = look_for_proxies(census, plan, Stream.from_seed("check"))
         for name, found in zip(spec.replaced, compute("Looking for proxies", graphs), strict=True):
             findings.problems += found.findings.problems
-            findings.warnings += found.findings.warnings
+            for warning in found.findings.warnings:
+                findings.add_disclosure(warning)
             recovered[name] = found.recovered
     if not findings.problems:
         check_hidden_columns(plan, findings)

@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 from dask.tokenize import tokenize
 
 from censussyn.assessment.remedies import warnings_of
+from censussyn.assessment.report import NOTHING_JUDGED
 from censussyn.assessment.self_check import check_tables, public_lists
 from censussyn.compute.checkpoints import Checkpoints, own_version
 from censussyn.compute.executor import Executor
@@ -32,7 +33,7 @@ from censussyn.pipeline.stages import STAGES, Fit, Run
 from censussyn.planning.plan import Plan
 from censussyn.query import checksums
 from censussyn.randomness import Stream
-from censussyn.spec.model import Spec
+from censussyn.spec.model import LimitsSpec, Spec
 from censussyn.synthesis.model_set import FittedModels, Traces
 from censussyn.synthesis.populations import write_populations
 from censussyn.synthesis.release import write_release
@@ -170,6 +171,8 @@ class StoredRun(Run):
         if given := self._spec.assess:
             files = RunFiles(self.output.work, self.output.staged, self.output.manifest)
             assess_release(given, self.plan, self.model_set, files, self._working, self.compute).enforce()
+            if given.limits == LimitsSpec():
+                self._warn(NOTHING_JUDGED)
 
     def publish(self) -> None:
         self.output.publish(self.compute)

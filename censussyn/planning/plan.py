@@ -307,7 +307,7 @@ def _copies(spec: Spec, census: Census, findings: Findings) -> Copies:
 
 def _check_selected(plan: Plan, findings: Findings) -> None:
     if plan.spec.synthesize is None:
-        findings.warnings.append("There is no [synthesize] table, so every observed value is released as it is.")
+        findings.add_disclosure("There is no [synthesize] table, so every observed value is released as it is.")
     for name in plan.selection.conditions:
         if (count := plan.counts.donors[name]) < _MIN_SELECTED:
             findings.add_problem(
@@ -316,7 +316,7 @@ def _check_selected(plan: Plan, findings: Findings) -> None:
                 key="synthesize.where",
             )
         elif count < _FEW_SELECTED:
-            findings.warnings.append(
+            findings.add_disclosure(
                 f"synthesize.where: only {count} records are selected that have {name!r}, so their replacements will "
                 "resemble their true values. A wider condition protects them better."
             )
@@ -368,7 +368,7 @@ def _check_skip_patterns(plan: Plan, findings: Findings) -> None:
             for name in dependents
             if name in plan.depths and name in plan.skip_pattern_columns and name not in hidden
         ]:
-            findings.warnings.append(
+            findings.add_disclosure(
                 f"{parent!r} is replaced, but whether {', '.join(map(repr, unchanged))} applies gives away which "
                 "side of that universe its true value lies on. To hide that, replace those for the same records."
             )

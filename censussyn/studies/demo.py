@@ -44,7 +44,14 @@ analyses = [
     { estimator = "mean", target = "income", by = "region" },
     { estimator = "ols", target = "income ~ age + employed" },
 ]
-limits = { max_true_match_rate = 0.05, max_gain_over_guess = 0.05, max_s_pmse = 10 }
+
+[assess.limits]
+max_true_match_rate = 0.05
+max_gain_over_guess = 0.02
+max_gain_through_gaps = 0.02
+max_recovered = 0.01
+max_disclosure_warnings = 0
+max_s_pmse = 10
 """
 
 
