@@ -122,11 +122,25 @@ def _best_scale(target: Target, rows: Rows) -> RelativeScale | None:
         gains = (plain - _losses(Rescaled(scale, Cart, rough, known), rough, known, tried)) * scale.applies(tried)
         if scale.origin == target.reference and target.role is not None:
             roles = tried.column(target.role)
-            helped = tuple(role for role in np.unique(roles).tolist() if gains[roles == role].sum() > 0)
-            scale, gains = replace(scale, roles=(target.role, helped)), gains[np.isin(roles, helped)]
+            helped = tuple(
+                role
+                for role in np.unique(roles).tolist()
+                if _is_told_by_distance(target, scale, tried.take(roles == role), gains[roles == role])
+            )
+            scale, gains = replace(scale, roles=(target.role, helped)), np.abs(gains[np.isin(roles, helped)])
         if gains.sum() > most and scale.applies(rows).sum() >= _MIN_RECORDS:
             best, most = scale, gains.sum()
     return best
+
+
+def _is_told_by_distance(target: Target, scale: RelativeScale, members: Rows, gains: np.ndarray) -> bool:
+    """A rare role has too few held-out records to prove a gain. It is enough that it keeps its distance closely."""
+    if gains.sum() > 0:
+        return True
+    members = members.take(scale.applies(members))
+    values = members.column(target.position)
+    keeps_it = len(members) > 5 and (values - members.column(scale.origin)).var() < values.var() / 2
+    return bool(keeps_it and gains.sum() > -3 * np.sqrt(np.square(gains).sum()))
 
 
 def _losses(model: Model, target: Target, known: Rows, tried: Rows) -> np.ndarray:

@@ -16,7 +16,7 @@ from censussyn.models.tree.margins import BINS_WHEN_CROSSED, MOST_VALUES, RECORD
 from censussyn.spec.columns import MAX_LEVELS, Column
 from censussyn.spec.model import Spec
 
-RECORDS_TO_CHOOSE_FROM = 20_000
+RECORDS_TO_CHOOSE_FROM = 60_000
 _GAPS_WORTH_CROSSING = 0.15
 """With a smaller share of gaps, a difference that their model flattens is lost in the observed values."""
 MAX_CELLS = 1_000_000

@@ -11,13 +11,14 @@ import numpy as np
 
 from censussyn.ingest.households import MEMBER, Households
 from censussyn.models.tree.groups import normal_scores
-from censussyn.planning.aggregates import COUNT, MEAN, SIZE, Aggregate, aggregate
+from censussyn.planning.aggregates import COUNT, FIRST, MEAN, SIZE, Aggregate, aggregate
 from censussyn.spec.columns import Column
 from censussyn.spec.model import Spec
 
 _LABELS = 6
-_FOR_A_MEMBER, _FOR_A_HOUSEHOLD = 10, 20
-_MIN_CHI_SQUARED = 16
+_FOR_A_MEMBER, _FOR_A_HOUSEHOLD = 24, 24
+_MOST_CANDIDATES = 1_000
+_MIN_CHI_SQUARED = 12
 _MIN_CONTRAST = 0.6
 
 
@@ -33,12 +34,21 @@ def choose_household_predictors(
             candidates += [Aggregate(COUNT, at, label) for label in labels] if column.labels else [Aggregate(MEAN, at)]
     if (role := _role(list(columns.values()), sample, households)) is not None:
         # A spouse's children born say more of the head's age than everyone's together do.
-        numbers, roles = [its for its in candidates if its.kind == MEAN], _common_labels(sample[:, role])
-        candidates += [its._replace(label=label, among=role) for its in numbers for label in roles]
+        sources = dict.fromkeys(its.position for its in candidates[1:] if its.position != role)
+        kinds = {at: FIRST if columns[names[at]].categorical else MEAN for at in sources}
+        roles = _common_labels(sample[households.place > 0, role])[: _MOST_CANDIDATES // len(candidates)]
+        candidates += [Aggregate(kind, at, label, role) for label in roles for at, kind in kinds.items()]
     aggregated = np.empty((len(leaders), len(candidates)))
     aggregate(sample, households, leaders, candidates, aggregated, 0)
+    # A member's label is a candidate once for each of its common values.
+    scored = [
+        (its, row)
+        for its, values in zip(candidates, aggregated.T, strict=True)
+        for row in (_scores(columns[names[its.position]], values) if its.kind == FIRST else [_centred_ranks(values)])
+    ]
+    candidates = [its for its, _ in scored]
     own = {name: _scores(column, sample[leaders, at]) for at, (name, column) in enumerate(columns.items())}
-    regressors = np.vstack([*map(_centred_ranks, aggregated.T), *own.values()])
+    regressors = np.vstack([*(row for _, row in scored), *own.values()])
     owners = np.array([names[its.position] for its in candidates] + [name for name in own for _ in own[name]])
     products, is_own = regressors @ regressors.T, np.arange(len(regressors)) >= len(candidates)
     is_own[0] = True  # every model sees the size
@@ -50,7 +60,7 @@ def choose_household_predictors(
         if name in columns:
             responses = np.flatnonzero(is_own & (owners == name) & (np.arange(len(owners)) > 0))
             picked = _forward(products, responses, seen & is_own, seen & ~is_own, len(leaders), most)
-            chosen[name] = [candidates[at] for at in picked]
+            chosen[name] = list(dict.fromkeys(candidates[at] for at in picked))
     return chosen
 
 
@@ -82,8 +92,8 @@ def _centred_ranks(values: np.ndarray) -> np.ndarray:
 def _scores(column: Column, values: np.ndarray) -> np.ndarray:
     if not column.categorical:
         return _centred_ranks(values)[None]
-    indicators = values == np.array(_common_labels(values))[:, None]
-    return indicators - indicators.mean(axis=1, keepdims=True)
+    known, indicators = ~np.isnan(values), values == np.array(_common_labels(values))[:, None]
+    return (indicators - indicators.sum(axis=1, keepdims=True) / max(1, known.sum())) * known
 
 
 def _forward(
