@@ -35,6 +35,10 @@ class Coding:
     missing: Sequence[str] = ()
     missing_ranges: Sequence[tuple[float, float]] = ()
     description: str = ""
+    not_applicable: Sequence[str] = ()
+    """The codes that the codebook marks as not applicable, with "" for a blank. A draft lists them."""
+    notes: str = ""
+    """The codebook's coding notes, which may name codes that have no label."""
 
     def with_codes(self, values: Sequence[str]) -> list[str]:
         """The values, and the code of each that is a label, since a specification may name either."""
@@ -47,6 +51,18 @@ class Coding:
     def is_missing(self, code: str) -> bool:
         number = as_number(code) if self.missing_ranges else None
         return code in self.missing or (number is not None and bool(self.marks_missing(np.array(number))))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parts that a codebook gives to columns. A reader that knows any has them as `roles`."""
+
+    household_key: str | None = None
+    household_columns: Sequence[str] = ()
+    """The columns of the household's record, which its members share. The key is not among them."""
+    identifiers: Sequence[str] = ()
+    """The columns that together make the key. Some may be areas."""
+    weight: str | None = None
 
 
 class RaggedRow(Exception):
@@ -93,3 +109,7 @@ class Reader(Protocol):
 
     def read(self, partition: Partition, names: Sequence[str]) -> Iterator[Batch]:
         """The named columns of one partition, or of the whole file if `partition` is None."""
+
+
+def roles_of(source: Reader) -> Roles:
+    return getattr(source, "roles", Roles())
