@@ -128,7 +128,11 @@ def _explained(products: np.ndarray, width: int) -> tuple[float, float, float] |
     without = max(sound, min(fitted, sound + MOST_BY_FITTING * (1 - sound)))
     # The gap at which the F test of the added regressors becomes significant.
     critical = fdtri(added, residual_df, 1 - _SIGNIFICANCE)
-    return without, max(using, without), float((1 - without) * added * (critical - 1) / (residual_df + added * critical))
+    return (
+        without,
+        max(using, without),
+        float((1 - without) * added * (critical - 1) / (residual_df + added * critical)),
+    )
 
 
 def _gain_through_gaps(column: str, products: np.ndarray, width: int) -> GapGain:

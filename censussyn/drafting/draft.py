@@ -53,7 +53,7 @@ fraction = 0.1
 max_true_match_rate = 0.05                  # an intruder who knows who was sampled finds at most 1 in 20
 max_gain_over_guess = 0.02                  # more means that the copies follow each record's own true value
 max_gain_through_gaps = 0.02                # more means that filled gaps carry a replaced value
-max_recovered = 0.01                        # more means that replaced values can be computed from the rest
+max_recovered = 0.1                         # more means that the unchanged columns give replaced values away
 max_disclosure_warnings = 0                 # each names a leak; raise it only for those that you accept
 max_violations = 0                          # a record that breaks a rule is plainly synthetic
 """

@@ -223,8 +223,8 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
         graphs = look_for_proxies(census, plan, Stream.from_seed("check"))
         for name, found in zip(spec.replaced, compute("Looking for proxies", graphs), strict=True):
             findings.problems += found.findings.problems
-            for warning in found.findings.warnings:
-                findings.add_disclosure(warning)
+            findings.warnings += found.findings.warnings
+            findings.disclosures += found.findings.disclosures
             recovered[name] = found.recovered
     if not findings.problems:
         check_hidden_columns(plan, findings)

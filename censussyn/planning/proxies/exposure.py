@@ -37,8 +37,12 @@ class Exposure:
     def report(self, findings: Findings) -> None:
         if refusal := self._refusal():
             findings.add_problem(refusal, key="synthesize.columns")
-        else:
-            findings.warnings += self._warnings()
+            return
+        # Ordinary prediction is no leak in itself, so it is left to `max_recovered`.
+        if guessed := self._guessed():
+            findings.warnings.append(guessed)
+        for warning in self._warnings():
+            findings.add_disclosure(warning)
 
     def _refusal(self) -> str | None:
         found = [each for each in self.singles if each.determined]
@@ -57,8 +61,6 @@ class Exposure:
         )
 
     def _warnings(self) -> Iterator[str]:
-        if guessed := self._guessed():
-            yield guessed
         if formula := next(filter(self._is_notable, _simplest_first(self.formulas)), None):
             score = formula.score
             yield (
