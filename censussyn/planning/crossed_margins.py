@@ -70,6 +70,10 @@ def _pairs(
     known = np.isfinite(values[target.name]) & (values[target.name] != target.absent)
     if not known.any():
         return
+    distinct, counts = np.unique(values[target.name][known], return_counts=True)
+    if len(distinct) > MOST_VALUES:
+        # What tells who has an amount at all is seldom what areas differ in.
+        known &= values[target.name] != distinct[counts.argmax()]
     scores = _scores(target, values[target.name][known])
     small = {c.name: _bins(c, values[c.name][known]) for c in predictors if len(c.labels) <= _FEW_LABELS}
     ranked = sorted(small, key=lambda name: -_explained(scores, small[name]))

@@ -115,5 +115,8 @@ def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.nda
         # The later scores are large only in the tails, where one record would otherwise count for many.
         hardest[1:] = np.ptp(scores[1:], axis=1) ** 2 / 4
     uses = Counter(columns[0] for columns in margins.columns)
-    sharing = [1 if uses[columns[0]] == 1 else uses[columns[0]] + 1 for columns in margins.columns]
+    # The predictor alone has 40% of it, and its crossed margins half between them.
+    others = [uses[columns[0]] - 1 for columns in margins.columns]
+    sharing = np.where([len(columns) > 1 for columns in margins.columns], np.multiply(2, others), 2.5)
+    sharing = np.where(others, sharing, 1)
     return target.min_leaf * np.outer(sharing, np.maximum(hardest, _LEAST_VARIANCE))
