@@ -2,7 +2,7 @@
 
 The guess has three parts. Trees find interactions, and are cross-fitted so that none sees the record that it predicts.
 Tables stand for what a calibrated release publishes on purpose: the column's mean in each large cell of its margins.
-Pruned trees that have seen the record show how much any fitted model follows their noise by chance.
+One pruned tree of all the records shows how much any fitted model follows their noise by chance.
 """
 
 from dataclasses import dataclass
@@ -187,16 +187,12 @@ class Guesser:
         values = np.column_stack([np.full(len(wanted), np.nan), *visible])
         rows = Rows(values, work.numbers, np.flatnonzero(wanted))
         draws = np.full((_DRAWS, len(rows)), self._scale.commonest)
-        fitted = np.zeros((len(rows), self._scale.width))
-        if self._tree_of_all and len(rows):
-            fitted = self._scale.scores(_draw_evenly(self._tree_of_all, rows, stream)) / 2
-            # The copies are a mean over several trees, which predicts better than any one of them.
-            for fold, tree in enumerate(self._trees):
-                drawn, own = _draw_evenly(tree, rows, stream), (folds[wanted] * len(self._trees)).astype(int) == fold
-                draws[:, own] = drawn[:, own]
-                fitted += self._scale.scores(drawn) / (2 * len(self._trees))
+        for fold, tree in enumerate(self._trees):
+            if (own := (folds[wanted] * len(self._trees)).astype(int) == fold).any():
+                draws[:, own] = _draw_evenly(tree, rows.take(own), stream)
+        fitted = _draw_evenly(self._tree_of_all, rows, stream) if self._tree_of_all and len(rows) else draws
         effects = np.zeros((self._scale.width, len(rows)))
         for table in self._tables:
             effects += table.effects[:, table.places(rows)]
-        scores = np.column_stack([self._scale.scores(draws), effects.T, fitted])
+        scores = np.column_stack([self._scale.scores(draws), effects.T, self._scale.scores(fitted)])
         return self._scale.typical(draws), scores

@@ -145,6 +145,7 @@ def test_without_the_table_the_command_chooses_and_says_so(out, tmp_path):
     } == {"assessment.json", "report.html"}
     rows = json.loads(command("assess", first, second, "--format", "json", "--workers", 1)[1])
     assert [(row.pop("output"), row.pop("passed")) for row in rows] == [("first", True), ("second", True)]
+    assert [row.pop("note") for row in rows] == ["no limits: nothing was judged"] * 2
     assert rows[0] == rows[1] == json.loads((first / "confidential/assessment.json").read_text())["headlines"]
     assert (first / "confidential/comparison.png").exists()
     assert "Did you mean 'region'" in command("assess", first, "--keys", "regoin")[2]
