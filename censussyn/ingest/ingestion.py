@@ -119,10 +119,10 @@ def _open(spec: Spec, folder: Path, data: "DataFrame | None") -> list[tuple[list
     tables = [(spec.input, [name for name in spec.input_columns if name not in apart], data)]
     if households and households.path:
         settings = spec.input.model_copy(
-            update={"path": households.path, "names": None, "codebook": None, "sheet": None}
+            update={"path": households.path, "names": None, "codebook": None, "sheet": None, "layout": None}
         )
         tables.append((settings, apart, None))
-    numeric = [name for name, column in spec.columns.items() if column.type not in CATEGORICAL]
+    numeric = [name for name, column in spec.columns.items() if column.type in ("integer", "number")]
     key = [households.key] if households else []
     return [
         (open_sources(settings, folder, [*names, *key], numeric, frame), names) for settings, names, frame in tables

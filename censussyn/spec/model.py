@@ -1,19 +1,23 @@
 """The tables and keys of a release specification."""
 
 import math
+import re
+from datetime import date
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_serializer, model_validator
 
 from censussyn.spec.columns import CATEGORICAL, MAX_CLUSTERS, MAX_LEVELS, ColumnType, label_of
+from censussyn.spec.days import date_text, day_of
 from censussyn.spec.queries import Query
 
 MAX_COLUMNS = 2_000
 MAX_COPIES = 1_000
+_LIMITS = ("min", "max", "top_code", "bottom_code")
 
 
 def _as_label(value: object) -> object:
-    return label_of(value) if isinstance(value, int | float | str) else value
+    return label_of(value) if isinstance(value, int | float | str | date) else value
 
 
 def _as_list(value: object) -> object:
@@ -33,6 +37,27 @@ class SpecTable(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
+class PositionSpec(SpecTable):
+    start: Count
+    end: Count
+    decimals: Annotated[int, Field(ge=0, le=20)] = 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_pair(cls, value: object) -> object:
+        if isinstance(value, dict | cls):
+            return value
+        if not isinstance(value, list | tuple) or len(value) != 2:
+            raise ValueError("give the first and last position, such as [3, 5]")
+        return {"start": value[0], "end": value[1]}
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end < self.start:
+            raise ValueError("the second number is the last position, not the width, so it can't be below the first")
+        return self
+
+
 class InputSpec(SpecTable):
     path: str | None = None
     missing: Labels = []
@@ -42,11 +67,13 @@ class InputSpec(SpecTable):
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     codebook: str | None = None
+    layout: dict[str, PositionSpec] | None = None
 
 
 class ColumnSpec(SpecTable):
     type: ColumnType
     description: str = ""
+    format: str | None = None
     release: bool = True
     min: float | str | None = None
     max: float | str | None = None
@@ -91,6 +118,39 @@ class ColumnSpec(SpecTable):
     @classmethod
     def _from_type_alone(cls, value: object) -> object:
         return {"type": value} if isinstance(value, str) else value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dates_as_days(cls, value: object) -> object:
+        if not isinstance(value, dict) or value.get("type") != "date":
+            return value
+        days = {}
+        for key in _LIMITS:
+            limit = value.get(key)
+            if (day := day_of(limit.strip("'") if isinstance(limit, str) else limit)) is not None:
+                days[key] = day
+            elif isinstance(limit, int | float) or (isinstance(limit, str) and re.fullmatch(r"[-\d./' ]+", limit)):
+                raise ValueError(f'the {key} of a date is written like "2001-05-17"')
+        return value | days
+
+    @field_serializer(*_LIMITS)
+    def _days_as_dates(self, limit: float | str | None) -> float | str | None:
+        return date_text(limit) if self.type == "date" and isinstance(limit, float) else limit
+
+    @model_validator(mode="after")
+    def _format_is_a_date_s(self) -> Self:
+        if self.format is None:
+            return self
+        if self.type != "date":
+            raise ValueError(f'format does not apply to the type "{self.type}"')
+        codes = re.findall("%(.?)", self.format)
+        if not (set(codes) & set("Yy") and set(codes) & set("mbBj")) or set(codes) - set("YymbBdjaAHIMSfpz"):
+            raise ValueError('format needs a year and a month, as in "%d.%m.%Y" or "%b %d, %Y"')
+        if len(set(codes)) < len(codes):
+            raise ValueError("format has a part twice")
+        if "y" in codes and self.bounds[1] == math.inf:
+            raise ValueError("a two-digit year has no century. Give the latest possible date as max")
+        return self
 
     @model_validator(mode="after")
     def _fits_type(self) -> Self:

@@ -1,5 +1,7 @@
 """What every reader provides."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
@@ -10,9 +12,15 @@ import pyarrow as pa
 from censussyn.spec.columns import as_number
 
 BATCH_RECORDS = 1 << 17
+ODD_SPACES = "[\u00a0\u2000-\u200a\u202f]"
 
 Partition: TypeAlias = Any
 """A piece of a file, such as a range of bytes or of row groups. Only the reader that made it looks inside."""
+
+
+def plain_text(text: str) -> str:
+    """With composed accents, and an ordinary space for each no-break or thin one."""
+    return text if text.isascii() else unicodedata.normalize("NFC", re.sub(ODD_SPACES, " ", text))
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +31,15 @@ class Batch:
     rows: np.ndarray
     """Each record's row within its partition, from 0."""
     end: int
-    """How many of the partition's rows have been read, counting empty ones."""
+    """How many of the partition's rows have been read, counting empty ones but not households' own records."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a program counts time: the day from which, as days since 1970-01-01, and how many counts make a day."""
+
+    epoch: int
+    per_day: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,10 +55,21 @@ class Coding:
     """The codes that the codebook marks as not applicable, with "" for a blank. A draft lists them."""
     notes: str = ""
     """The codebook's coding notes, which may name codes that have no label."""
+    clock: Clock | None = None
+    """Set where the file marks the column's numbers as dates."""
+    single_precision: bool = False
+    """Whether the file holds the column as 4-byte floats, in which the code 99999999 is 100000000."""
 
     def with_codes(self, values: Sequence[str]) -> list[str]:
         """The values, and the code of each that is a label, since a specification may name either."""
-        return [*values, *(code for code, label in self.labels.items() if label in values)]
+        values = [*values, *(plain for value in values if (plain := plain_text(value)) != value)]
+        # Stata writes a lettered missing value as .i and SAS as .I, and their files hold the letter alone.
+        letters = {value.removeprefix(".").lower() for value in values if re.fullmatch(r"\.[A-Za-z_]", value)}
+        return [
+            *values,
+            *(code for code, label in self.labels.items() if plain_text(label) in values),
+            *(code for code in self.missing if code.lower() in letters),
+        ]
 
     def marks_missing(self, numbers: np.ndarray) -> np.ndarray:
         inside = [(low <= numbers) & (numbers <= high) & np.isfinite(numbers) for low, high in self.missing_ranges]
