@@ -1,7 +1,7 @@
 """The first pass over the input: parsing each partition into scratch files, and reporting its faults."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,10 +11,12 @@ import pyarrow as pa
 from censussyn.compute.graphs import Compute, checkpointed
 from censussyn.errors import InputError, closest
 from censussyn.ingest.findings import Findings
+from censussyn.ingest.label_checks import repeats_header, unmatched_warning
 from censussyn.ingest.profile import Profile
 from censussyn.io import scratch
 from censussyn.io.paths import AnyPath
-from censussyn.io.readers.cells import Parsed, parse_labels, parse_numbers
+from censussyn.io.readers.cells import EXCEL_ERRORS, Parsed, name_excel_faults, parse_labels, parse_numbers
+from censussyn.io.readers.dates import parse_dates
 from censussyn.io.readers.delimited import DelimitedText
 from censussyn.io.readers.protocol import Batch, Coding, NotSplittable, RaggedRow, Reader
 from censussyn.spec.columns import CATEGORICAL
@@ -91,9 +93,21 @@ def parse_files(
     parsed = ParsedFiles([part for partition in every for part in partition.parts], profiles, beginnings)
     if not parsed.records:
         raise InputError(f"{sources[0].name} has no records.")
+    if repeats_header({name: profile.labels for name, profile in profiles.items()}):
+        findings.warnings.append("Each column's own name is among its labels. Is the header repeated?")
+    if not (spec.households and spec.households.path):  # or a code may be meant for the other file
+        findings.warnings += _unmatched_everywhere(spec.input.missing, profiles, sources[0])
     if empty := sum(partition.rows for partition in every) - parsed.records:
         findings.decisions.append(f"Dropped {empty:,} row(s) in which every field is empty.")
     return parsed
+
+
+def _unmatched_everywhere(codes: Sequence[str], profiles: dict[str, Profile], source: Reader) -> Iterator[str]:
+    for code in codes:
+        if not any(profile.accounts_for(code, source.codings.get(name)) for name, profile in profiles.items()):
+            labels = {label for name, each in profiles.items() for label in each.spellings(source.codings.get(name))}
+            extremes = [end for profile in profiles.values() for end in profile.extremes]
+            yield unmatched_warning("input.missing", code, labels, extremes)
 
 
 def _present_columns(wanted: list[str], sources: Sequence[Reader], findings: Findings) -> list[str]:
@@ -161,6 +175,8 @@ def _parse_batch(
         if spec.households and name == spec.households.key:
             parsed = parse_labels(batch.cells[name], spec.input.missing, source.encoding)
             parsed.faults["no household key. Give every record one"] = parsed.values < 0
+            errors = [code for code, label in enumerate(parsed.labels) if label in EXCEL_ERRORS]
+            parsed.faults["an Excel error where the household key should be"] = np.isin(parsed.values, errors)
             keys = hash_keys(parsed)
         elif len(partition.profiles[name].labels) > spec.max_levels(name):
             continue
@@ -197,7 +213,8 @@ def parse_column(
     not_applicable = coding.with_codes([code for code in column.not_applicable if code or not column.universe])
     if column.type in CATEGORICAL:
         return parse_labels(cells, missing, encoding, not_applicable, coding)
-    parsed = parse_numbers(cells, missing, encoding, decimal, not_applicable)
+    parsed = parse_numbers(cells, missing, encoding, decimal, not_applicable, coding.single_precision)
+    name_excel_faults(cells, parsed)
     parsed.values[coding.marks_missing(parsed.values)] = np.nan
     if column.top_code is not None or column.bottom_code is not None:
         # A value past a bound is left for screening to find.

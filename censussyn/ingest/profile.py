@@ -1,14 +1,16 @@
 """What reading a column shows about it, and how that is checked against the specification."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from censussyn.ingest.findings import Findings
+from censussyn.ingest.label_checks import label_warnings, unmatched_warning
 from censussyn.io.readers.cells import MAX_DECIMALS, Parsed, decimals_of
-from censussyn.io.readers.protocol import Coding
+from censussyn.io.readers.protocol import Coding, plain_text
 from censussyn.spec.columns import (
     CATEGORICAL,
     MAX_CLUSTERS,
@@ -16,13 +18,15 @@ from censussyn.spec.columns import (
     OTHER,
     Column,
     as_number,
+    label_of,
     label_order,
     not_applicable_label,
 )
 from censussyn.spec.model import ColumnSpec, Spec
 
 _UNLISTED = "a label that is not among its levels. Add it there, or under missing"
-_TOTALS = ("total", "totals", "total:", "grand total", "sum")
+_BAND = re.compile(r"[\[(]([^,]+), ?([^,]+)[\])]")
+_PERIOD = re.compile(r"\d{4}(Q\d|-\d\d(-\d\d.*)?)")
 _FRACTION = 'a fraction in an integer column. Make the column a "number"'
 
 
@@ -36,6 +40,8 @@ class Profile:
     high: float = -math.inf
     decimals: int = 0
     assumed_western: bool = False
+    matched: frozenset[str] = frozenset()
+    """Those of the codes for missing and not applicable that some cell holds."""
 
     @classmethod
     def of(cls, parsed: Parsed, spec: ColumnSpec) -> "Profile":
@@ -44,7 +50,7 @@ class Profile:
         if spec.type in CATEGORICAL:
             counts = np.bincount(values[values >= 0], minlength=len(parsed.labels)).tolist()
             if spec.levels is not None:
-                levels = {*spec.levels, not_applicable_label(spec.not_applicable)}
+                levels = {*map(plain_text, spec.levels), not_applicable_label(spec.not_applicable)}
                 parsed.faults[_UNLISTED] = np.array([*(label not in levels for label in parsed.labels), False])[values]
             labels = Counter(dict(zip(parsed.labels, counts, strict=True)))
             profile = cls(labels.total(), labels, assumed_western=parsed.assumed_western)
@@ -55,6 +61,7 @@ class Profile:
             if spec.type == "integer":
                 parsed.faults[_FRACTION] = np.floor(values) < values
         profile.observed += sum(int(rows.sum()) for rows in parsed.faults.values())
+        profile.matched = frozenset(parsed.matched)
         return profile
 
     def __add__(self, other: "Profile") -> "Profile":
@@ -65,6 +72,7 @@ class Profile:
             max(self.high, other.high),
             max(self.decimals, other.decimals),
             self.assumed_western or other.assumed_western,
+            self.matched | other.matched,
         )
 
     def checked_column(self, name: str, spec: Spec, coding: Coding | None, findings: Findings) -> Column | None:
@@ -85,15 +93,32 @@ class Profile:
             findings.warnings.append(
                 f"columns.{name}: its labels were read as Windows-1252. Set input.encoding if that is wrong."
             )
-        if any(count == 1 and label.casefold() in _TOTALS for label, count in self.labels.items()):
-            findings.warnings.append(
-                f"columns.{name}: one record is labelled as a total. If it is one, delete its row."
-            )
-        if name in self.labels:
-            findings.warnings.append(f"columns.{name}: its own name is among its labels. Is the header repeated?")
+        levels = list(map(plain_text, settings.levels or ()))
+        findings.warnings += [f"columns.{name}: {text}" for text in label_warnings(self.labels, levels)]
+        for key, codes in (("missing", settings.missing), ("not_applicable", settings.not_applicable)):
+            findings.warnings += [
+                unmatched_warning(f"columns.{name}.{key}", code, self.spellings(coding), self.extremes)
+                for code in codes
+                if not self.accounts_for(code, coding)
+            ]
         if settings.type not in CATEGORICAL:
             return self._number_column(name, settings)
-        return self._label_column(name, settings, list(coding.labels.values()) if coding else [], findings)
+        return self._label_column(name, settings, coding or Coding(), findings)
+
+    def accounts_for(self, code: str, coding: Coding | None) -> bool:
+        """Whether a declared code is in some cell, or else in the file's codebook, and so is no slip."""
+        coding = coding or Coding()
+        forms = set(coding.with_codes([code]))
+        in_notes = re.search(rf"(?<![\w.-]){re.escape(code)}(?!\.?\w)", coding.notes)
+        return not code or bool(in_notes or forms & {*self.matched, *coding.labels, *coding.not_applicable})
+
+    def spellings(self, coding: Coding | None) -> list[str]:
+        """The labels and codes that a declared code could have matched."""
+        return [*self.labels, *self.matched, *(coding.labels if coding else ())]
+
+    @property
+    def extremes(self) -> list[str]:
+        return [label_of(end) for end in (self.low, self.high) if math.isfinite(end)]
 
     def _number_column(self, name: str, settings: ColumnSpec) -> Column:
         least, most = settings.bounds
@@ -101,14 +126,18 @@ class Profile:
         decimals = self.decimals if self.decimals <= MAX_DECIMALS else None
         return Column(name, settings.type, (), low, high, decimals, bool(settings.not_applicable or settings.universe))
 
-    def _label_column(self, name: str, settings: ColumnSpec, by_code: list[str], findings: Findings) -> Column:
+    def _label_column(self, name: str, settings: ColumnSpec, coding: Coding, findings: Findings) -> Column:
         absent = [not_applicable_label(settings.not_applicable)] if settings.not_applicable or settings.universe else []
-        ordered = settings.levels or [label for label in by_code if label in self.labels]
+        codes = {plain_text(label): code for code, label in coding.labels.items()}
+        ordered = list(map(plain_text, settings.levels or ())) or [label for label in codes if label in self.labels]
         others = sorted(self.labels.keys() - {*ordered, *absent}, key=label_order)
-        if settings.type == "ordinal" and not ordered and None in map(as_number, others):
-            findings.warnings.append(
-                f"columns.{name}: its labels are ordered alphabetically. Give their real order as levels."
-            )
+        if settings.type == "ordinal" and others and not settings.levels:
+            ordered, known = _scale(ordered, others, codes)
+            if not known:
+                findings.warnings.append(
+                    f"columns.{name}: its labels are ordered alphabetically where the file gives no order. "
+                    "Give their real order as levels."
+                )
         least = settings.pool_below or 0
         rare = frozenset(label for label, count in self.labels.items() if count < least) - set(absent)
         pooled = [OTHER] if rare else []
@@ -117,3 +146,22 @@ class Profile:
         kept = [label for label in (*ordered, *others) if label not in rare and label not in absent]
         labels = tuple(dict.fromkeys([*kept, *pooled, *absent]))
         return Column(name, settings.type, labels, absent=len(labels) - 1 if absent else NOT_APPLICABLE, pooled=rare)
+
+
+def _scale(labelled: list[str], others: list[str], codes: dict[str, str]) -> tuple[list[str], bool]:
+    """An ordinal's labels in order, and whether that order is known. The `others` have no value label."""
+    by_code = sorted([*labelled, *others], key=lambda label: label_order(codes.get(label, label)))
+    if [label for label in by_code if label in codes] != labelled:  # the file's order is not that of its codes
+        return [*labelled, *others], False
+    bands = [_BAND.fullmatch(label) for label in by_code]
+    ends = {band[0]: _ends(band[1], band[2]) for band in bands if band}
+    if len(ends) == len(by_code) and all(ends.values()):
+        return sorted(by_code, key=ends.__getitem__), True
+    return by_code, all(as_number(label) is not None or _PERIOD.fullmatch(label) for label in others)
+
+
+def _ends(low: str, high: str) -> tuple[float, ...]:
+    try:
+        return float(low), float(high)
+    except ValueError:
+        return ()

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, cast
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +19,11 @@ from censussyn.io.readers.protocol import Batch, Coding, NotSplittable, RaggedRo
 
 PARTITION_BYTES = 64 << 20
 _BATCH_BYTES = 8 << 20
-_BLANK = r"^[\s\x1a]*$"
+_BLANK = r"^([\s\x1a]|\xc2?\xa0)*$"
+_MAX_EMPTY_ROWS = 1 << 20  # all that a spreadsheet can leave below its records
+
+# A byte that can't be transcoded becomes one that is not UTF-8, so it is a fault only in a column that is read.
+codecs.register_error("censussyn.keep", lambda error: ("\udcff", cast(UnicodeDecodeError, error).end))
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,8 +67,11 @@ class DelimitedText:
         with self.file.open() as stream:
             skipped = 0 if partition and partition.start else self.dialect.skipped
             chunks = self._chunks(stream) if partition is None else [_whole_lines(stream, partition)]
-            end = 0
+            end = empty = 0
             for chunk in chunks:
+                empty += _surplus_lines(chunk, self.dialect.delimiter)
+                if empty > _MAX_EMPTY_ROWS:
+                    raise InputError(f"{self.file} has over {_MAX_EMPTY_ROWS:,} empty rows. Is it the right file?")
                 if skipped:
                     chunk, skipped = b"".join(chunk.splitlines(keepends=True)[skipped:]), 0
                 if chunk:
@@ -74,11 +81,11 @@ class DelimitedText:
 
     def _chunks(self, stream: IO[bytes]) -> Iterator[bytes]:
         """The file in pieces that end where a record does."""
-        decode = codecs.getincrementaldecoder(self.dialect.encoding or "utf-8")().decode
+        decode = codecs.getincrementaldecoder(self.dialect.encoding or "utf-8")("censussyn.keep").decode
         rest = b""
         while raw := stream.read(_BATCH_BYTES):
             try:
-                data = rest + (decode(raw).encode() if self._transcoded else raw)
+                data = rest + (decode(raw).encode(errors="surrogateescape") if self._transcoded else raw)
             except UnicodeError:
                 raise InputError(f"{self.file} is not {self.dialect.encoding}. Set input.encoding.") from None
             ends = _record_ends(data[:-1], self.dialect.delimiter)
@@ -86,7 +93,7 @@ class DelimitedText:
             if data[cut - 1 : cut + 1] == b"\r\n":
                 cut += 1
             rest = data[cut:]
-            if len(rest) > MAX_LINE_BYTES:
+            if np.diff(ends, prepend=-1, append=len(data) - 1).max() > MAX_LINE_BYTES + 1:
                 raise self._open_quote()
             if cut:
                 yield data[:cut]
@@ -108,7 +115,7 @@ class DelimitedText:
         ragged: list[RaggedRow] = []
 
         def on_ragged_row(row: pyarrow.csv.InvalidRow) -> str:
-            if row.text.strip(f' \t"\x1a{self.dialect.delimiter}'):
+            if row.text.strip(f' \xa0\t"\x1a{self.dialect.delimiter}'):
                 ragged.append(RaggedRow(before + row.number - 1, row.actual_columns, row.expected_columns))
                 return "error"
             blank_rows.append(row.number - 1)
@@ -136,6 +143,26 @@ class DelimitedText:
             kept = np.delete(np.arange(len(table)), empty)
             cells, rows = cells.take(kept), rows[kept]
         return Batch(cells, rows, before + count)
+
+
+def _surplus_lines(data: bytes, delimiter: str) -> int:
+    """How many lines are surely empty, in data that is nearly all blank. Parsing them one by one would take hours."""
+    blanks = f' \t\r\n"\x1a{delimiter}'.encode()
+    sample = data[::101]
+    if 2 * len(sample.translate(None, blanks)) > len(sample):
+        return 0
+    # A record may have several line breaks after it, so ten are allowed for each byte of content.
+    return max(0, max(data.count(b"\n"), data.count(b"\r")) - 10 * len(data.translate(None, blanks)))
+
+
+def _has_long_line(data: bytes) -> bool:
+    start = 0
+    while len(data) - start > MAX_LINE_BYTES:
+        stop = start + MAX_LINE_BYTES + 1
+        start = 1 + (end if (end := data.rfind(b"\n", start, stop)) >= 0 else data.rfind(b"\r", start, stop))
+        if not start:
+            return True
+    return False
 
 
 def _empty_rows(table: pa.Table) -> np.ndarray:
@@ -212,6 +239,8 @@ def _whole_lines(stream: IO[bytes], partition: range) -> bytes:
     data = stream.read(max(0, partition.stop - stream.tell()))
     if data and not data.endswith(b"\n"):
         data += finish_line()
+    if _has_long_line(data):
+        raise NotSplittable  # reading it in one piece names the fault
     if b'"' in data:
         quotes = np.flatnonzero(np.frombuffer(data, dtype=np.uint8) == ord('"'))
         if len(quotes) % 2 or (np.searchsorted(quotes, _line_ends(data)) % 2).any():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from censussyn.errors import InputError
 from censussyn.io.readers.files import InputFile
+from censussyn.io.readers.protocol import plain_text
 from censussyn.spec.model import InputSpec
 from censussyn.text import as_western, marked_encoding
 
@@ -57,12 +58,18 @@ def sniff(file: InputFile, settings: InputSpec, wanted: Collection[str], numeric
         names, skipped, delimiter = _without_header(lines, start, delimiters, settings.names)
     else:
         names, skipped, delimiter = _find_header(lines, start, delimiters, wanted)
+    names = plain_names(names, wanted)
     check_unique(file, names, wanted)
     folded = set(map(str.casefold, numeric))
     positions = [at for at, name in enumerate(names) if name.casefold() in folded]
     rows = [_fields(line, delimiter) for line in lines[skipped:]] if positions else []
     cells = [row[at] for row in rows if len(row) == len(names) for at in positions]
     return Dialect(encoding, delimiter, skipped, names, settings.decimal or _decimal(file, cells, delimiter))
+
+
+def plain_names(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+    """A header's names with ordinary spaces, unless they are wanted as they stand."""
+    return [name if name in wanted else plain_text(name) for name in names]
 
 
 def check_unique(file: InputFile, names: Sequence[str], wanted: Collection[str]) -> None:
@@ -77,7 +84,8 @@ def header_score(fields: Sequence[str], wanted: Collection[str]) -> tuple[int, i
 
     The first field is not counted, since a column of row numbers often has no name.
     """
-    return len(set(map(str.casefold, fields)) & set(map(str.casefold, wanted))), sum(map(bool, fields[1:]))
+    found = set(map(str.casefold, plain_names(fields, wanted)))
+    return len(found & set(map(str.casefold, wanted))), sum(map(bool, fields[1:]))
 
 
 def _lines(file: InputFile, head: bytes, encoding: str | None) -> list[str]:
@@ -133,7 +141,7 @@ def _without_header(lines: Sequence[str], start: int, delimiters: str, names: li
 def _decimal(file: InputFile, cells: list[str], delimiter: str) -> str | None:
     """The decimal mark that the cells show. A number such as 1,234 is no evidence either way."""
     evidence, doubtful = set(), set()
-    for cell in filter(_NUMBER_WITH_MARKS.fullmatch, cells):
+    for cell in filter(_NUMBER_WITH_MARKS.fullmatch, ("".join(cell.split()) for cell in cells)):
         last = max(",.", key=cell.rfind)
         if _COULD_BE_THOUSANDS.fullmatch(cell):
             doubtful.add(last)

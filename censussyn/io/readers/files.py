@@ -4,6 +4,7 @@ import bz2
 import glob
 import gzip
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ _COMPRESSIONS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     **{b"BZh%d1AY" % level: "bz2" for level in range(1, 10)},
 }
+_NOT_DATA = re.compile(r"/[_.][^/=]*(/|$)|/$|\$folder\$$")
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,9 @@ class InputFile:
 
 
 def find_files(pattern: str, folder: Path) -> list[InputFile]:
-    """The files that a path, glob or URL names, in a fixed order."""
+    """The files that a path, glob, URL or folder of Parquet names, in a fixed order."""
     if "://" not in pattern:
         literal = folder / Path(pattern).expanduser()
-        if literal.is_dir():
-            raise InputError(f'{literal} is a folder. Name its files with a glob, such as "{pattern}/*.csv".')
         escaped = Path(glob.escape(str(folder))) / Path(pattern).expanduser()
         filesystem, shown = fsspec.filesystem("file"), str(literal)
         found = [str(literal)] if literal.exists() else glob.glob(str(escaped), recursive=True)  # noqa: PTH207
@@ -107,10 +107,33 @@ def find_files(pattern: str, folder: Path) -> list[InputFile]:
                 found = []
     # `isfile` answers False when the store is failing, and the census would silently lose that file.
     with paths.trying("reach", shown):
+        is_folder = len(found) == 1 and "*" not in pattern and filesystem.info(found[0])["type"] == "directory"
+    if is_folder:
+        return _parquet_in(filesystem, found[0], pattern)
+    with paths.trying("reach", shown):
         found = sorted((path for path in found if filesystem.info(path)["type"] != "directory"), key=label_order)
     if not found:
         raise InputError(f"There is no file {shown}. A relative path starts at the specification's folder.")
     return [_describe(filesystem, path) for path in found]
+
+
+def _parquet_in(filesystem: fsspec.AbstractFileSystem, folder: str, pattern: str) -> list[InputFile]:
+    """The parts of a Parquet data set, without the markers and checksums that Spark and others leave beside them."""
+    with paths.trying("reach", pattern):
+        root = filesystem.info(folder)["name"].rstrip("/")
+        inside = {path: path.removeprefix(root) for path in filesystem.find(root)}
+    if any(re.search(r"/_delta_log/|/\.hoodie/|\.metadata\.json$", name) for name in inside.values()):
+        raise InputError(
+            f"{folder} is a Delta, Hudi or Iceberg table, whose files include deleted records. Export it as Parquet."
+        )
+    parts = sorted((path for path, name in inside.items() if not _NOT_DATA.search(name)), key=label_order)
+    files = [_describe(filesystem, path) for path in parts]
+    strays = [file for file in files if not file.magic.startswith(b"PAR1")]
+    if len(strays) == len(files):
+        raise InputError(f'{folder} is a folder. Name its files with a glob, such as "{pattern}/*.csv".')
+    if strays:
+        raise InputError(f'{strays[0]} is not Parquet. Move it, or give a glob, such as "{pattern}/**/*.parquet".')
+    return files
 
 
 def _describe(filesystem: fsspec.AbstractFileSystem, path: str) -> InputFile:

@@ -22,6 +22,10 @@ def as_cells(frame: pd.DataFrame, names: Sequence[str]) -> pa.Table:
 
 
 def as_array(values: pd.Series) -> pa.Array:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        # By its categories, so that a cell is spelled as its `Coding` is, whatever their type.
+        codes = values.cat.codes.to_numpy()
+        return as_array(pd.Series(values.cat.categories)).take(pa.array(codes, mask=codes < 0))
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # numbers mixed with text

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from censussyn.errors import InputError
 from censussyn.io.readers.cells import widened
+from censussyn.io.readers.dates import clock_of
 from censussyn.io.readers.files import InputFile
 from censussyn.io.readers.frames import as_array
 from censussyn.io.readers.protocol import BATCH_RECORDS, Batch, Coding, plain_text
@@ -36,6 +37,7 @@ class _ReadstatMetadata(Protocol):
     variable_value_labels: Mapping[str, _ValueLabels]
     variable_to_label: dict[str, str]
     readstat_variable_types: dict[str, str]
+    original_variable_types: dict[str, str | None]
     missing_ranges: dict[str, list[dict[str, float | str]]]
 
 
