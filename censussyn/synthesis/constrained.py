@@ -135,7 +135,12 @@ def _draw_within_rules(work: Workspace, drawer: Drawer, index: np.ndarray, rules
             work.put(at, members, drawn[owner])
         else:
             work.put(at, index, drawn)
-        if not rules or not (failed := (broken := _rule_broken(work, at, index, rules)) >= 0).any():
+        if not rules:
+            return
+        broken = _rule_broken(work, at, index, rules)
+        # A value beyond its limits may break no rule yet, but would leave a later draw nothing that fits.
+        broken[(broken < 0) & drawer.context.beyond_limits(rows, drawn)] = rules[-1]
+        if not (failed := broken >= 0).any():
             return
         index, rows = index[failed], rows.take(failed)
         if attempt + 1 == _MODEL_TRIES:

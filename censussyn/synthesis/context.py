@@ -130,6 +130,12 @@ class Context:
             aggregate(work.values, work.households, index, self.aggregates, values, width + len(added))
         return Rows(values, work.numbers[index], np.arange(len(index)))
 
+    def beyond_limits(self, rows: Rows, drawn: np.ndarray) -> np.ndarray:
+        if self.ranges is None:
+            return np.zeros(len(rows), dtype=bool)
+        least = rows.values.shape[1] - len(self.extras) + [extra.kind for extra in self.extras].index("limit")
+        return np.isfinite(drawn) & ((drawn < rows.column(least) - 1e-9) | (drawn > rows.column(least + 1) + 1e-9))
+
     def limits(
         self, work: Workspace, index: np.ndarray, unknown: Collection[str] = ()
     ) -> tuple[np.ndarray, np.ndarray]:

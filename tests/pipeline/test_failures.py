@@ -107,7 +107,7 @@ def test_a_run_continues_after_its_finished_blocks(cluster, out, tmp_path, victi
 
 def test_a_full_disk_stops_the_run_until_there_is_room(cluster, out, tmp_path, monkeypatch):
     (disk := tmp_path / "disk").mkdir()
-    if os.geteuid() or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk]).returncode:
+    if os.geteuid() or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", disk]).returncode:
         pytest.skip("making a small disk needs the right to mount")
 
     def leave(free):

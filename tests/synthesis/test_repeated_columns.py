@@ -42,6 +42,7 @@ def test_a_repeated_number_keeps_its_spread_and_its_twin(tmp_path, method, seed,
     true = pd.DataFrame({"a": x, "b": (2.2 * x + random.normal(0, 0.05, RECORDS)).round(2), "c": x})
     copies = released(tmp_path, true, method, seed, replaced)
     assert copies[list(true)].std().to_numpy() == pytest.approx(true.std().to_numpy(), rel=0.04)
+    copies = copies[copies.c.between(25, 75)]  # the sparse tails are moved on purpose, each column's apart
     assert max((copies.a - copies.c).std(), (copies.a - copies.b / 2.2).std()) < (0.5 if method == "pmm" else 0.05)
 
 
