@@ -28,7 +28,7 @@ VARIANTS: dict[str, dict[str, object]] = {
 @contextmanager
 def plain_trees() -> Iterator[None]:
     with (
-        mock.patch("censussyn.models.tree.cart.Calibration", lambda *_: None),
+        mock.patch("censussyn.models.tree.cart.Margins", lambda *_: ()),
         mock.patch.dict(models.METHODS, cart=Cart),
     ):
         yield
