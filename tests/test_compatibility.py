@@ -39,6 +39,11 @@ def test_an_export_has_the_stored_values(old, tmp_path):
     assert sum(pd.read_csv(file)[list(expected)].astype(expected.dtypes).equals(expected) for file in files) == 1
 
 
+def test_it_says_that_it_lacks_the_input_s_codes(old, tmp_path):
+    with pytest.raises(cs.InputError, match="does not hold the input's codes"):
+        cs.open_release(old).export(tmp_path / "export", "dta", codes="original")
+
+
 def test_it_can_be_assessed(old):
     assert b"censussyn.stages" in (old / "confidential/models/0.pickle").read_bytes()
     earlier = old / "confidential/assessment.json"

@@ -1,5 +1,6 @@
 """The commands that need only a release."""
 
+import warnings
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 import pandas as pd
 
 import censussyn
+from censussyn.compute.reporting import warn_on_terminal
 from censussyn.errors import InputError
 from censussyn.io.writers.tables import FORMATS
 from censussyn.query import pool as pooling
@@ -59,8 +61,11 @@ def pool(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     release = open_release(options.release)
-    with _cluster(options):
-        files = release.export(options.folder, options.to, stacked=options.stacked, overwrite=options.overwrite)
+    settings = {name: getattr(options, name) for name in ("stacked", "codes", "record_id", "overwrite")}
+    with _cluster(options), warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
+        files = release.export(options.folder, options.to, **settings)
+    for notice in notices:
+        warn_on_terminal(str(notice.message))
     print(f"Wrote {len(files)} data file(s), codebook.csv and README.md to {options.folder}")
 
 

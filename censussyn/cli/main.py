@@ -195,6 +195,10 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("folder", metavar="DIR")
     export.add_argument("--to", choices=("csv", "parquet", "dta", "sav"), default="csv")
     export.add_argument("--stacked", action="store_true", help="one file, in place of one for each copy")
+    export.add_argument(
+        "--codes", choices=("sequential", "original"), default="sequential", help="original keeps the input's codes"
+    )
+    export.add_argument("--record-id", action="store_true", help="add _record, which links a record across copies")
     export.add_argument("--overwrite", action="store_true", help="replace files of the same names")
     _add_cluster(export)
 

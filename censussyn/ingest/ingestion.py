@@ -14,6 +14,7 @@ from censussyn.ingest.census import Census, block_size_for, spans_of
 from censussyn.ingest.findings import Findings
 from censussyn.ingest.grouping import KeyFault
 from censussyn.ingest.households import MAX_MEMBERS, MEMBER
+from censussyn.ingest.input_codes import with_input_codes
 from censussyn.ingest.parsing import ParsedFiles, parse_files
 from censussyn.ingest.reference_person import count_irregular, find_reference, reference_decisions
 from censussyn.ingest.screening import Clash, Screened, blankable, screen
@@ -63,7 +64,7 @@ def ingest(
         tables.append(parse_files(sources, names, spec, parsed / str(number), compute, findings))
         for name, profile in tables[-1].profiles.items():
             if column := profile.checked_column(name, spec, sources[0].codings.get(name), findings):
-                columns[name] = column
+                columns[name] = with_input_codes(column, spec.columns[name], sources[0].codings.get(name))
     if not columns:
         findings.raise_problems()
     columns = {name: columns[name] for name in spec.columns if name in columns}

@@ -213,9 +213,12 @@ def parse_column(
     not_applicable = coding.with_codes([code for code in column.not_applicable if code or not column.universe])
     if column.type in CATEGORICAL:
         return parse_labels(cells, missing, encoding, not_applicable, coding)
-    parsed = parse_numbers(cells, missing, encoding, decimal, not_applicable, coding.single_precision)
-    name_excel_faults(cells, parsed)
-    parsed.values[coding.marks_missing(parsed.values)] = np.nan
+    if column.type == "date":
+        parsed = parse_dates(cells, missing, encoding, not_applicable, coding, column.format, column.bounds[1])
+    else:
+        parsed = parse_numbers(cells, missing, encoding, decimal, not_applicable, coding.single_precision)
+        name_excel_faults(cells, parsed)
+        parsed.values[coding.marks_missing(parsed.values)] = np.nan
     if column.top_code is not None or column.bottom_code is not None:
         # A value past a bound is left for screening to find.
         low, high = (bound if isinstance(bound, int | float) else np.nan for bound in (column.min, column.max))

@@ -13,7 +13,8 @@ import numpy as np
 from censussyn.errors import Damaged, InputError
 from censussyn.io import chunks, paths
 from censussyn.io.paths import AnyPath
-from censussyn.spec.columns import NOT_APPLICABLE, Column
+from censussyn.spec.columns import NOT_APPLICABLE, WHOLE, Column
+from censussyn.spec.days import UNITS
 
 if TYPE_CHECKING:
     from zarr.core.buffer import Buffer
@@ -50,7 +51,7 @@ def _dtype(column: Column, has_gaps: bool) -> np.dtype:
         if len(column.labels) < 2**7:
             return np.dtype("int8")
         return np.dtype("int16" if len(column.labels) < 2**15 else "int32")
-    if column.type == "integer" and not (has_gaps or column.partial):
+    if column.type in WHOLE and not (has_gaps or column.partial):
         # With room for draws from a regression, which can fall well outside the observed range.
         return np.dtype("int32" if max(-column.low, column.high) < 2**27 else "int64")
     return np.dtype("float64")
@@ -58,6 +59,13 @@ def _dtype(column: Column, has_gaps: bool) -> np.dtype:
 
 def _describe(column: Column) -> Attributes:
     described: Attributes = {"column": column.name, "type": column.type}
+    if column.type == "date":
+        described |= {"units": UNITS, "calendar": "proleptic_gregorian"}  # by which xarray shows dates
+    if column.input_codes is not None:
+        # The code of a label that the store lacks would disclose that label.
+        kept = set(column.labels)
+        codes = {label: code for label, code in column.input_codes if label in kept or not column.categorical}
+        described["input_codes"] = codes
     if column.categorical:
         absent = {"not_applicable": int(column.absent)} if math.isfinite(column.absent) else {}
         return described | {"categories": list(column.labels)} | absent
@@ -75,6 +83,7 @@ def _column(attributes: Attributes) -> Column:
         attributes.get("decimals"),
         bool(attributes.get("partial")),
         attributes.get("not_applicable", NOT_APPLICABLE),
+        input_codes=tuple(attributes["input_codes"].items()) if "input_codes" in attributes else None,
     )
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from censussyn.errors import InputError, suggest
 from censussyn.spec.columns import Column
-from censussyn.spec.expressions import Condition, Lookup, is_condition
+from censussyn.spec.days import DATE_PARTS, as_dates
+from censussyn.spec.expressions import Condition, Expression, Lookup, is_condition
 from censussyn.spec.syntax import parse
 
 MAX_INTEGER_RANGE = 100_000
@@ -16,18 +17,24 @@ MAX_INTEGER_RANGE = 100_000
 
 @dataclass(frozen=True, repr=False)
 class Factor:
-    """It has either a `column` or a `condition`. An integer column's levels are its whole range."""
+    """It has a `column`, a `condition` or a `date_part`. An integer column's levels are its whole range."""
 
     name: str
     levels: Sequence[str | int | bool]
     column: Column | None = None
     condition: Condition | None = None
+    date_part: Expression | None = None
 
     @classmethod
     def of(cls, text: str, columns: Mapping[str, Column]) -> "Factor":
         tree = tree_of(text, columns)
         if is_condition(tree):
             return cls(text, (False, True), condition=Condition(tree, columns))
+        match tree:
+            case ast.Call(ast.Name(part), [ast.Name(name)]) if part in DATE_PARTS:
+                expression = Expression(tree, columns)
+                found = DATE_PARTS[part](_days_of(columns[name]))
+                return cls(text, range(int(found.min()), int(found.max()) + 1), date_part=expression)
         if not isinstance(tree, ast.Name):
             raise InputError(f"{text!r} is neither a column nor a condition.")
         if tree.id not in columns:
@@ -35,6 +42,8 @@ class Factor:
         column = columns[tree.id]
         if column.categorical:
             return cls(column.name, column.labels, column)
+        if column.type == "date":
+            return cls(column.name, as_dates(_days_of(column)).astype(str).tolist(), column)
         if column.decimals != 0 or not 0 <= column.high - column.low <= MAX_INTEGER_RANGE:
             raise InputError(
                 f"Column {column.name!r} has too many values to group by. "
@@ -44,17 +53,26 @@ class Factor:
 
     @property
     def names(self) -> list[str]:
-        return self.condition.names if self.condition else [self.name]
+        expression = self.condition or self.date_part
+        return expression.names if expression else [self.name]
 
     def codes(self, lookup: Lookup) -> np.ndarray:
         """Each record's level, or -1 where it has none."""
         if self.condition:
             # The truth values are false, undecided and true, in that order.
             return np.array([0, -1, 1])[self.condition.truth(lookup)]
-        values = lookup(self.name)
+        values = self.date_part.numbers(lookup) if self.date_part else lookup(self.name)
+        if self.column and self.column.type == "date":
+            values = np.nan_to_num(values - self.column.low, nan=-1)
         if isinstance(self.levels, range):
             values = np.nan_to_num(values - float(self.levels.start), nan=-1)
         return values.astype(np.int64)
+
+
+def _days_of(column: Column) -> np.ndarray:
+    if not 0 <= column.high - column.low < np.inf:
+        raise InputError(f"Column {column.name!r} has no dates to group by.")
+    return np.arange(column.low, column.high + 1)
 
 
 def tree_of(text: str, columns: Mapping[str, Column]) -> ast.expr:

@@ -12,6 +12,7 @@ from censussyn.errors import InputError
 from censussyn.io.store import COPY_DIMENSIONS, Copies
 from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
+from censussyn.spec.days import as_dates
 from censussyn.spec.expressions import find_column
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def labelled(values: np.ndarray, column: Column) -> pd.Categorical | np.ndarray:
     if column.categorical:
         labels = pd.Index(column.labels, dtype="str")
         return pd.Categorical.from_codes(values.astype(np.int32), labels, ordered=column.type == "ordinal")
+    if column.type == "date":
+        return as_dates(values).astype("datetime64[s]")
     return values.astype(np.int64 if column.type == "integer" and not column.partial else float)
 
 

@@ -96,7 +96,7 @@ class Populations(StoredCopies):
         spec = validate(SampleSpec, options)
         for name in spec.strata:
             column = find_column(name, self._store.columns)
-            if self._store.depths[name] or column.type == "number" or column.partial:
+            if self._store.depths[name] or column.type in ("number", "date") or column.partial:
                 raise InputError(
                     f"{name!r} can't be a stratum. Strata are categories, ordinals or integers "
                     "that have no gaps and are not replaced."

@@ -1,6 +1,7 @@
 """The estimators and tests that an analyst calls. Each method builds a Dask graph, and computes nothing."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -293,7 +294,7 @@ class Queryable:
         values = self._expression(column)
         domains, settings = self._prepare([values], _QueryOptions(by, where, rule, level, details))
         graph = quantiles.quantiles(self._source, domains, values, column, probabilities)
-        return Estimates(graph, settings, f"quantiles of {column}")
+        return Estimates(graph, replace(settings, dates=values.is_date), f"quantiles of {column}")
 
     def median(
         self,
@@ -588,10 +589,12 @@ class Queryable:
         """A mean is a ratio whose denominator counts the records, and a total is one that is not divided."""
         top = self._expression(numerator)
         bottom = None if denominator is None else self._expression(denominator)
+        if (top.is_date and (total or bottom)) or (bottom and bottom.is_date):
+            raise InputError("Dates have no total or ratio. Ask for a mean, or subtract a date to get days.")
         domains, settings = self._prepare([top, bottom] if bottom else [top], options)
         pooled = settings.rule in CENSUS_RULES
         graph = ratios.ratio(self._source, domains, top, bottom, term, pooled=pooled, total=total)
-        return Estimates(graph, settings, description)
+        return Estimates(graph, replace(settings, dates=top.is_date), description)
 
     def _regression(self, family: str, text: str, options: _QueryOptions) -> Estimates:
         formula = Formula.of(text, self._source.columns)

@@ -13,7 +13,7 @@ from censussyn.io import paths
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
 from censussyn.query import checksums
-from censussyn.query.export import export
+from censussyn.query.export import Export, export
 from censussyn.query.queryable import Queryable
 from censussyn.query.source import Source
 
@@ -83,7 +83,14 @@ class Release(StoredCopies):
     """
 
     def export(
-        self, folder: str | os.PathLike[str], to: str = "csv", *, stacked: bool = False, overwrite: bool = False
+        self,
+        folder: str | os.PathLike[str],
+        to: str = "csv",
+        *,
+        stacked: bool = False,
+        codes: str = "sequential",
+        record_id: bool = False,
+        overwrite: bool = False,
     ) -> list[Path]:
         """Write the copies for other software, with `codebook.csv` and a README that says how to pool results.
 
@@ -95,6 +102,11 @@ class Release(StoredCopies):
             The format. `dta` is Stata's and `sav` is SPSS's.
         stacked : bool, default False
             Whether to write one file, with the columns `l`, `i` and `j`, in place of a file for each copy.
+        codes : {"sequential", "original"}, default "sequential"
+            By default CSV and Parquet hold labels, and Stata and SPSS number them from 1, with a warning where the
+            input had other codes. With "original", every format holds the input's codes.
+        record_id : bool, default False
+            Whether to add `_record`, a number that the same record has in every copy.
         overwrite : bool, default False
             Whether to replace files of the same names.
 
@@ -109,7 +121,7 @@ class Release(StoredCopies):
         >>> len(files), files[0].name
         (12, 'copy-l0-i0-j0.csv')
         """
-        return export(self._store, Path(folder), to, stacked, overwrite)
+        return export(Export(self._store, to, stacked, codes, record_id), Path(folder), overwrite)
 
 
 def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: str) -> "AnyPath | None":

@@ -18,6 +18,7 @@ from censussyn.inference.table import COLUMNS, DETAILS, interval_table
 from censussyn.query.contrasts import contrasted
 from censussyn.query.hypotheses import wald_test
 from censussyn.query.variance.linearized import Linearized
+from censussyn.spec.days import date_text
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Options:
     rule: str
     level: float
     details: bool
+    dates: bool = False
+    """Whether the estimates are dates."""
 
 
 class LazyTable(DaskMethodsMixin):
@@ -108,7 +111,7 @@ class Estimates(LazyTable):
         ['difference', 'ratio']
         """
         linearized = call(contrasted, self._linearized, by_name(expressions))
-        return Estimates(linearized, self._options, f"contrast of {self._description}")
+        return Estimates(linearized, replace(self._options, dates=False), f"contrast of {self._description}")
 
     def test(self, expressions: Expressions) -> LazyTable:
         """Test that some functions of this table's rows are all zero, by a Wald test.
@@ -150,4 +153,6 @@ def tabulate(result: Linearized, options: Options) -> pd.DataFrame:
     table = interval_table(estimate, variance, options.level, result.cautions, details=options.details, limits=limits)
     if options.details:
         table.insert(table.columns.get_loc("upper") + 1, "n", result.per_row(result.moments.records).mean(axis=0))
+    for name in ("estimate", "lower", "upper") if options.dates else ():
+        table.insert(table.columns.get_loc("note"), f"{name}_date", [date_text(day) for day in table[name]])
     return pd.concat([pd.DataFrame(row_keys(result)), table], axis=1)

@@ -85,7 +85,7 @@ def compile_call(call: ast.Call, columns: Mapping[str, Column], reference: Condi
         argument, column = _Copy(tree, columns), replace(columns[tree.id], name=name, partial=True)
         return [HouseholdCall("reference", argument, column, reference)]
     arithmetic = Expression(tree, columns)
-    column = Column(name, "number", decimals=arithmetic.decimals, partial=True)
+    column = Column(name, "date" if arithmetic.is_date else "number", decimals=arithmetic.decimals, partial=True)
     return [HouseholdCall("reference", arithmetic, column, reference)]
 
 

@@ -4,6 +4,7 @@ import ast
 from dataclasses import dataclass
 from itertools import pairwise
 
+from censussyn.spec.days import day_of
 from censussyn.spec.expressions import Requirement
 from censussyn.spec.logic import Logic, Rule
 from censussyn.spec.syntax import names_in
@@ -135,6 +136,8 @@ def _linear(node: ast.expr, logic: Logic) -> LinearSum | None:
     match node:
         case ast.Constant(int() | float() as value):
             return LinearSum({}, float(value))
+        case ast.Constant(value) if (day := day_of(value)) is not None:
+            return LinearSum({}, day)
         case ast.Name(name):
             return _column(name, logic)
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):

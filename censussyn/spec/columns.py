@@ -8,12 +8,14 @@ from typing import Literal
 
 import numpy as np
 
-ColumnType = Literal["category", "ordinal", "integer", "number"]
+ColumnType = Literal["category", "ordinal", "integer", "number", "date"]
 CATEGORICAL = ("category", "ordinal")
+WHOLE = ("integer", "date")
 MAX_LEVELS = 10_000
 MAX_CLUSTERS = 1_000_000
 RESERVED = ("_stratum", "_weight", "_cluster", "_member")
 OTHER = "other"
+NOT_APPLICABLE_LABEL = "not applicable"
 
 # On the agency's side NaN is a gap, so a number that does not apply needs a mark of its own.
 NOT_APPLICABLE = -math.inf
@@ -36,6 +38,9 @@ class Column:
     """The value, or the label's code, that means not applicable."""
     pooled: frozenset[str] = field(default=frozenset(), repr=False)
     """Rare labels of the input, which were merged into `OTHER`."""
+    input_codes: tuple[tuple[str, str], ...] | None = field(default=None, repr=False, compare=False)
+    """Each label that the input wrote as a code, with that code. A number has at most its code for not applicable.
+    None where the column is not from the input, or its store is too old to tell."""
 
     @property
     def categorical(self) -> bool:
@@ -62,7 +67,7 @@ def label_of(value: object) -> str:
 
 def not_applicable_label(codes: Sequence[str]) -> str:
     """The label that stands for "not applicable": the first of these codes that is not blank."""
-    return next(filter(None, codes), "not applicable")
+    return next(filter(None, codes), NOT_APPLICABLE_LABEL)
 
 
 def table_name(names: Sequence[str]) -> str:

@@ -97,7 +97,7 @@ def out_of_order(spec: Spec, found_reference: str | None = None) -> Iterator[Pro
         if column.nested_in in spec.replaced and name not in spec.replaced:
             yield Problem(f"columns.{name}", f"it would give the replaced {column.nested_in!r} away. Replace it too.")
         for group in column.groups:
-            if group == name or (group in spec.columns and spec.columns[group].type == "number"):
+            if group == name or (group in spec.columns and spec.columns[group].type in ("number", "date")):
                 yield Problem(f"columns.{name}.within", "groups are other categories, ordinals or integers.")
 
 
@@ -120,7 +120,7 @@ def _misused_columns(spec: Spec) -> Iterator[Problem]:
             yield Problem(
                 "survey", f"{name!r} is part of the design, which is released as it is, so it can't be replaced."
             )
-        if spec.survey and spec.survey.columns.get(name) == "number" and column.type in CATEGORICAL:
+        if spec.survey and spec.survey.columns.get(name) == "number" and column.type in (*CATEGORICAL, "date"):
             yield Problem("survey", f'{name!r} must be a "number" or an "integer".')
         if name in spec.replaced and not column.release:
             yield Problem(f"columns.{name}", "it is not released, so there is nothing to replace.")
@@ -130,8 +130,8 @@ def _misused_columns(spec: Spec) -> Iterator[Problem]:
                 f"{name!r} is replaced, and the weights would give its true values away. "
                 "Stratify by columns that stay unchanged.",
             )
-        if spec.sample and name in spec.sample.strata and column.type == "number":
-            yield Problem("sample.strata", f"{name!r} is a number. Strata are categories, ordinals or integers.")
+        if spec.sample and name in spec.sample.strata and column.type in ("number", "date"):
+            yield Problem("sample.strata", f"{name!r} is a {column.type}. Strata are categories, ordinals or integers.")
         if column.synthesize and name not in spec.replaced:
             yield Problem(
                 f"columns.{name}.synthesize",

@@ -9,6 +9,7 @@ import numpy as np
 
 from censussyn.errors import InputError, closest, private, suggest
 from censussyn.spec.columns import NOT_APPLICABLE, Column, label_of
+from censussyn.spec.days import DATE_PARTS, day_of
 from censussyn.spec.syntax import household_calls, names_in, parse, text_of, with_calls_named
 
 FALSE, UNDECIDED, TRUE = np.int8(0), np.int8(1), np.int8(2)
@@ -132,6 +133,33 @@ class Expression:
         adds_only = not any(isinstance(node, others) for node in ast.walk(self.tree))
         return max(known) if adds_only and len(known) == len(self._columns) else None
 
+    @property
+    def is_date(self) -> bool:
+        return self._is_date(self.tree)
+
+    def _is_date(self, node: ast.expr) -> bool:
+        """A date plus or minus days is a date. The difference of two dates is a number of days."""
+        match node:
+            case ast.Name(name):
+                return self._columns[name].type == "date"
+            case ast.Constant(value):
+                return day_of(value) is not None
+            case ast.BinOp(left, ast.Add(), right):
+                return self._is_date(left) != self._is_date(right)
+            case ast.BinOp(left, ast.Sub(), right):
+                return self._is_date(left) and not self._is_date(right)
+            case ast.Call(ast.Name("min" | "max" | "round" | "floor" | "ceil"), arguments):
+                return any(map(self._is_date, arguments))
+        return False
+
+    def _check_alike(self, left: ast.expr, right: ast.expr) -> None:
+        """Without its quotes, 2001-12-17 would be a subtraction, and pass for a day in 1975."""
+        if self._is_date(left) != self._is_date(right):
+            raise InputError(
+                "A date can be compared only with a date. Write one in quotes, as in born < '2001-05-17', or compare "
+                "numbers, as in year(born) < 2001."
+            )
+
     def column(self, lookup: Lookup, decimals: int | None) -> np.ndarray:
         """The values as a column holds them: NaN where a gap hides one, and NOT_APPLICABLE where there is none."""
         values = self._where_applicable(lookup)
@@ -154,15 +182,22 @@ class Expression:
                 return np.asarray(lookup(name), dtype=float)
             case ast.Constant(int() | float() as value):
                 return float(value)
+            case ast.Constant(value) if (day := day_of(value)) is not None:
+                return day
+            case ast.Call(ast.Name(name), arguments, keywords) if name in DATE_PARTS:
+                if keywords or len(arguments) != 1 or not self._is_date(arguments[0]):
+                    raise InputError(f'{name}() takes one date, such as a column of the type "date".')
+                return DATE_PARTS[name](self._number(arguments[0], lookup))
             case ast.UnaryOp(operator, operand):
                 return self._number(operand, lookup) * (-1 if isinstance(operator, ast.USub) else 1)
             case ast.BinOp(left, operator, right):
                 return _ARITHMETIC[type(operator)](self._number(left, lookup), self._number(right, lookup))
             case ast.Call(ast.Name(name), arguments, keywords):
                 if name not in _FUNCTIONS:
-                    raise InputError(f"There is no function {name!r}. {suggest(name, _FUNCTIONS)}")
+                    raise InputError(f"There is no function {name!r}. {suggest(name, [*_FUNCTIONS, *DATE_PARTS])}")
                 if keywords or len(arguments) != _FUNCTIONS[name].nin:
                     raise InputError(f"{name}() takes {_FUNCTIONS[name].nin} unnamed argument(s).")
+                self._check_alike(arguments[0], arguments[-1])
                 return _FUNCTIONS[name](*(self._number(argument, lookup) for argument in arguments))
         raise InputError(f"{private(ast.unparse(node))} stands where a number is needed.")
 
@@ -198,6 +233,7 @@ class Expression:
                 )
             a, b = self._codes(left, column, lookup), self._codes(right, column, lookup)
         else:
+            self._check_alike(left, right)
             a, b = self._number(left, lookup), self._number(right, lookup)
             if self._is_rounded(left) or self._is_rounded(right):
                 a = np.where(np.isclose(a, b, rtol=1e-13, atol=self._rounding), b, a)

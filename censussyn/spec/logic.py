@@ -10,7 +10,8 @@ import numpy as np
 
 from censussyn.errors import InputError, Problem
 from censussyn.spec.between_members import HouseholdCall, compile_call
-from censussyn.spec.columns import Column
+from censussyn.spec.columns import WHOLE, Column
+from censussyn.spec.days import date_text
 from censussyn.spec.dependencies import Dependencies, reference_of, tree_of
 from censussyn.spec.expressions import (
     FALSE,
@@ -165,12 +166,14 @@ class Logic:
             self._note_calls(name, conditions)
             return
         expression = self.formulas[name] = Expression(str(settings.derive), self.columns)
+        if expression.is_date != (settings.type == "date"):
+            raise InputError('the type must be "date" if the expression gives a date, and only then.')
         may_fail = any(
             isinstance(node, ast.Call | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow)
             for node in ast.walk(expression.tree)
         )
         sources = [self.columns[source] for source in expression.names]
-        decimals = 0 if settings.type == "integer" else expression.decimals
+        decimals = 0 if settings.type in WHOLE else expression.decimals
         self.columns[name] = Column(
             name, settings.type, decimals=decimals, partial=may_fail or any(s.partial for s in sources)
         )
@@ -190,7 +193,8 @@ class Logic:
             if bound is not None:
                 limit = Expression(bound, self.columns) if isinstance(bound, str) else None
                 self.bounds.setdefault(name, [None, None])[side] = limit
-                tree = ast.Compare(ast.Name(name), [holds], [limit.tree if limit else ast.Constant(bound)])
+                written = date_text(bound) if settings.type == "date" and not isinstance(bound, str) else bound
+                tree = ast.Compare(ast.Name(name), [holds], [limit.tree if limit else ast.Constant(written)])
                 within = Requirement(tree, self.columns)
                 self._add(
                     f"the {key} of {name!r}",

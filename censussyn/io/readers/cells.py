@@ -134,9 +134,9 @@ def parse_numbers(
     return Parsed(values, faults=faults, matched=matched)
 
 
-def name_excel_faults(cells: pa.ChunkedArray, parsed: Parsed) -> None:
+def name_excel_faults(cells: pa.ChunkedArray, parsed: Parsed, among: str = NOT_A_NUMBER) -> None:
     """Give the cells that are not numbers because a formula failed, or was never computed, faults of their own."""
-    unreadable = parsed.faults[NOT_A_NUMBER]
+    unreadable = parsed.faults[among]
     if not unreadable.any():
         return
     text = pc.utf8_trim_whitespace(_as_text(_plain(cells), None)).fill_null("")

@@ -88,13 +88,13 @@ class StatisticalFile:
         self._actual = encoding or (None if raw else described.file_encoding) or _usual_encoding(file)
         self.names: list[str] = [self._text(name, raw) for name in described.column_names]
         self._records: int | None = described.number_rows
-        labels = {
+        labels: dict[str, _ValueLabels] = {
             name: {self._text(code, raw): self._text(label, raw) for code, label in own.items()}
             for name, own in described.variable_value_labels.items()
         }
         if catalog:
             formats = self._read_catalog(catalog)
-            labels = {name: dict(formats.get(own, {})) for name, own in described.variable_to_label.items()}
+            labels = {name: formats.get(own, {}) for name, own in described.variable_to_label.items()}
         self.codings = {
             name: self._coding(theirs, labels.get(theirs, {}), described, raw)
             for name, theirs in zip(self.names, described.column_names, strict=True)
@@ -110,11 +110,12 @@ class StatisticalFile:
         declared = [(limits["lo"], limits["hi"]) for limits in described.missing_ranges.get(name, [])]
         codes = [self._text(low, raw) for low, _ in declared if isinstance(low, str)]
         kind = described.readstat_variable_types[name]
-        if self._format != "sav" and kind != "string":
+        if self._format not in ("sav", "por") and kind != "string":
             codes += [*string.ascii_letters, "_"]  # the missing values .a to .z
         ranges = [(low, high) for low, high in declared if not isinstance(low, str) and not isinstance(high, str)]
         description = self._text(described.column_names_to_labels.get(name) or "", raw)
-        return Coding(value_labels(labels), codes, ranges, description, single_precision=kind == "float")
+        clock = clock_of(self._format, described.original_variable_types.get(name))
+        return Coding(value_labels(labels), codes, ranges, description, clock=clock, single_precision=kind == "float")
 
     def _read_catalog(self, catalog: InputFile) -> Mapping[str, _ValueLabels]:
         import pyreadstat
@@ -133,17 +134,18 @@ class StatisticalFile:
         """
         import pyreadstat
 
-        if self._format != "xport":
+        if self._format not in ("xport", "por"):
             options["user_missing"] = True
         read = getattr(pyreadstat, f"read_{self._format}")
         for raw in (False, True):
             with suppress(pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
-                encoding = _BYTE_FOR_BYTE if raw else self._encoding
+                if self._format != "por":  # a portable file has its own table of characters
+                    options["encoding"] = _BYTE_FOR_BYTE if raw else self._encoding
                 if names is not None:
                     theirs = [name.encode(self._actual).decode(_BYTE_FOR_BYTE) if raw else name for name in names]
                     options["usecols"] = theirs
                 with self._file.open() as stream:
-                    frame, described = read(stream, encoding=encoding, disable_datetime_conversion=True, **options)
+                    frame, described = read(stream, disable_datetime_conversion=True, **options)
                 if names is not None and (lost := set(theirs) - set(frame.columns)):
                     raise InputError(f"{self.name}: {len(lost)} column name(s) can't be decoded. Set input.encoding.")
                 return frame if names is None else frame[theirs].set_axis(list(names), axis=1), described, raw

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from censussyn.io.store import Store
 from censussyn.spec.columns import RESERVED, Column, label_of, table_name
+from censussyn.spec.days import UNITS, date_text
 
 _INTRODUCTION = """\
 # Synthetic microdata release
@@ -183,10 +184,12 @@ def _treatment(column: Column, store: Store) -> str:
 def _values(column: Column) -> str:
     if column.categorical:
         return f"{len(column.labels):,} labels"
-    return f"{label_of(column.low)} to {label_of(column.high)}" if column.low <= column.high else "none"
+    shown = date_text if column.type == "date" else label_of
+    return f"{shown(column.low)} to {shown(column.high)}" if column.low <= column.high else "none"
 
 
 def _remarks(column: Column, store: Store) -> str:
     variable = store.variables[column.name]
     stored_as = "" if variable == column.name else f" Stored as {variable}."
+    stored_as += f" Stored in {UNITS}." * (column.type == "date")
     return (store.details["descriptions"].get(column.name, "") + stored_as).strip()

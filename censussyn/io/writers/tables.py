@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,17 +13,28 @@ from censussyn.errors import InputError
 from censussyn.text import printable
 
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+_SIGNED_NUMBER = re.compile(r"[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 _Value = TypeVar("_Value")
 
 
 def spreadsheet_safe(text: _Value) -> _Value | str:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return "'" + text if isinstance(text, str) and text.startswith(_FORMULA_START) else text
+    """Put an apostrophe before text that a spreadsheet would run as a formula. A number is not one."""
+    if isinstance(text, str) and text.startswith(_FORMULA_START) and not _SIGNED_NUMBER.fullmatch(text):
+        return "'" + text
+    return text
+
+
+def csv_lines(table: pd.DataFrame, header: bool = True) -> str:
+    """Lines that end in a line feed, with quotes around any cell whose carriage return would start a new line."""
+    # Python quotes a carriage return only if lines end in one. Every other piece lies outside the quotes.
+    pieces = table.to_csv(index=False, header=header, lineterminator="\r\n").split('"')
+    pieces[::2] = [piece.replace("\r\n", "\n") for piece in pieces[::2]]
+    return '"'.join(pieces)
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    return table.map(spreadsheet_safe).rename(columns=spreadsheet_safe).to_csv(index=False, lineterminator="\n")
+    return csv_lines(table.map(spreadsheet_safe).rename(columns=spreadsheet_safe))
 
 
 def to_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
