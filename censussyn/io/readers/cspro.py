@@ -55,17 +55,17 @@ class _ValueSet(_DictionaryPart):
 
 
 class _Occurrences(_DictionaryPart):
-    maximum: int = Field(1, ge=1, le=99_999)
+    maximum: int = Field(default=1, ge=1, le=99_999)
 
 
 class _DictionaryItem(_LabelledPart):
     name: str
     content_type: str = "numeric"
-    start: int | None = Field(None, ge=1)
-    length: int = Field(1, ge=0)
-    decimals: int = Field(0, ge=0)
+    start: int | None = Field(default=None, ge=1)
+    length: int = Field(default=1, ge=0)
+    decimals: int = Field(default=0, ge=0)
     subitem: bool = False
-    subitem_offset: int = Field(0, ge=0)
+    subitem_offset: int = Field(default=0, ge=0)
     occurrences: _Occurrences = _Occurrences()
     value_sets: list[_ValueSet] = []
 
@@ -83,8 +83,8 @@ class _DictionaryLevel(_DictionaryPart):
 
 
 class _TypePosition(_DictionaryPart):
-    start: int = Field(0, ge=0)
-    length: int = Field(0, ge=0)
+    start: int = Field(default=0, ge=0)
+    length: int = Field(default=0, ge=0)
 
 
 class _CsproDictionary(_DictionaryPart):

@@ -45,6 +45,8 @@ class FixedWidth:
         self.name, self.names, self.codings, self.roles = file.path, layout.names, layout.codings, layout.roles
         with file.open() as stream:
             head = stream.read(_SAMPLE_BYTES)
+        if not head:
+            raise InputError(f"{file} is empty.")
         if head.startswith(b"SQLite format"):
             raise InputError(f"{file} is a database. Have CSPro export it as text data.")
         self._encoding = marked_encoding(head) or encoding or layout.encoding

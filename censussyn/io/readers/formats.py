@@ -95,8 +95,8 @@ def _by_codebook(
 
 def _codebook_beside(file: InputFile) -> InputFile | None:
     """IPUMS names an extract and its codebook alike, and CSPro's users often do."""
-    stem, is_data = re.subn(r"\.dat(\.gz)?$", "", file.path)
-    found = [path for path in (f"{stem}.xml", f"{stem}.dcf") if is_data and Path(path).is_file()]
+    stem, is_data = re.subn(r"\.dat(\.gz)?$", "", file.path, flags=re.IGNORECASE)
+    found = [stem + end for end in (".xml", ".XML", ".dcf", ".DCF") if is_data and Path(stem + end).is_file()]
     return find_files(found[0], Path())[0] if found else None
 
 

@@ -48,7 +48,7 @@ class IpumsCsv(DelimitedText):
         own = list(dict.fromkeys(name for name in [*names, *parts] if name != key))
         for batch in DelimitedText(self.file, self.dialect).read(partition, own):
             cells = {name: batch.cells[name] for name in own}
-            for name in cells.keys() & self.coded:
+            for name in cells.keys() & {*self.coded, *self.roles.identifiers}:
                 cells[name] = pc.replace_substring_regex(cells[name], r"^\s*0*(\d+)(\.0*)?\s*$", r"\1")
             if key and parts:
                 cells[key] = pc.binary_join_element_wise(*(cells[name] for name in parts), b"-")

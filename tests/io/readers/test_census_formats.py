@@ -15,7 +15,7 @@ from helpers import DATA, needs_data, release_of, spec_for
 from reading import read
 
 from censussyn import InputError
-from censussyn.io.readers import fixed_width, r_data
+from censussyn.io.readers import fixed_width, r_data, statistical
 from censussyn.io.readers.formats import open_sources
 from censussyn.io.readers.protocol import roles_of
 from censussyn.spec.load import validate
@@ -102,12 +102,13 @@ def test_cspro(tmp_path, monkeypatch, dictionary):
         (VERSION_7, "H010345\n", "row 1: 7 characters"),
         (VERSION_7, "P" * (3 << 20), "a record of over"),
         (VERSION_7, "\n" * 200_000, "empty lines"),
+        (VERSION_7, "", "is empty"),
         (VERSION_7, "SQLite format 3\0", "database"),
         (VERSION_7 + "\n[Level]", CASES, "several levels"),
         (VERSION_7.replace("Start=8", "Start=x"), CASES, "not a CSPro dictionary"),
         (VERSION_8[:-9], CASES, "not a CSPro dictionary"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_cspro_refuses(tmp_path, dictionary, data, message):
     (tmp_path / "d").write_text(dictionary)
@@ -172,7 +173,7 @@ def test_hierarchical_ipums_where_serials_start_again(tmp_path):
 
 def test_an_ipums_csv(tmp_path):
     (tmp_path / "x.xml").write_text(ddi("rectangular"))
-    (tmp_path / "x.csv").write_text("year;serial;works;perwt\n20;1;1;1,5\n20;1;00;0,25\n21;1;01;3\n")
+    (tmp_path / "x.csv").write_text("year;serial;works;perwt\n20;1;1;1,5\n20; 1;00;0,25\n21;1;01;3\n")
     found = read(
         tmp_path, "x.csv", {"WORKS": "category", "PERWT": "number", "household_id": "category"}, codebook="x.xml"
     )
@@ -287,7 +288,8 @@ def test_eusilc_is_what_r_reads(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["c", "c.por.gz"])
-def test_a_portable_spss_file(tmp_path, name):
+def test_a_portable_spss_file(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(statistical, "BATCH_RECORDS", 2)
     frame = pd.DataFrame({"PAY": [1.5, np.nan, 300], "TOWN": ["a", "b", "a"]})
     pyreadstat.write_por(frame, tmp_path / "c", column_labels=["Pay", "Town"])
     (tmp_path / "c.por.gz").write_bytes(gzip.compress((tmp_path / "c").read_bytes()))
