@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-from censussyn.io.readers.protocol import Coding
+from censussyn.io.readers.protocol import Coding, plain_text
 from censussyn.spec.columns import NOT_APPLICABLE_LABEL, Column, as_number
 from censussyn.spec.model import ColumnSpec
-from censussyn.text import plain_text
 
 
 def with_input_codes(column: Column, settings: ColumnSpec, coding: Coding | None) -> Column:

@@ -138,7 +138,7 @@ def test_queries_agree_with_pandas(release):
 
 @pytest.mark.parametrize("text", ["born > 1961-12-17", "born > 1961", "year(year)", "born", "born > '17.5.1961'"])
 def test_a_date_is_not_taken_for_a_number(release, text):
-    with pytest.raises(cs.InputError, match="(?i)date"):
+    with pytest.raises(cs.InputError, match=r"[Dd]ate"):
         release.total(text)
 
 
