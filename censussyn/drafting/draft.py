@@ -9,42 +9,36 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from censussyn.drafting.guesses import (
-    Guess,
-    determining_columns,
-    guess_column,
-    leave_out_encoded_keys,
-    looks_like_a_record,
-    suggest_universe,
-)
+from censussyn.drafting.design import DraftedDesign, find_design
+from censussyn.drafting.determination import determining_columns
+from censussyn.drafting.guesses import Guess, guess_column, looks_like_a_record
+from censussyn.drafting.universes import find_adults_answers, find_universes
 from censussyn.errors import InputError
 from censussyn.io.readers.delimited import DelimitedText
 from censussyn.io.readers.formats import open_sources
-from censussyn.io.readers.protocol import RaggedRow, Reader
+from censussyn.io.readers.protocol import RaggedRow, Reader, roles_of
 from censussyn.spec.columns import RESERVED
 from censussyn.spec.load import validate
 from censussyn.spec.model import InputSpec
 
 _SAMPLE_RECORDS = 50_000
-_MAX_COLUMNS_COMPARED = 80
-_OTHER_TABLES = """
-[impute]
-m1 = 5
-m2 = 3
-
+_SYNTHESIZE = """
 # Nothing is replaced until you choose what to protect.
 # [synthesize]
 # columns = []
 # where = "count(age, sex, region) < 3"     # by default, everyone
-
+"""
+_NO_RULES = """
 # [rules]
 # edits = ["age >= 15 or marital == 'never'"]
 # on_violation = "stop"                     # or "impute"
-
+"""
+_SAMPLE = """
 [sample]                                    # or [survey], if the input is itself a sample
 fraction = 0.1
 # strata = []
-
+"""
+_ASSESS = """
 # Measure risk and utility, and publish nothing that breaks a limit.
 [assess]
 # keys = ["age", "sex", "region"]           # what an intruder knows; by default, guessed from the names
@@ -74,10 +68,10 @@ def init(
 ) -> str:
     """Draft a specification from the first 50,000 records of a data file.
 
-    The draft guesses each column's type and missing-value codes, and leaves out what looks like an identifier. Its
-    comments point out possible skip patterns, and columns that another determines. It synthesizes nothing until you
-    choose the columns, and its strict limits let nothing be published
-    until then. It quotes some labels, so keep it as confidential as the data.
+    The draft follows the file's codebook, if it has one. It guesses each column's type, its codes for missing and
+    not applicable, and its universe, and drafts households, a survey's design, and rules on what no child answers.
+    It leaves out identifiers and replicate weights. It synthesizes nothing until you choose the columns, and its
+    strict limits let nothing be published until then. It quotes some labels, so keep it as confidential as the data.
 
     Parameters
     ----------
@@ -141,6 +135,10 @@ def init(
         settings["names"] = [f"column_{number}" for number in range(1, len(source.names) + 1)]
         source = _open(settings)
     guesses = _guess_columns(source)
+    design = find_design(guesses, roles_of(source))
+    modelled = [guess for guess in guesses if not guess.left_out and guess.name not in design.of_survey]
+    if modelled:
+        _relate(modelled, design)
 
     for key in settings.keys() & {"path", "codebook"}:
         location = str(settings[key])
@@ -157,7 +155,7 @@ def init(
         "[columns]                                   # only these are read and released",
         *_column_lines(guesses, source),
     ]
-    text = "\n".join(lines) + "\n" + _OTHER_TABLES
+    text = "\n".join(lines) + "\n" + _other_tables(modelled, design)
     if out is not None:
         try:
             Path(out).write_text(text, encoding="utf-8")
@@ -178,45 +176,71 @@ def _guess_columns(source: Reader) -> list[Guess]:
     try:
         for batch in source.read(None, names):
             tables.append(batch.cells)
-            if sum(map(len, tables)) >= _SAMPLE_RECORDS:
+            if sum(map(len, tables)) > _SAMPLE_RECORDS:
                 break
     except RaggedRow as ragged:
         raise InputError(ragged.describe(source, source.first_row)) from None
     if not names or not sum(map(len, tables)):
         raise InputError(f"{source.name} has no records.")
     cells = pa.concat_tables(tables[:1] if len({table.schema for table in tables}) > 1 else tables)[:_SAMPLE_RECORDS]
-    return [guess_column(name, cells[name], source) for name in names]
-
-
-def _column_lines(guesses: list[Guess], source: Reader) -> list[str]:
+    whole = len(cells) == sum(map(len, tables))
+    # Other readers give text undecoded only where it has fixed widths, and there zeros pad amounts as well as codes.
+    fixed = not isinstance(source, DelimitedText)
+    guesses = [
+        guess_column(name, cells[name], source, whole=whole, pads_all=fixed and pa.types.is_binary(cells[name].type))
+        for name in names
+    ]
     for guess in guesses:
         if guess.name in RESERVED:
             guess.left_out = "a release uses this name itself"
-    leave_out_encoded_keys(guesses)
-    kept = [guess for guess in guesses if not guess.left_out]
-    compared = kept if len(kept) <= _MAX_COLUMNS_COMPARED else []
+    return guesses
+
+
+def _relate(guesses: list[Guess], design: DraftedDesign) -> None:
+    """Note what each column has to do with the others."""
+    find_universes(guesses, design.shared)
+    find_adults_answers(guesses, design.shared)
+    determining = determining_columns(guesses)
+    for guess in guesses:
+        if names := ", ".join(map(_toml, determining[guess.name])):
+            guess.remarks.append(f"determined by {names}: replace them together, or use derive or nested_in")
+
+
+def _column_lines(guesses: list[Guess], source: Reader) -> list[str]:
     lines = []
     for guess in guesses:
         key = guess.name if re.fullmatch("[A-Za-z0-9_-]+", guess.name) else _toml(guess.name)
         if guess.left_out:
-            lines.append(f"# {key} is left out: {guess.left_out}")
+            lines.append(f"# {key} is left out: {_one_line(guess.left_out)}")
             continue
-        options = {
-            name: getattr(guess, name) for name in ("missing", "not_applicable", "description") if getattr(guess, name)
-        }
+        keys = ("format", "missing", "not_applicable", "universe", "description")
+        options = {name: getattr(guess, name) for name in keys if getattr(guess, name)}
         entry = _toml({"type": guess.type} | options if options else guess.type)
-        remarks = list(guess.remarks)
-        if universe := suggest_universe(guess, compared):
-            candidates = guess.not_applicable_candidates
-            codes = f", not_applicable = {_toml(candidates)}" if candidates and not guess.not_applicable else ""
-            remarks.append(f"perhaps universe = {_toml(universe)}{codes}")
-        if determining := determining_columns(guess, compared):
-            remarks.append(
-                f"determined by {', '.join(map(_toml, determining))}: replace them together, or use derive or nested_in"
-            )
-        lines += [*(f"# {key}: {_one_line(remark)}" for remark in remarks), f"{key} = {entry}"]
+        lines += [*(f"# {key}: {_one_line(remark)}" for remark in guess.remarks), f"{key} = {entry}"]
     repeated = [name for name, times in Counter(source.names).items() if times > 1]
     return lines + [f"# {_toml(name)} is left out: more than one column has this name" for name in repeated]
+
+
+def _other_tables(guesses: list[Guess], design: DraftedDesign) -> str:
+    text = _table("households", design.households) if design.households else ""
+    text += _table("impute", {"m1": 5} if design.survey else {"m1": 5, "m2": 3}) + _SYNTHESIZE
+    if edits := [f"    {_toml(edit)},\n" for guess in guesses for edit in guess.edits]:
+        text += (
+            "\n# Like the universes, these hold in the records that were read. Delete any that hold only by chance.\n"
+        )
+        text += f"[rules]\nedits = [\n{''.join(edits)}]\n"
+    else:
+        text += _NO_RULES
+    if design.survey:
+        text += "\n# The file looks like a sample, so all of it is released. For a census, use [sample] instead."
+        text += _table("survey", design.survey)
+    else:
+        text += _SAMPLE
+    return text + "".join(f"# {_one_line(remark)}\n" for remark in design.survey_remarks) + _ASSESS
+
+
+def _table(name: str, keys: Mapping[str, object]) -> str:
+    return f"\n[{name}]\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in keys.items())
 
 
 def _one_line(text: str) -> str:

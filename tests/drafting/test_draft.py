@@ -32,7 +32,7 @@ def test_a_draft_passes_check_and_says_what_it_saw(tmp_path, monkeypatch, frame)
     assert columns["age"] == {"type": "integer", "missing": ["-9"]}
     assert columns["income"] == {"type": "number", "missing": ["9999999"]}
     assert (columns["place"], columns["hours"], columns['a "b"\\c']) == ("category", "number", "category")
-    assert '# pension: perhaps universe = "age >= 65"' in text
+    assert columns["pension"]["universe"] == "age >= 65"
     assert '# region: determined by "code"' in text
     assert cs.check("specs/release.toml").gaps["age"] == 5
     assert command("init", "census.csv", "-o", "specs/release.toml")[0] == 2
