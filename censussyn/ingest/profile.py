@@ -150,7 +150,8 @@ class Profile:
 
 def _scale(labelled: list[str], others: list[str], codes: dict[str, str]) -> tuple[list[str], bool]:
     """An ordinal's labels in order, and whether that order is known. The `others` have no value label."""
-    by_code = sorted([*labelled, *others], key=lambda label: label_order(codes.get(label, label)))
+    places = {label: label_order(codes.get(label, label)) for label in (*labelled, *others)}
+    by_code = sorted(places, key=places.__getitem__)
     if [label for label in by_code if label in codes] != labelled:  # the file's order is not that of its codes
         return [*labelled, *others], False
     bands = [_BAND.fullmatch(label) for label in by_code]

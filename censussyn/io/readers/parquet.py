@@ -31,7 +31,7 @@ class Parquet:
             self._sizes = [parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)]
             ordered = [field.name for field in parquet.schema_arrow if getattr(field.type, "ordered", False)]
             self.codings = {name: _order_of(parquet, name) for name in ordered}
-            self._spans = {column.path for column in parquet.schema if column.logical_type.type == "INTERVAL"}
+            self._spans = {column.path for column in parquet.schema if str(column.logical_type) == "Interval"}
         self.records = sum(self._sizes)
         self._from_path = {name: value for name, value in _hive_values(file.path).items() if name not in self.names}
         self.names += self._from_path

@@ -3,6 +3,7 @@
 import gzip
 import uuid
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -82,6 +83,12 @@ def test_uuids_and_periods_are_read_as_written(tmp_path):
     found = read(tmp_path, "d.parquet", {"key": "category", "month": "ordinal"})
     assert list(found.key) == list(map(str, keys))
     assert list(found.month.fillna("gap")) == ["2019-12", "gap"]
+
+
+def test_parquet_s_own_interval(tmp_path):
+    """DuckDB wrote the file, from interval '14 months 3 days 1.5 seconds'."""
+    path = Path(__file__).parents[2] / "fixtures/duckdb-interval.parquet"
+    assert list(read(tmp_path, str(path), {"i": "category"}).i) == ["P14M3DT1.5S"]
 
 
 @pytest.mark.parametrize("path", ["set", "set/**/*.parquet"])
