@@ -213,12 +213,11 @@ def _partition(rows: np.ndarray, bins: np.ndarray, goes_right: np.ndarray, spare
 @njit(nogil=True, cache=True)
 def grow(
     bins: np.ndarray, bin_counts: np.ndarray, unordered: np.ndarray, response: np.ndarray,
-    classes: bool, min_leaf: int, evidences: tuple[float, float], large: int, widest: int, nodes: np.ndarray,
+    classes: bool, min_leaf: int, evidence: float, widest: int, nodes: np.ndarray,
 ) -> tuple[int, np.ndarray]:  # fmt: skip
     """Fill `nodes`. Returns their number, and for each split on labels a run of flags for those that go right.
 
-    A split must beat chance by one of the `evidences`, in standard normal deviates: the second in a node of at least
-    `large` records. With `classes`, `response` is sorted.
+    A split must beat chance by `evidence` standard normal deviates. With `classes`, `response` is sorted.
     Numbers are split by their mean or by their spread: short hours mark the young and the old alike.
     Leaves are numbered from left to right, so a node's leaves are a range.
     """
@@ -236,7 +235,7 @@ def grow(
         node, start, stop, depth = pending.pop()
         rows = all_rows[start:stop]
         nodes[node, FIRST_LEAF] = leaf_count
-        class_count, unit, freedom, evidence = 0, 0.0, 1.0, evidences[int(len(rows) >= large)]
+        class_count, unit, freedom = 0, 0.0, 1.0
         if len(rows) >= 2 * min_leaf and depth < _MAX_DEPTH:
             if classes:
                 class_count, unit, freedom = _describe_classes(response, rows, totals)

@@ -10,12 +10,9 @@ from censussyn.models.tree.kernels import CUT, END_LEAF, FEATURE, TABLE
 _BINS = 128
 _BINNING_SAMPLE = 8192
 # The standard deviations by which a split must beat chance. A tree that fits noise puts each record with others of
-# nearly its own value, which gives that value away. One that stops too soon distorts tables, so step 3 asks less in a
-# large node, where no one record counts for much.
-EVIDENCE, _IF_ROUGH, _IF_REPLACING, _IF_UNPRUNED = 2.5, 3.5, 1.0, -10.0
-_LARGE_NODE = 300
-# Leaves that fit the noise of a small part of the census are an error that calibration must undo.
-_IF_SUBSAMPLED, _SUBSAMPLED_SCALE = 3.5, 2
+# nearly its own value, which gives that value away. Faint effects are left to calibration, which needs many records.
+EVIDENCE, _IF_FEW_RECORDS, _IF_UNPRUNED = 3.5, 2.5, -10.0
+_FEW_RECORDS = 2_000
 _MAX_GUIDES = 4
 _TAIL = 0.15
 _RECORDS_PER_GUIDE_TERM = 30
@@ -56,7 +53,7 @@ class Tree:
             order = np.argsort(response.astype(np.int16), kind="stable")
             bins, response = bins.take(order, axis=1), response[order]
 
-        rules = target.min_leaf, _evidences(target), _LARGE_NODE
+        rules = target.min_leaf, _evidence(target, len(subsample))
         nodes = np.full((2 * (len(subsample) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
         node_count, self._tables = kernels.grow(
             bins, bin_counts, unordered, response, classes, *rules, bin_counts.max(initial=1), nodes
@@ -87,14 +84,10 @@ class Tree:
         return self.regressors.padded_scores(rows, self._guides)
 
 
-def _evidences(target: Target) -> tuple[float, float]:
-    """In a small node, and in a large one."""
+def _evidence(target: Target, records: int) -> float:
     if not target.prune:
-        return _IF_UNPRUNED, _IF_UNPRUNED
-    usual = _IF_ROUGH if target.rough else EVIDENCE
-    if target.census_scale >= _SUBSAMPLED_SCALE:
-        return max(usual, _IF_SUBSAMPLED), max(usual, _IF_SUBSAMPLED)
-    return usual, _IF_REPLACING if target.replacing else usual
+        return _IF_UNPRUNED
+    return _IF_FEW_RECORDS if records < _FEW_RECORDS and not target.rough else EVIDENCE
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
