@@ -84,7 +84,7 @@ def test_thinned_donors_keep_the_distribution(monkeypatch):
     assert np.abs(shares - np.searchsorted(np.sort(y), sampler.values) / 20_000).max() < 0.001
 
 
-def test_bands_keep_each_groups_shape(one_leaf):
+def test_bands_keep_each_groups_shape():
     random = np.random.default_rng(4)
     group = random.integers(0, 2, 20_000)
     y = np.where(group, random.normal(3, 0.5, 20_000), random.gamma(1, 3, 20_000))  # of one mean
