@@ -1,6 +1,7 @@
 """Progress and warnings. Neither ever holds a value from the census."""
 
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -42,9 +43,11 @@ class Reporter:
         start = shown = time.monotonic()
         live = self.say is _to_stderr and sys.stderr.isatty()
 
+        latest, ended = 0.0, threading.Event()
+
         def advance(share: float) -> None:
-            nonlocal shown
-            now = time.monotonic()
+            nonlocal shown, latest
+            now, latest = time.monotonic(), share
             if self.say and now - shown > (0.1 if live else _SECONDS_BETWEEN_LINES):
                 shown = now
                 if live:
@@ -53,9 +56,17 @@ class Reporter:
                 else:
                     self.say(f"{label:<32}{share:.0%}")
 
+        def keep_showing() -> None:
+            """One long task, such as reading a wide workbook, would otherwise look like a hang."""
+            while not ended.wait(1):
+                advance(latest)
+
+        (ticker := threading.Thread(target=keep_showing, daemon=True)).start()
         try:
             yield advance
         finally:
+            ended.set()
+            ticker.join()
             if live:
                 print("\r\033[K", end="", file=sys.stderr)
         if self.say:

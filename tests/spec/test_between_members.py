@@ -136,7 +136,7 @@ def test_a_households_column_may_have_a_universe_on_its_members():
 def test_predictors_and_margins_may_be_derived():
     columns = {"old": {"type": "category", "derive": {"yes": "age > 64"}}}
     columns["pension"] = {"type": "number", "predictors": ["old", "sex"]}
-    assert spec_of(columns=columns, calibration={"margins": [["old", "sex"]]}).predictors_of("pension") == ["sex"]
+    assert spec_of(columns=columns, calibration={"margins": [["old", "sex"]]}).predictors_of("pension", True) == ["sex"]
 
 
 @pytest.mark.parametrize(
