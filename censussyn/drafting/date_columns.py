@@ -32,6 +32,8 @@ def as_date_column(
         return None
     spelling, remark = ("", "") if typed else _order_of_day_and_month(answers)
     parsed = parse_dates(cells, others, encoding, (), coding, spelling or None)
+    if remark:
+        spelling = ""  # a guess would be read without a word, where no format stops the run
     faults = {fault: where for fault, where in parsed.faults.items() if where.any()}
     codes = faults.pop(OUT_OF_RANGE, np.zeros(len(cells), bool))
     if SHORT_YEAR in faults and NOT_A_DATE not in faults:
@@ -54,6 +56,4 @@ def _order_of_day_and_month(texts: pd.Index) -> tuple[str, str]:
     proves_day_first, proves_month_first = (any(12 < part <= 31 for part in parts) for parts in (firsts, seconds))
     if proves_day_first != proves_month_first:
         return day_first if proves_day_first else month_first, ""
-    # Monthly dates all fall on one day.
-    chosen, other = (month_first, day_first) if len(seconds) == 1 < len(firsts) else (day_first, month_first)
-    return chosen, f'CHECK THE FORMAT: the dates do not show which is the day, and it may be "{other}"'
+    return day_first, f'SET THE FORMAT: the dates do not show which is the day. It is "{day_first}" or "{month_first}"'

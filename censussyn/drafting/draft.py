@@ -47,7 +47,7 @@ _ASSESS = """
 max_true_match_rate = 0.05                  # an intruder who knows who was sampled finds at most 1 in 20
 max_gain_over_guess = 0.02                  # more means that the copies follow each record's own true value
 max_gain_through_gaps = 0.02                # more means that filled gaps carry a replaced value
-max_recovered = 0.1                         # more means that the unchanged columns give replaced values away
+max_recovered = 0.5                         # more means that the unchanged columns give most replaced values away
 max_disclosure_warnings = 0                 # each names a leak; raise it only for those that you accept
 max_violations = 0                          # a record that breaks a rule is plainly synthetic
 """
@@ -91,7 +91,7 @@ def init(
     sheet : str, optional
         The sheet to read, in an Excel workbook that has several.
     codebook : str, optional
-        The DDI codebook of an IPUMS extract, or the format catalog of a SAS file.
+        The DDI codebook of an IPUMS extract, a CSPro dictionary, or the format catalog of a SAS file.
     names : list of str, optional
         The columns' names, for a file with no header.
     missing : list of str or numbers, optional

@@ -154,14 +154,14 @@ def test_a_body_s_weight_and_a_reused_serial_make_no_design(tmp_path, random):
 
 @pytest.mark.parametrize(
     ("spelling", "days", "expected", "doubted"),
-    [("%Y-%m-%d", 28, None, False), ("%m/%d/%Y", 28, "%m/%d/%Y", False), ("%d.%m.%Y", 12, "%d.%m.%Y", True)],
+    [("%Y-%m-%d", 28, None, False), ("%m/%d/%Y", 28, "%m/%d/%Y", False), ("%d.%m.%Y", 12, None, True)],
 )
 def test_dates_in_text(tmp_path, random, spelling, days, expected, doubted):
     parts = {"year": (1930, 2020), "month": (1, 13), "day": (1, days + 1)}
     born = pd.to_datetime({part: random.integers(*limits, 200) for part, limits in parts.items()})
     draft = drafted(tmp_path / "d.csv", pd.DataFrame({"born": born.dt.strftime(spelling), "sex": ["F", "M"] * 100}))
     assert (draft["columns"]["born"]["type"], draft["columns"]["born"].get("format")) == ("date", expected)
-    assert ("CHECK THE FORMAT" in draft["text"]) == doubted
+    assert ("SET THE FORMAT" in draft["text"]) == doubted
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav", "parquet"])
