@@ -1,6 +1,7 @@
 """The `release-query` flow. It opens only releases, so all that it reports is public."""
 
 from pathlib import Path
+from typing import cast
 
 import pandas as pd
 from censussyn_flows.guard import RETRIES, RETRY_DELAYS, unless_bad_input
@@ -11,6 +12,7 @@ from prefect.cache_policies import NO_CACHE
 
 from censussyn.compute.executor import connect
 from censussyn.errors import InputError
+from censussyn.io import paths
 from censussyn.io.writers.tables import check_destination, to_rows, write_table
 from censussyn.query.release import open_release
 from censussyn.query.requests import Request, answer
@@ -59,7 +61,7 @@ def release_query(
         rule: For one query: the combining rule, if not the release's own.
         level: For one query: the confidence level.
         queries: A batch, each with the options of `censussyn query`. They share one reading of the release.
-        out: A `.csv`, `.json` or `.parquet` file for the table of results.
+        out: A `.csv`, `.json` or `.parquet` file or S3 URL for the table of results.
         overwrite: Replace that file if it exists.
         scheduler: A Dask scheduler's address. Without one, a local cluster is started.
         workers: The size of that local cluster; by default, one worker for each core.
@@ -69,11 +71,13 @@ def release_query(
         queries = [Request(estimator=estimator, target=target, by=groups, where=where, rule=rule, level=level)]
     elif not queries or any((estimator, target, by, where, rule, level != 0.95)):
         raise InputError("Give either an estimator with its target, or a batch of queries.")
-    if out:
-        check_destination(Path(out), overwrite)
+    place = paths.destination(out) if out else None
+    if place:
+        check_destination(cast(Path, place), overwrite)
     table = estimate(release, queries, scheduler, workers)
-    if out:
-        write_table(table, Path(out))
+    if place:
+        with paths.writing(place) as file:
+            write_table(table, file)
     rows = to_rows(table)
     create_table_artifact(rows[:_ARTIFACT_ROWS], key="query-results")
     return rows

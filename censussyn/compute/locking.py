@@ -68,11 +68,16 @@ class _Lease:
             try:
                 root.fs.pipe_file(self._file.path, self._content(), mode="create")
             except FileExistsError:
-                raise _in_use_error(root) from None
+                # If the answer to a write is lost, the client tries again, and meets its own file.
+                if not self._holds():
+                    raise _in_use_error(root) from None
         self.check()
 
+    def _numbers(self) -> list[int]:
+        return sorted(map(int, filter(str.isdigit, paths.files_in(self._folder))))
+
     def _highest(self) -> int:
-        return max(map(int, filter(str.isdigit, paths.files_in(self._folder))), default=0)
+        return max(self._numbers(), default=0)
 
     def _content(self) -> bytes:
         return json.dumps([_machine(), os.getpid(), self._token, uuid.uuid4().hex]).encode()
@@ -109,9 +114,12 @@ class _Lease:
                     paths.write(self._file, self._content())
 
     def release(self) -> None:
-        with suppress(Stopped):
+        """A lease that can't be removed lapses. This run's goes last, since the next run may then take any number."""
+        with suppress(Stopped), paths.trying("remove", self._folder):
             if self._holds():
-                paths.remove(self._folder)
+                for number in self._numbers():
+                    if number <= self._number:
+                        self._root.fs.rm_file((self._folder / str(number)).path)
 
 
 def _machine() -> list[object]:

@@ -1,7 +1,9 @@
 """Files of a run, on a disk or in an object store. Each is written whole or not at all, so a task can run twice."""
 
+import glob
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,8 +21,12 @@ PARTIAL = ".partial"
 """Ends the name of a file that a killed task left half written."""
 
 
+class Denied(Stopped):
+    """A store refused a request. To someone who may not list it, S3 also says so of a file that doesn't exist."""
+
+
 def path_of(location: "str | os.PathLike[str] | UPath") -> AnyPath:
-    """An absolute local path, or a path in an object store for a URL."""
+    """An absolute local path, or a path in an object store for a URL. A `UPath` keeps its options."""
     text = os.fspath(location) if isinstance(location, os.PathLike) else str(location)
     if "://" not in text or text.startswith("file://"):
         return Path(text.removeprefix("file://")).absolute()
@@ -28,10 +34,12 @@ def path_of(location: "str | os.PathLike[str] | UPath") -> AnyPath:
 
     try:
         # Other machines write here too, so a cached listing would go stale.
-        remote = UPath(text.rstrip("/"), use_listings_cache=False)
+        options = {**getattr(location, "storage_options", {}), "use_listings_cache": False}
+        remote = UPath(text.rstrip("/"), **options)
         _ = remote.fs
     except ImportError:
-        raise InputError(f"{text} needs a package that is not installed. For S3, install censussyn[s3].") from None
+        advice = "For S3 or a web server, install censussyn[s3]."
+        raise InputError(f"{text} needs a package that is not installed. {advice}") from None
     except ValueError as error:
         raise InputError(f"Can't open {text}: {error}") from None
     return remote
@@ -51,7 +59,19 @@ def trying(verb: str, place: object) -> Iterator[None]:
         if verb == "read" and isinstance(error, FileNotFoundError | NotADirectoryError):
             raise FileNotFoundError(str(place)) from None
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise Stopped(f"Can't {verb} {place}: {cause.rstrip('.')}.") from None
+        refused = isinstance(error, PermissionError) or getattr(error, "status", None) in (401, 403)
+        raise (Denied if refused else Stopped)(f"Can't {verb} {place}: {cause.rstrip('.')}.") from None
+
+
+def _is_on_web(place: AnyPath) -> bool:
+    return not isinstance(place, Path) and place.protocol in ("http", "https")
+
+
+def destination(location: "str | os.PathLike[str] | UPath") -> AnyPath:
+    """The `path_of` a place that is to be written to."""
+    if _is_on_web(place := path_of(location)):
+        raise InputError(f"Can't write to {place}, which is on a web server. Give a local path or an S3 URL.")
+    return place
 
 
 def read(place: AnyPath, start: int = 0, stop: int | None = None) -> bytes:
@@ -84,6 +104,27 @@ def write(place: AnyPath, data: bytes | memoryview, *, flush: bool = False) -> N
             raise
 
 
+@contextmanager
+def writing(place: AnyPath) -> Iterator[Path]:
+    """A local path, for a writer that needs one. For an object store it is a temporary file, uploaded once whole."""
+    if isinstance(place, Path):
+        yield place
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield (local := Path(folder, place.name))
+        with trying("write", place):
+            place.fs.put_file(str(local), place.path)
+
+
+def put_in_place(staged: AnyPath, place: AnyPath) -> None:
+    """Give a whole file its final name. An object store can only copy, so remove `staged` afterwards."""
+    with trying("write", place):
+        if isinstance(staged, Path):
+            staged.replace(str(place))
+        else:
+            staged.fs.cp_file(staged.path, str(place))
+
+
 def exists(place: AnyPath) -> bool:
     with trying("reach", place):
         return place.exists() if isinstance(place, Path) else has(place.fs, place.path)
@@ -93,12 +134,17 @@ def has(filesystem: "AbstractFileSystem", path: str) -> bool:
     """Whether a path exists. A file system's own `exists` would answer False when the store is failing."""
     try:
         return bool(filesystem.info(path))
-    except FileNotFoundError:
+    except FileNotFoundError as error:
+        # The client for web servers calls every failure a missing file, and gives the true one as the cause.
+        if "http" in filesystem.protocol and error.__cause__ and getattr(error.__cause__, "status", None) != 404:
+            raise error.__cause__ from None
         return False
 
 
 def files_in(folder: AnyPath) -> list[str]:
     """The files under a folder at any depth, as sorted paths relative to it."""
+    if _is_on_web(folder):
+        raise Denied(f"Can't list {folder}, which is on a web server.")
     with trying("list", folder):
         if isinstance(folder, Path):
             found = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
@@ -109,11 +155,22 @@ def files_in(folder: AnyPath) -> list[str]:
 
 def remove(folder: AnyPath) -> None:
     """Remove a folder and all that it holds, if it exists."""
-    with trying("remove", folder), suppress(FileNotFoundError):
+    with trying("remove", folder):
         if isinstance(folder, Path):
-            shutil.rmtree(folder)
-        elif names := files_in(folder):
-            folder.fs.rm([f"{folder.path}/{name}" for name in names])
+            with suppress(FileNotFoundError):
+                shutil.rmtree(folder)
+            return
+        if not (keys := [f"{folder.path}/{name}" for name in files_in(folder)]):
+            return
+        # Removal in bulk is quick, but it reads each name as a glob, and says nothing of the files that it kept.
+        if plain := [key for key in keys if not glob.has_magic(key)]:
+            with suppress(FileNotFoundError):
+                folder.fs.rm(plain)
+        for name in files_in(folder):
+            with suppress(FileNotFoundError):
+                folder.fs.rm_file(f"{folder.path}/{name}")
+        if left := files_in(folder):
+            raise Stopped(f"Can't remove {folder}: the store kept {len(left):,} of its files.")
 
 
 def check_room(folder: AnyPath, needed: int, what: str, remedy: str = "Make room") -> None:

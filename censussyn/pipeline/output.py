@@ -3,6 +3,7 @@
 import json
 import os
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -69,7 +70,10 @@ class Output:
             compute("Publishing", checkpointed(_copy, checksums.batches(names), self.staged, self.release))
             self.check_lock()
             _copy([_RELEASE_MARKER], self.staged, self.release)
-        paths.remove(self.work / "scratch")
+        try:
+            paths.remove(self.work / "scratch")
+        except Stopped as error:
+            raise Stopped(f"The release is published, but confidential working files remain. {error}") from None
         if isinstance(self.work, Path):
             _tidy(self.work, private=True)
         self.manifest["published"] = self.manifest.pop("publishing")
@@ -117,8 +121,15 @@ def claim(root: AnyPath, fingerprint: str, overwrite: bool) -> Iterator[Output]:
             # Mending the input changes the fingerprint, so this work could never be continued.
             with suppress(Stopped):
                 check_lock()
-                paths.remove(output.work)
+                _discard(output.work)
             raise
+
+
+def _discard(work: AnyPath) -> None:
+    try:
+        paths.remove(work)
+    except Stopped as error:
+        warnings.warn(f"Confidential working files remain. {error} Delete them yourself.", UserWarning, stacklevel=1)
 
 
 def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath, dict[str, Any]]:

@@ -1,6 +1,5 @@
 """Exporting a release for other software."""
 
-import shutil
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -14,6 +13,8 @@ import pandas as pd
 
 from censussyn.compute.graphs import map_tasks
 from censussyn.errors import InputError, suggest
+from censussyn.io import paths
+from censussyn.io.paths import AnyPath
 from censussyn.io.store import COPY_DIMENSIONS, Copies, Store
 from censussyn.io.writers.codebook import as_text, release_readme
 from censussyn.io.writers.microdata import LABELLED, WRITERS, Code, ExportedVariable, fitted, variable_names
@@ -122,30 +123,31 @@ def _is_text(column: Column, to: str) -> bool:
     return to == "csv" or list(map(str, spelled)) != list(map(str, numbers))
 
 
-def export(form: Export, folder: Path, overwrite: bool) -> list[Path]:
+def export(form: Export, folder: AnyPath, overwrite: bool) -> list[AnyPath]:
     """Files are written in a hidden folder and moved once all are whole, so a failure leaves no partial export."""
     copies: list[Copies] = [(l, i, j) for l, i, j in np.ndindex(form.store.copies)]
     separate = {f"copy-l{l}-i{i}-j{j}.{form.to}": [(l, i, j)] for l, i, j in copies}
     files = {f"copies.{form.to}": copies} if form.stacked else separate
     names = [*files, "codebook.csv", "README.md"]
-    if folder.is_file() or (folder / "sample.zarr").exists():
+    if folder.is_file() or paths.exists(folder / "sample.zarr"):
         raise InputError(f"{folder} is a file or a release. Export to a folder of its own.")
-    if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
+    if not overwrite and (taken := [name for name in names if paths.exists(folder / name)]):
         raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass --overwrite.")
 
-    notices, staging = _notices(form), folder.absolute() / f".unfinished-{uuid.uuid4().hex}"
+    notices, staging = _notices(form), folder / f".unfinished-{uuid.uuid4().hex}"
     try:
-        staging.mkdir(parents=True)
+        if isinstance(staging, Path):
+            staging.mkdir(parents=True)
     except OSError as error:
         raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
     try:
         dask.compute(map_tasks(_write, [(staging / name, its) for name, its in files.items()], form))
-        (staging / "codebook.csv").write_text(to_csv(_codebook(form)), encoding="utf-8")
-        (staging / "README.md").write_text(_preface(form, notices) + release_readme(form.store), encoding="utf-8")
+        paths.write(staging / "codebook.csv", to_csv(_codebook(form)).encode())
+        paths.write(staging / "README.md", (_preface(form, notices) + release_readme(form.store)).encode())
         for name in names:
-            (staging / name).replace(folder / name)
+            paths.put_in_place(staging / name, folder / name)
     finally:
-        shutil.rmtree(staging)
+        paths.remove(staging)
     for notice in notices:
         warnings.warn(notice, UserWarning, stacklevel=3)
     return [folder / name for name in files]
@@ -174,8 +176,9 @@ def _coded(positions: np.ndarray, codes: list[Code | None]) -> np.ndarray | pd.C
     return np.array([np.nan if code is None else code for code in codes])[positions]
 
 
-def _write(path: Path, copies: list[Copies], form: Export) -> None:
-    WRITERS[form.to](_frames(form, copies), path, form.variables)
+def _write(place: AnyPath, copies: list[Copies], form: Export) -> None:
+    with paths.writing(place) as path:
+        WRITERS[form.to](_frames(form, copies), path, form.variables)
 
 
 def _codebook(form: Export) -> pd.DataFrame:

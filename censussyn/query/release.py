@@ -3,7 +3,6 @@
 import math
 import os
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import dask
@@ -33,9 +32,10 @@ class StoredCopies(Queryable):
         """The store in xarray, backed by Dask. `dataset.sel(l=, i=, j=)` is one copy."""
         import xarray  # a slow import, which queries don't need
 
+        from censussyn.io.listed import ListedStore
         from censussyn.io.strict import StrictStore
 
-        return xarray.open_zarr(StrictStore.at(self._store.path), consolidated=False)
+        return xarray.open_zarr(ListedStore(StrictStore.at(self._store.path), self._store.files), consolidated=False)
 
     def verify(self) -> str | None:
         """Read every file, and check that it is whole and unchanged.
@@ -91,13 +91,13 @@ class Release(StoredCopies):
         codes: str = "sequential",
         record_id: bool = False,
         overwrite: bool = False,
-    ) -> list[Path]:
+    ) -> "list[AnyPath]":
         """Write the copies for other software, with `codebook.csv` and a README that says how to pool results.
 
         Parameters
         ----------
         folder : str or path
-            A local folder, which is made if need be.
+            A folder, which is made if need be, or an S3 URL.
         to : {"csv", "parquet", "dta", "sav"}, default "csv"
             The format. `dta` is Stata's and `sav` is SPSS's.
         stacked : bool, default False
@@ -121,15 +121,23 @@ class Release(StoredCopies):
         >>> len(files), files[0].name
         (12, 'copy-l0-i0-j0.csv')
         """
-        return export(Export(self._store, to, stacked, codes, record_id), Path(folder), overwrite)
+        return export(Export(self._store, to, stacked, codes, record_id), paths.destination(folder), overwrite)
 
 
 def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: str) -> "AnyPath | None":
     """The store `RUN/parent/name`, given its own path, its folder's or the run's. None if it is not there."""
     path = paths.path_of(location)
-    if paths.exists(path / "zarr.json"):
-        return path
-    return next(filter(paths.exists, (path / name, path / parent / name)), None)
+    places, refusals = (path, path / name, path / parent / name), []
+    # Files are asked for first, since only someone who may list a store can see its folders.
+    for place in places:
+        try:
+            if paths.exists(place / "zarr.json"):
+                return place
+        except paths.Denied as refusal:
+            refusals.append(refusal)
+    if refusals:
+        raise paths.Denied(f"Either there is no {name} at {path}, or you may not read it. {refusals[0]}")
+    return next(filter(paths.exists, places[1:]), None)
 
 
 def open_release(path: "str | os.PathLike[str] | AnyPath") -> Release:
@@ -138,7 +146,7 @@ def open_release(path: "str | os.PathLike[str] | AnyPath") -> Release:
     Parameters
     ----------
     path : str or path
-        The folder `OUT/release`, the run's folder `OUT`, or the store `sample.zarr` itself. It may be an S3 URL.
+        The folder `OUT/release`, the run's folder `OUT`, or the store `sample.zarr` itself. It may be a URL.
 
     Returns
     -------

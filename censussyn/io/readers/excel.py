@@ -36,7 +36,7 @@ def is_workbook(file: InputFile) -> bool:
         raise InputError(f"{file} is an old or password-protected Excel file. Save it as .xlsx.")
     if file.compression != "zip":
         return False
-    with file.filesystem.open(file.path, "rb") as raw:
+    with file.open_raw() as raw:
         return zipfile.is_zipfile(raw) and "xl/workbook.xml" in zipfile.ZipFile(raw).namelist()
 
 
@@ -76,7 +76,7 @@ class Workbook:
     def _cells(self, width: int | None, computed: bool) -> Iterator[Sequence["ReadOnlyCell"]]:
         from openpyxl import load_workbook
 
-        with self._file.filesystem.open(self._file.path, "rb") as raw, _naming_damage(self._file):
+        with self._file.open_raw() as raw, _naming_damage(self._file):
             book = load_workbook(raw, read_only=True, data_only=computed, keep_links=False)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if self._sheet is None and len(sheets) > 1:
@@ -120,7 +120,7 @@ def _naming_damage(file: InputFile) -> Iterator[None]:
 def _check_expansion(file: InputFile) -> None:
     """Refuse a workbook that would fill memory. openpyxl holds a sheet's row, and all of most other parts."""
     too_large = InputError(f"{file} expands to more than can be read as a workbook. Save its records as CSV.")
-    with file.filesystem.open(file.path, "rb") as raw, _naming_damage(file), zipfile.ZipFile(raw) as archive:
+    with file.open_raw() as raw, _naming_damage(file), zipfile.ZipFile(raw) as archive:
         if sum(part.file_size for part in archive.infolist()) > max(_SMALL_BYTES, _MAX_EXPANSION * file.size):
             raise too_large
         for part in archive.infolist():

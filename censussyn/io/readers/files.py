@@ -3,21 +3,24 @@
 import bz2
 import glob
 import gzip
+import io
 import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
 import fsspec
 import pyarrow as pa
+from fsspec.spec import AbstractBufferedFile
 
 from censussyn.errors import InputError, Stopped
 from censussyn.io import paths
+from censussyn.io.readers.remote import buffered
 from censussyn.spec.columns import label_order
 
 _COMPRESSIONS = {
@@ -27,6 +30,10 @@ _COMPRESSIONS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     **{b"BZh%d1AY" % level: "bz2" for level in range(1, 10)},
 }
+_MAGIC_BYTES = 64
+_MAX_WHOLE_BYTES = 64 << 20
+# What a disk, S3, Azure, Google's store, FTP and web servers call the marks of a change, in lower-case letters.
+_VERSION_FIELDS = {"size", "mtime", "etag", "lastmodified", "generation", "updated", "modify", "digest"}
 _NOT_DATA = re.compile(r"/[_.][^/=]*(/|$)|/$|\$folder\$$")
 
 
@@ -39,6 +46,8 @@ class InputFile:
     """The first bytes, which tell the format."""
     version: str
     """Changes when the file does."""
+    sent_whole: bool = False
+    """Whether its server ignores a request for a part of it."""
 
     def __repr__(self) -> str:
         return self.path
@@ -47,16 +56,31 @@ class InputFile:
     def compression(self) -> str | None:
         return next((name for magic, name in _COMPRESSIONS.items() if self.magic.startswith(magic)), None)
 
+    def sibling(self, path: str) -> "InputFile | None":
+        """The file at another path of the same store, if there is one to be seen."""
+        with suppress(paths.Denied), paths.trying("reach", path):
+            if not paths.has(self.filesystem, path) or self.filesystem.info(path)["type"] == "directory":
+                return None
+            return _describe(self.filesystem, path)
+        return None
+
+    @contextmanager
+    def open_raw(self) -> Iterator[IO[bytes]]:
+        """The file's bytes as they are stored."""
+        with ExitStack() as stack:
+            with paths.trying("open", self.path):
+                if self.sent_whole:
+                    raw = io.BytesIO(self.filesystem.cat_file(self.path))
+                else:
+                    raw = stack.enter_context(self.filesystem.open(self.path, "rb", cache_type="none"))
+            yield stack.enter_context(buffered(raw)) if isinstance(raw, AbstractBufferedFile) else raw
+
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The file's uncompressed bytes."""
         try:
-            with ExitStack() as stack:
-                with paths.trying("open", self.path):
-                    raw = stack.enter_context(self.filesystem.open(self.path, "rb"))
-                if hasattr(raw, "cache"):
-                    raw.cache.fetcher = paths.trying("fetch", self.path)(raw.cache.fetcher)
-                yield stack.enter_context(self._uncompressed(raw))
+            with self.open_raw() as raw, self._uncompressed(raw) as stream:
+                yield stream
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             if isinstance(error, Stopped):
                 raise
@@ -139,10 +163,16 @@ def _parquet_in(filesystem: fsspec.AbstractFileSystem, folder: str, pattern: str
 def _describe(filesystem: fsspec.AbstractFileSystem, path: str) -> InputFile:
     with paths.trying("open", path):
         info = filesystem.info(path)
-        version = str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified")])
+        marks = sorted((key, str(info[key])) for key in info if re.sub("[_-]", "", key.lower()) in _VERSION_FIELDS)
         try:
-            return InputFile(filesystem, path, info["size"], filesystem.cat_file(path, start=0, end=64), version)
+            # S3 refuses any range of an empty file.
+            head = b"" if info["size"] == 0 else filesystem.cat_file(path, start=0, end=_MAGIC_BYTES)
         except PermissionError as error:
             if "file" not in filesystem.protocol:
                 raise
             raise InputError(f"Can't read {path}: {error.strerror}.") from None
+    sent_whole = len(head) > _MAGIC_BYTES
+    if len(head) > _MAX_WHOLE_BYTES or (info["size"] is None and not sent_whole):
+        raise InputError(f"{path} can't be read in parts from its server. Download it, and name the copy.")
+    size = len(head) if sent_whole else info["size"]
+    return InputFile(filesystem, path, size, head[:_MAGIC_BYTES], str(marks), sent_whole)

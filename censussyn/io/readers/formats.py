@@ -96,8 +96,8 @@ def _by_codebook(
 def _codebook_beside(file: InputFile) -> InputFile | None:
     """IPUMS names an extract and its codebook alike, and CSPro's users often do."""
     stem, is_data = re.subn(r"\.dat(\.gz)?$", "", file.path, flags=re.IGNORECASE)
-    found = [stem + end for end in (".xml", ".XML", ".dcf", ".DCF") if is_data and Path(stem + end).is_file()]
-    return find_files(found[0], Path())[0] if found else None
+    found = (file.sibling(stem + end) for end in (".xml", ".XML", ".dcf", ".DCF") if is_data)
+    return next(filter(None, found), None)
 
 
 def _looks_fixed_width(dialect: Dialect, wanted: Collection[str]) -> bool:

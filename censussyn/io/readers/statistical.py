@@ -121,7 +121,8 @@ class StatisticalFile:
         import pyreadstat
 
         try:
-            return pyreadstat.read_sas7bcat(catalog.path, encoding=self._encoding)[1].value_labels
+            with catalog.open() as stream:
+                return pyreadstat.read_sas7bcat(stream, encoding=self._encoding)[1].value_labels
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError):
             raise InputError(f"input.codebook: {catalog} is not a SAS format catalog.") from None
 
