@@ -32,10 +32,9 @@ class StoredCopies(Queryable):
         """The store in xarray, backed by Dask. `dataset.sel(l=, i=, j=)` is one copy."""
         import xarray  # a slow import, which queries don't need
 
-        from censussyn.io.listed import ListedStore
         from censussyn.io.strict import StrictStore
 
-        return xarray.open_zarr(ListedStore(StrictStore.at(self._store.path), self._store.files), consolidated=False)
+        return xarray.open_zarr(StrictStore.at(self._store.path), consolidated=False)
 
     def verify(self) -> str | None:
         """Read every file, and check that it is whole and unchanged.

@@ -15,7 +15,7 @@ import pyreadstat
 import pytest
 import xarray as xr
 from clusters import S3Server
-from helpers import command, people, release_of, spec_for, write_toml
+from helpers import people, release_of, spec_for
 from upath import UPath
 
 import censussyn as cs
@@ -253,9 +253,8 @@ def test_a_run_says_that_working_files_remain(server, tmp_path):
     with pytest.raises(Stopped, match="published, but confidential working files remain"):
         release_of(spec, "s3://urls/undeleted")
     spec["columns"]["age"] = {"type": "integer", "max": 20}
-    status, _, said = command("run", write_toml(tmp_path / "s.toml", spec), "-o", "s3://urls/refused")
-    assert status == 2
-    assert "Confidential working files remain" in said
+    with pytest.warns(UserWarning, match="Confidential working files remain"), pytest.raises(cs.InputError):
+        cs.run(spec, "s3://urls/refused", progress=False)
 
 
 def test_a_lease_whose_write_is_repeated_is_kept(server, monkeypatch):
