@@ -8,8 +8,9 @@ from dask.task_spec import Task
 
 from censussyn.compute.graphs import Checkpointed, Graph
 from censussyn.errors import Stopped
-from censussyn.io import paths, scratch
+from censussyn.io import paths
 from censussyn.io.paths import AnyPath
+from censussyn.io.signing import Signer
 
 
 @cache
@@ -20,8 +21,8 @@ def own_version() -> str:
 class Checkpoints:
     """The stored results of one stage. Every attempt builds its graphs in the same order, which names them."""
 
-    def __init__(self, folder: AnyPath) -> None:
-        self._folder, self._graphs = folder, 0
+    def __init__(self, folder: AnyPath, signer: Signer) -> None:
+        self._folder, self._signer, self._graphs = folder, signer, 0
         self._finished = set(paths.files_in(folder))
 
     def resumed(self, graph: Graph) -> tuple[Graph, int]:
@@ -38,21 +39,22 @@ class Checkpoints:
         for key, task, function in marked:
             name = f"{self._graphs}-{layers[function.serial]}-{function.__name__.strip('_')}/{key[1]}"
             if name in self._finished:
-                changed[key], finished = Task(key, _load, self._folder, name), finished + 1
+                changed[key], finished = Task(key, _load, self._signer, self._folder, name), finished + 1
             else:
-                changed[key] = Task(key, _run_and_save, self._folder, name, own_version(), function, *task.args)
+                place = self._signer, self._folder, name
+                changed[key] = Task(key, _run_and_save, *place, own_version(), function, *task.args)
         return graph | changed, finished
 
 
-def _load(folder: AnyPath, name: str) -> object:
-    return scratch.load(folder / name)
+def _load(signer: Signer, folder: AnyPath, name: str) -> object:
+    return signer.load(folder / name)
 
 
 def _run_and_save(
-    folder: AnyPath, name: str, expected: str, function: Callable[..., object], *arguments: object
+    signer: Signer, folder: AnyPath, name: str, expected: str, function: Callable[..., object], *arguments: object
 ) -> object:
     if own_version() != expected:
         raise Stopped(f"A worker has censussyn {own_version()}, and this run has {expected}. Install the same one.")
     result = function(*arguments)
-    scratch.save(folder / name, result)
+    signer.save(folder / name, result)
     return result

@@ -7,6 +7,9 @@ import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
+MAX_BYTES = 1 << 30
+"""Of a chunk's values. Ours have at most 2**25."""
+_HEADER_BYTES, _CRC_BYTES = 16, 4
 _RESIDUE = 0x48674BC7
 """The CRC-32C of any bytes that are followed by their own CRC-32C."""
 
@@ -18,14 +21,31 @@ def encode(values: np.ndarray) -> bytes:
     return packed + google_crc32c.value(packed).to_bytes(4, "little")
 
 
+def most_bytes(value_bytes: int) -> int:
+    """The size of a chunk whose values can't be compressed."""
+    return _HEADER_BYTES + value_bytes + _CRC_BYTES
+
+
 def is_intact(data: bytes) -> bool:
-    """Whether the checksum matches. Comparing with the residue saves copying the bytes before it."""
-    return len(data) > 4 and google_crc32c.value(data) == _RESIDUE
+    """Whether the checksum matches, and the header gives the true length, which Blosc would read without asking.
+
+    Comparing with the residue saves copying the bytes before the checksum.
+    """
+    stated = int.from_bytes(data[12:_HEADER_BYTES], "little")
+    return _HEADER_BYTES <= stated == len(data) - _CRC_BYTES and google_crc32c.value(data) == _RESIDUE
+
+
+def holds(data: bytes, value_bytes: int) -> bool:
+    """Whether a chunk is intact, and unpacks to this size."""
+    return is_intact(data) and int.from_bytes(data[4:8], "little") == value_bytes
 
 
 def decode(data: bytes, into: np.ndarray) -> bool:
     """Decompress a chunk into an array. Return False if it is damaged, or its size is not the array's."""
-    if not is_intact(data) or int.from_bytes(data[4:8], "little") != into.nbytes:
+    if not holds(data, into.nbytes):
         return False
-    blosc.decompress(data, into)
+    try:
+        blosc.decompress(data, into)
+    except RuntimeError:
+        return False
     return True

@@ -1,30 +1,85 @@
-"""A run's working files. They are read only by the run that wrote them."""
+"""A run's working files of records. They hold data alone, so whoever alters one can't make the run execute code."""
 
-import pickle
+import dataclasses
+import json
+import math
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from censussyn.errors import Damaged
 from censussyn.io import paths
 from censussyn.io.paths import AnyPath
 
+_HOMES = {
+    "Parsed": "censussyn.io.readers.cells",
+    "ParsedBatch": "censussyn.ingest.parsing",
+    "Linked": "censussyn.assessment.linking",
+}
+"""The only classes that a file can name, each with its module. They are dataclasses that do nothing when made."""
+_ALIGNMENT = 16
 
-def save(path: AnyPath, value: object, *, flush: bool = False) -> None:
-    paths.write(path, cloudpickle.dumps(value, protocol=5), flush=flush)  # a plug-in may be defined in a script
+
+def save(path: AnyPath, value: object) -> None:
+    """Write a line of JSON that outlines the value, and then the bytes of its arrays."""
+    arrays: list[np.ndarray] = []
+    outline = _outline(value, arrays)
+    head = json.dumps([outline, [(array.dtype.str, array.shape) for array in arrays]]).encode() + b"\n"
+    parts = [np.frombuffer(head, np.uint8), *(array.reshape(-1).view(np.uint8) for array in arrays)]
+    paths.write(path, b"".join(piece for part in parts for piece in (part.data, bytes(-len(part) % _ALIGNMENT))))
+
+
+def _outline(value: object, arrays: list[np.ndarray]) -> object:
+    if isinstance(value, np.ndarray):
+        arrays.append(np.asarray(value, order="C"))
+        return ["array", len(arrays) - 1]
+    if isinstance(value, dict):
+        return ["dict", [(key, _outline(item, arrays)) for key, item in value.items()]]
+    if isinstance(value, range):
+        return ["range", [int(value.start), int(value.stop), value.step]]
+    if isinstance(value, set):
+        return ["set", sorted(value)]
+    if dataclasses.is_dataclass(value) and type(value).__name__ in _HOMES:
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return [type(value).__name__, _outline(fields, arrays)]
+    return ["json", value]
 
 
 def load(path: AnyPath) -> Any:
     """Whatever `save` wrote to this path."""
     try:
-        return pickle.loads(paths.read(path))
+        data = paths.read(path)
     except FileNotFoundError:
-        fault = "is missing"
-    except (pickle.UnpicklingError, EOFError):
-        fault = "is cut short, as after a loss of power"
-    raise Damaged(f"The working file {path} {fault}.")
+        raise Damaged(f"The working file {path} is missing.") from None
+    try:
+        end = data.index(b"\n") + 1
+        (outline, layouts), arrays = json.loads(data[:end]), []
+        for dtype, shape in layouts:
+            # NumPy refuses to make Python objects from a buffer.
+            array = np.frombuffer(data, dtype, math.prod(shape), start := end + -end % _ALIGNMENT)
+            arrays.append(array.reshape(shape).copy())
+            end = start + array.nbytes
+        return _rebuilt(outline, arrays)
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
+        raise Damaged(f"The working file {path} is altered, or cut short as after a loss of power.") from None
+
+
+def _rebuilt(outline: list[Any], arrays: list[np.ndarray]) -> Any:
+    kind, content = outline
+    match kind:
+        case "array":
+            return arrays[content]
+        case "dict":
+            return {key: _rebuilt(item, arrays) for key, item in content}
+        case "range":
+            return range(*content)
+        case "set":
+            return set(content)
+        case "json":
+            return content
+    return getattr(import_module(_HOMES[kind]), kind)(**_rebuilt(content, arrays))
 
 
 def joined(pieces: list[tuple[AnyPath, slice]]) -> dict[str, np.ndarray]:

@@ -1,17 +1,20 @@
 """Zarr stores of columns, which plain xarray can open too."""
 
+import hashlib
 import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise, starmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from censussyn.errors import Damaged, InputError
-from censussyn.io import chunks, paths
+from censussyn.io import chunks, contained, metadata, paths
+from censussyn.io.contained import COPY_AGAIN, FaultyFile
+from censussyn.io.metadata import COPY_DIMENSIONS
 from censussyn.io.paths import AnyPath
 from censussyn.spec.columns import NOT_APPLICABLE, WHOLE, Column
 from censussyn.spec.days import UNITS
@@ -20,13 +23,13 @@ if TYPE_CHECKING:
     from zarr.core.buffer import Buffer
 
 FORMAT_VERSION = 1
-COPY_DIMENSIONS = ("l", "i", "j")
 Copies = tuple[int, int, int]
 """The numbers of copies (m1, m2, m3), or the indices (l, i, j) of one copy."""
 Attributes = dict[str, Any]
 """Zarr metadata, as JSON holds it."""
 
-_COPY_AGAIN = "Copy it again from its source."
+_SINCE_THE_LIST = ("checksums", "numbered_strata", "self_check")
+"""Attributes of a release that no version wrote without a list of checksums."""
 _PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
 
 
@@ -107,6 +110,8 @@ class Store:
     block_size: int
     details: Attributes
     """The attributes of the whole store, such as its kind and its sample design."""
+    digests: dict[str, str] = field(default_factory=dict)
+    """The SHA-256 that each of its files must have. Empty for a store that has no list of them."""
 
     @classmethod
     def create(
@@ -150,22 +155,49 @@ class Store:
         # Chunks that an interrupted run wrote stay where they are.
         for name, data in files.items():
             paths.write(path / name, data.to_bytes())
-        return cls._load(path, attributes)
+        names = [variables[column.name] for column in columns]
+        return cls._of(path, attributes, {name: json.loads(files[f"{name}/zarr.json"].to_bytes()) for name in names})
 
     @classmethod
-    def open(cls, path: AnyPath, kind: str) -> "Store":
-        attributes = _metadata(path).get("attributes", {})
-        if attributes.get("kind") != kind:
+    def open(cls, path: AnyPath, kind: str, *, against_list: bool = True) -> "Store":
+        """A finished store, whose metadata is valid. A release's files must match its list of checksums."""
+        texts = {"zarr.json": _read_metadata(path, kind, "zarr.json")}
+        attributes: Any = metadata.parsed(texts["zarr.json"], path / "zarr.json").get("attributes", {})
+        heading = metadata.heading(attributes, path)
+        if heading.kind != kind:
             raise InputError(f"{path} is not a {kind} store made by censussyn.")
-        if attributes["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path} has format {attributes['format_version']}. Upgrade censussyn to open it.")
-        if not attributes["complete"]:
+        if heading.format_version > FORMAT_VERSION:
+            raise InputError(f"{path} has format {heading.format_version}. Upgrade censussyn to open it.")
+        if not heading.complete:
             raise InputError(f"{path} is unfinished: the run that wrote it did not end.")
-        return cls._load(path, attributes)
+        arrays = {}
+        for variable in metadata.array_names(attributes, kind, path):
+            key = f"{variable}/zarr.json"
+            texts[key] = _read_metadata(path, kind, key)
+            arrays[variable] = metadata.parsed(texts[key], path / key)
+        metadata.check(attributes, arrays, kind, path)
+        store = cls._of(path, attributes, arrays)
+        return store._held_to_list(texts) if kind == "release" and against_list else store
+
+    def _held_to_list(self, texts: Mapping[str, bytes]) -> "Store":
+        """With the digests that its chunks must have. Raises unless the metadata's `texts` have theirs."""
+        folder, prefix = self.path.parent, f"{self.path.name}/"
+        # A list that is there counts, whatever the store says.
+        found = contained.read_list(folder, required=not self.details.keys().isdisjoint(_SINCE_THE_LIST))
+        if found is None:
+            return self
+        listed = found[0]
+        digests = {name.removeprefix(prefix): digest for name, digest in listed.items() if name.startswith(prefix)}
+        if digests.keys() != set(self.files):
+            raise contained.foreign_list(folder)
+        if changed := [name for name, text in texts.items() if hashlib.sha256(text).hexdigest() != digests[name]]:
+            # `verify` can't go on without the metadata, so every other fault is named here too.
+            faults = contained.check_files(list(listed), folder).faults_against(listed, folder)
+            contained.raise_faults(folder, faults | {prefix + name: contained.DIFFERS for name in changed})
+        return replace(self, digests=digests)
 
     @classmethod
-    def _load(cls, path: AnyPath, attributes: Attributes) -> "Store":
-        arrays = {variable: _metadata(path / variable) for variable in attributes["variables"]}
+    def _of(cls, path: AnyPath, attributes: Attributes, arrays: Mapping[str, Attributes]) -> "Store":
         variables = {array["attributes"]["column"]: variable for variable, array in arrays.items()}
         return cls(
             path,
@@ -183,7 +215,8 @@ class Store:
         """Record that every chunk is written, with the `revised` columns and `details` that are known only now."""
         changes = {self.path / self.variables[column.name]: _describe(column) for column in revised}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
-            text = json.dumps(_metadata(path) | {"attributes": attributes}, indent=2, allow_nan=False)
+            written = metadata.parsed(_read_file(path, path, "zarr.json", contained.MAX_TEXT_BYTES), path)
+            text = json.dumps(written | {"attributes": attributes}, indent=2, allow_nan=False)
             paths.write(path / "zarr.json", text.encode())
 
     @property
@@ -225,7 +258,29 @@ class Store:
                     chunk = self._read_chunk(name, l, start // size, np.empty(self._chunk_shape(name), values.dtype))
                     i, j = (slice(index.start, index.stop) for index in wanted[1:])
                     into[...] = chunk[i, j, first - start : end - start]
+        count = self._code_count(name) if self.details["kind"] == "release" and values.size else None
+        if count is not None and not 0 <= values.min() <= values.max() < count:
+            raise Damaged(f"{self.path} is damaged in {name!r}: a code stands for nothing.", advice=COPY_AGAIN)
         return values
+
+    def _code_count(self, name: str) -> int | None:
+        """How many things a column's values can point to, if they are codes."""
+        if name == "_cluster":
+            return sum(self.details["stratum_units"])
+        return len(self.columns[name].labels) if self.columns[name].categorical else None
+
+    def read_file(self, key: str) -> bytes:
+        """One of `files`. It is refused if it differs from the list, or is a chunk that is not of its array's size."""
+        variable, is_chunk, _ = key.partition("/c/")
+        name = next((name for name, own in self.variables.items() if is_chunk and own == variable), None)
+        size = None if name is None else math.prod(self._chunk_shape(name)) * self.dtypes[name].itemsize
+        limit = contained.MAX_TEXT_BYTES if size is None else chunks.most_bytes(size)
+        data = _read_file(self.path, _bounds(self.path, self.details["kind"]), key, limit)
+        if size is not None and not chunks.holds(data, size):
+            raise Damaged(f"{self.path} is damaged in {name!r}: {key} fails its checksum or size.", advice=COPY_AGAIN)
+        if self.digests and hashlib.sha256(data).hexdigest() != self.digests[key]:
+            raise Damaged(f"{self.path} is damaged: {key} {contained.DIFFERS}.", advice=COPY_AGAIN)
+        return data
 
     def _key(self, name: str, l: int, block: int) -> str:
         return "/".join(map(str, [self.variables[name], "c", *(l, 0, 0)[: self.depths[name]], block]))
@@ -234,13 +289,8 @@ class Store:
         return (*(*self.copies[1 : self.depths[name]], 1, 1)[:2], min(self.block_size, self.records))
 
     def _read_chunk(self, name: str, l: int, block: int, into: np.ndarray) -> np.ndarray:
-        key = self._key(name, l, block)
-        try:
-            data = paths.read(self.path / key)
-        except FileNotFoundError:
-            raise Damaged(f"{self.path} is incomplete: {key} is missing.", advice=_COPY_AGAIN) from None
-        if not chunks.decode(data, into):
-            raise Damaged(f"{self.path} is damaged in {name!r}.", advice=_COPY_AGAIN)
+        if not chunks.decode(self.read_file(self._key(name, l, block)), into):
+            raise Damaged(f"{self.path} is damaged in {name!r}.", advice=COPY_AGAIN)
         return into
 
     def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:
@@ -284,8 +334,22 @@ def overlaps(blocks: list[range], parts: list[tuple[AnyPath, int]]) -> list[tupl
     return sources
 
 
-def _metadata(path: AnyPath) -> Attributes:
+def kind_of(store: AnyPath) -> str:
+    document = metadata.parsed(_read_file(store, store, "zarr.json", contained.MAX_TEXT_BYTES), store / "zarr.json")
+    return metadata.heading(document.get("attributes", {}), store).kind
+
+
+def _bounds(store: AnyPath, kind: str) -> AnyPath:
+    """The folder that no link may lead out of. A release's store could itself be one."""
+    return store.parent if kind == "release" else store
+
+
+def _read_file(store: AnyPath, bounds: AnyPath, key: str, limit: int) -> bytes:
     try:
-        return json.loads(paths.read(path / "zarr.json"))
-    except (FileNotFoundError, ValueError):
-        raise Damaged(f"{path} is missing or damaged.") from None
+        return contained.read_within(bounds, key if bounds == store else f"{store.name}/{key}", limit)
+    except FaultyFile as fault:
+        raise Damaged(f"{store} is incomplete or damaged: {key} {fault}.", advice=COPY_AGAIN) from None
+
+
+def _read_metadata(store: AnyPath, kind: str, key: str) -> bytes:
+    return _read_file(store, _bounds(store, kind), key, contained.MAX_TEXT_BYTES)

@@ -1,25 +1,29 @@
-"""A store for xarray in which a missing chunk is an error. Zarr would read it as the fill value."""
+"""A store for xarray that checks each file as a query does. Zarr would read a missing chunk as the fill value."""
 
-import re
-from pathlib import Path
+import asyncio
 
 from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import MemoryStore, WrapperStore
 
-from censussyn.errors import InputError
 from censussyn.io.paths import AnyPath
+from censussyn.io.store import Store, kind_of
 
 
 class StrictStore(WrapperStore):
+    """It serves the keys in `Store.files`. What it wraps is empty, so no read can go round the checks."""
+
+    def __init__(self, checked: Store) -> None:
+        super().__init__(MemoryStore(read_only=True))
+        self._checked = checked
+
     @classmethod
     def at(cls, path: AnyPath) -> "StrictStore":
-        if isinstance(path, Path):
-            return cls(LocalStore(path, read_only=True))
-        return cls(FsspecStore.from_url(str(path), dict(path.storage_options), read_only=True))
+        return cls(Store.open(path, kind_of(path)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StrictStore) and self._checked == other._checked
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        found = await super().get(key, prototype, byte_range)
-        if found is None and re.search(r"/c(/\d+)+$", key):
-            raise InputError(f"{self._store} is incomplete: {key} is missing. Copy it again from its source.")
-        return found
+        whole = prototype.buffer.from_bytes(await asyncio.to_thread(self._checked.read_file, key))
+        return await MemoryStore({key: whole}).get(key, prototype, byte_range)

@@ -11,14 +11,13 @@ from dask.delayed import Delayed
 
 from censussyn.assessment.measuring import measure
 from censussyn.assessment.result import Assessment, store_assessment
-from censussyn.compute.checkpoints import own_version
 from censussyn.compute.executor import Executor, connect
-from censussyn.compute.graphs import Compute, broadcast, call
+from censussyn.compute.graphs import Compute, broadcast
 from censussyn.compute.reporting import Reporter
 from censussyn.errors import InputError, Stopped
 from censussyn.ingest.census import Census
 from censussyn.ingest.findings import Findings
-from censussyn.io import paths, scratch
+from censussyn.io import paths
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
 from censussyn.pipeline.output import WAITING
@@ -44,18 +43,20 @@ def assess_release(
     given: AssessSpec,
     plan: Plan,
     model_set: ModelSet,
+    fitted: Delayed,
     files: RunFiles,
     working: AnyPath,
     compute: Compute,
     other_intruder: bool = False,
 ) -> Assessment:
-    """Measure a release and store the findings. `working` takes working files, which the caller removes."""
+    """Measure a release and store the findings.
+
+    `fitted` has the first `l`'s models for the gaps. `working` takes working files, which the caller removes.
+    """
     work, release, manifest = files
     census = Census.of_store(Store.open(work / "census.zarr", "census"))
-    store = Store.open(release / "sample.zarr", "release")
-    fitted: Delayed = call(scratch.load, models := work / "models" / "0.pickle")
-    if manifest["censussyn"] != own_version() or not paths.exists(models):  # another version's may not load
-        fitted = broadcast(compute("Fitting models for the gaps", draw_parameters(census, plan, model_set)[:1])[0])
+    # The files are measured as they stand, even if the agency has edited them since they were listed.
+    store = Store.open(release / "sample.zarr", "release", against_list=False)
     measured = measure(given, census, plan, model_set, store, fitted, working, compute)
     return store_assessment(measured, manifest, given.limits, work, other_intruder)
 
@@ -157,10 +158,13 @@ def assess_run(
     if work.name != WAITING and paths.exists(waiting := work.with_name(WAITING)):
         reporter.warn(f"This is the published release. To assess the run that was to replace it, give {waiting}.")
     working, compute = work / f"assessing-{uuid.uuid4().hex}", Executor(client, reporter)
-    plan = make_plan(spec, Census.of_store(Store.open(work / "census.zarr", "census")), compute, Findings())
+    census = Census.of_store(Store.open(work / "census.zarr", "census"))
+    plan = make_plan(spec, census, compute, Findings())
     model_set = ModelSet.of(plan, Stream.from_seed(paths.read(work / "seed").decode()))
+    # The stored models are pickles, which could run anyone's code. The seed gives the same ones again.
+    (fitted,) = compute("Fitting models for the gaps", draw_parameters(census, plan, model_set)[:1])
     try:
-        return assess_release(given, plan, model_set, files, working, compute, other)
+        return assess_release(given, plan, model_set, broadcast(fitted), files, working, compute, other)
     finally:
         with suppress(Stopped):
             paths.remove(working)

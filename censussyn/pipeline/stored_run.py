@@ -20,10 +20,11 @@ from censussyn.errors import InputError, Stopped
 from censussyn.ingest.census import Census
 from censussyn.ingest.findings import Findings
 from censussyn.ingest.ingestion import ingest
-from censussyn.io import paths, scratch
+from censussyn.io import paths
 from censussyn.io.paths import AnyPath
 from censussyn.io.readers.files import find_files
 from censussyn.io.readers.frames import DataFrame
+from censussyn.io.signing import Signer
 from censussyn.io.store import Store
 from censussyn.io.writers.codebook import release_readme
 from censussyn.pipeline.assessing import RunFiles, assess_release
@@ -68,6 +69,8 @@ class StoredRun(Run):
             seed = secrets.token_hex(16) if self._spec.seed is None else str(self._spec.seed)
             paths.write(file, seed.encode(), flush=True)
         self.stream = Stream.from_seed(paths.read(file).decode())
+        identity = output.manifest["run"], output.manifest["fingerprint"]
+        self._signer = Signer.of_user(executor.reporter.warn).within(*identity)
 
     def execute(self, stage: str) -> None:
         """Run a stage unless the manifest has it as finished. Its finished tasks are not done again."""
@@ -75,7 +78,8 @@ class StoredRun(Run):
         self.output.check_lock()
         if stage not in finished:
             start, self._working = time.monotonic(), self.output.scratch / "stages" / stage
-            self.compute = replace(self.compute, checkpoints=Checkpoints(self._working / "journal"))
+            checkpoints = Checkpoints(self._working / "journal", self._signer.within(stage))
+            self.compute = replace(self.compute, checkpoints=checkpoints)
             STAGES[stage](self)
             finished[stage] = {"seconds": round(time.monotonic() - start, 2)}
             self.output.save_manifest()
@@ -89,7 +93,7 @@ class StoredRun(Run):
 
     @property
     def plan(self) -> Plan:
-        return scratch.load(self.output.scratch / "plan")
+        return self._signer.load(self.output.scratch / "plan")
 
     @property
     def spills(self) -> AnyPath:
@@ -101,12 +105,12 @@ class StoredRun(Run):
             ingest(given.spec, given.folder, path, self._working / "parsed", self.compute, findings, given.data)
             if given.fingerprint() != self.output.manifest["fingerprint"]:
                 raise InputError("The input changed while it was being read. Run again when it is at rest.")
-            scratch.save(self.output.scratch / "findings", findings, flush=True)
+            self._signer.save(self.output.scratch / "findings", findings, flush=True)
             return
         findings.raise_problems()
 
     def settle_plan(self) -> None:
-        findings = scratch.load(self.output.scratch / "findings")
+        findings = self._signer.load(self.output.scratch / "findings")
         plan = checked_plan(self._spec, self.census, self.compute, findings)
         remedy = "Make room"
         if self._spec.stores_populations:
@@ -114,7 +118,7 @@ class StoredRun(Run):
         paths.check_room(self.output.root, plan.disk_bytes - plan.census_bytes, "The run needs up to", remedy)
         for warning in findings.warnings:
             self.compute.reporter.warn(warning)
-        scratch.save(self.output.scratch / "plan", plan, flush=True)
+        self._signer.save(self.output.scratch / "plan", plan, flush=True)
         self.output.manifest |= {
             "censussyn": own_version(),
             "specification": self._spec.model_dump(exclude={"seed"}, exclude_none=True),
@@ -125,12 +129,12 @@ class StoredRun(Run):
         return self.output.scratch / "imputations" if fit == "imputations" else self.output.work / "models"
 
     def keep_models(self, fit: Fit, fitted: list[Delayed]) -> list[Traces]:
-        saved = checkpointed(_save_models, [(one,) for one in fitted], self._models_folder(fit))
+        saved = checkpointed(_save_models, [(one,) for one in fitted], self._models_folder(fit), self._signer)
         return self.compute(_FIT_LABELS[fit], saved)
 
     def models(self, fit: Fit) -> list[Delayed]:
         folder = self._models_folder(fit)
-        return map_tasks(scratch.load, [(folder / f"{l}.pickle",) for l in range(self.plan.copies[0])])
+        return map_tasks(self._signer.load, [(folder / f"{l}.pickle",) for l in range(self.plan.copies[0])])
 
     def note_chains(self, traces: dict[str, list[list[float]]], unmixed: list[str]) -> None:
         self.output.manifest["traces"] = traces
@@ -170,7 +174,8 @@ class StoredRun(Run):
     def assess(self) -> None:
         if given := self._spec.assess:
             files = RunFiles(self.output.work, self.output.staged, self.output.manifest)
-            assess_release(given, self.plan, self.model_set, files, self._working, self.compute).enforce()
+            fitted = self.models("replacements")[0]
+            assess_release(given, self.plan, self.model_set, fitted, files, self._working, self.compute).enforce()
             if given.limits == LimitsSpec():
                 self._warn(NOTHING_JUDGED)
 
@@ -178,6 +183,6 @@ class StoredRun(Run):
         self.output.publish(self.compute)
 
 
-def _save_models(fitted: FittedModels, folder: AnyPath) -> Traces:
-    scratch.save(folder / f"{fitted.l}.pickle", fitted, flush=True)
+def _save_models(fitted: FittedModels, folder: AnyPath, signer: Signer) -> Traces:
+    signer.save(folder / f"{fitted.l}.pickle", fitted, flush=True)
     return fitted.traces

@@ -38,14 +38,6 @@ def write_list(store: Store, others: Sequence[str], compute: Compute) -> None:
     paths.write(folder / LIST, "".join(f"{digest}  {name}\n" for name, digest in checked.digests.items()).encode())
 
 
-def _visible_files(folder: AnyPath) -> list[str]:
-    try:
-        return paths.files_in(folder)
-    except paths.Denied:
-        warnings.warn(f"{folder} can't be listed, so files added to the release would go unseen.", stacklevel=1)
-        return []
-
-
 def verify(store: Store, compute: Compute) -> str | None:
     """Raises `InputError` with each file at fault. Returns the digest of the list, if the store has one."""
     folder = store.path.parent
