@@ -283,3 +283,18 @@ def test_an_export_to_s3_is_the_local_one(server, out, tmp_path, monkeypatch):
     }
     with pytest.raises(cs.InputError, match="exists"):
         release.export(str(there), stacked=True)
+
+
+@pytest.mark.slow
+def test_the_query_flow_writes_to_s3(server, tmp_path, monkeypatch):
+    from censussyn_flows import query
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(query, "estimate", lambda *_: pd.DataFrame({"estimate": [1.5]}))
+    monkeypatch.setattr(query, "create_table_artifact", lambda *_, **__: None)
+    ask = partial(query.release_query.fn, "release", estimator="mean", target="income", out="s3://urls/answer.csv")
+    ask()
+    assert server.files.cat_file("urls/answer.csv") == b"estimate\n1.5\n"
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(cs.InputError, match="exists"):
+        ask()
