@@ -3,7 +3,8 @@ name: censussyn
 
 x-censussyn: &censussyn
   image: censussyn
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  # The scheduler's service builds it for all. An image of this name in a registry would be a stranger's.
+  pull_policy: never
   restart: unless-stopped
   cap_drop: [ALL]
 
@@ -21,6 +22,8 @@ x-prefect-client: &prefect-client
 services:
   scheduler:
     <<: *censussyn
+    build: {context: .., dockerfile: deploy/Dockerfile}
+    pull_policy: build
     command: dask scheduler --host 0.0.0.0 --protocol tls --no-dashboard
     volumes:
       - ${CENSUSSYN_TLS}:/run/tls:ro
@@ -30,6 +33,7 @@ services:
     <<: *confidential
     command: dask worker tls://scheduler:8786 --nthreads 1 --memory-limit 0 --no-dashboard
     deploy: {replicas: 2}
+    depends_on: [scheduler]
     networks: [dask]
 
   prefect:
@@ -38,6 +42,9 @@ services:
     environment:
       PREFECT_HOME: /state
       PREFECT_SERVER_API_AUTH_STRING: ${PREFECT_AUTH}
+      PREFECT_SERVER_CORS_ALLOWED_ORIGINS: http://127.0.0.1:4200,http://localhost:4200
+      # The server copies its pages when it starts, by default into its package, which belongs to root.
+      PREFECT_SERVER_UI_STATIC_DIRECTORY: /state/ui
       PREFECT_UI_API_URL: http://127.0.0.1:4200/api
     healthcheck:
       test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:4200/api/health')"]
@@ -45,6 +52,7 @@ services:
       retries: 30
     ports: ["127.0.0.1:4200:4200"]
     volumes: [prefect:/state]
+    depends_on: [scheduler]  # for the image
     networks: [prefect]
 
   runner:

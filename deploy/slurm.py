@@ -12,6 +12,8 @@ import censussyn
 def make_cluster(options: argparse.Namespace) -> SLURMCluster:
     private = Path.home() / ".cache" / "censussyn"
     private.mkdir(mode=0o700, parents=True, exist_ok=True)
+    # The scheduler takes the workers' interface only if it has no "host" at all, not even None.
+    host = {"host": options.host} if options.host else {}
     return SLURMCluster(
         queue=options.partition,
         cores=options.cores,
@@ -28,7 +30,7 @@ def make_cluster(options: argparse.Namespace) -> SLURMCluster:
             "export DASK_DISTRIBUTED__WORKER__MEMORY__TARGET=False DASK_DISTRIBUTED__WORKER__MEMORY__SPILL=False",
         ],
         worker_extra_args=["--no-dashboard"],
-        scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0", "host": options.host},
+        scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0", **host},
     )
 
 

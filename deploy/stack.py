@@ -1,12 +1,18 @@
-"""Start or stop a Prefect server and worker, and a Dask scheduler with two workers, all on loopback."""
+"""Start or stop a Prefect server and worker, and a Dask scheduler with two workers, all on loopback.
+
+Set PREFECT_AUTH=user:password to have Prefect ask for a password.
+"""
 
 import argparse
+import base64
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
+import urllib.error
 import urllib.request
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,13 +24,15 @@ import psutil
 HOST = "127.0.0.1"
 POOL = "censussyn"
 DASK_WORKERS = 2
+_HERE = Path(__file__).absolute().parent
 _READY_SECONDS = 240
 _STOP_SECONDS = 10
 _PROFILE_HEADER = "# Written by `make up`, and removed by `make down`.\n"
 
 
 class Stack:
-    def __init__(self, workdir: Path, api_port: int, scheduler_port: int) -> None:
+    def __init__(self, workdir: Path, api_port: int, scheduler_port: int, auth: str | None) -> None:
+        self._auth = auth
         self.workdir, self.state = workdir, workdir / ".stack"
         self.api_port, self.scheduler_port = api_port, scheduler_port
         self.api, self.scheduler = f"http://{HOST}:{api_port}/api", f"tcp://{HOST}:{scheduler_port}"
@@ -35,18 +43,29 @@ class Stack:
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}",
             "PREFECT_HOME": str(self.state / "prefect"),
             "PREFECT_API_URL": self.api,
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(self.state / "ui"),
             "PREFECT_WORKER_QUERY_SECONDS": "1",
             "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
             "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
             "DO_NOT_TRACK": "1",
             "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": "None",
+            # Dask's usual pages show tasks and their errors to whoever asks.
+            "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "['distributed.http.health']",
+            "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "['distributed.http.health']",
             "NO_PROXY": ",".join(filter(None, [HOST, os.environ.get("NO_PROXY")])),
             "CENSUSSYN_SCHEDULER": self.scheduler,
             "CENSUSSYN_WORKDIR": str(workdir),
         }
+        if auth:
+            self._environment |= {"PREFECT_SERVER_API_AUTH_STRING": auth, "PREFECT_API_AUTH_STRING": auth}
 
     def up(self) -> None:
+        # Prefect's comparison of passwords fails on anything but ASCII.
+        if self._auth is not None and not re.fullmatch(r"[ -~]+:[ -~]+", self._auth):
+            raise SystemExit("PREFECT_AUTH must be user:password, in ASCII. Unset it for no password.")
         if self._recorded() and len(self._alive()) == len(self._recorded()):
+            if self._auth and not self._has_password():
+                raise SystemExit("The stack is already up, but not with this password. Run `make down` first.")
             print("The stack is already up.")
             return
         self.down()
@@ -60,25 +79,27 @@ class Stack:
             self.down()
             raise
         if not self._profile.exists():
-            self._profile.write_text(f'{_PROFILE_HEADER}[api]\nurl = "{self.api}"\n')
+            self._profile.touch(mode=0o600)
+            password = f"auth_string = {json.dumps(self._auth)}\n" if self._auth else ""
+            self._profile.write_text(f'{_PROFILE_HEADER}[api]\nurl = "{self.api}"\n{password}')
         print(f"Prefect: http://{HOST}:{self.api_port}\nDask:    {self.scheduler}\nLogs:    {self.state}")
-        print(f"From another folder, first: export PREFECT_API_URL={self.api}")
+        also = " PREFECT_API_AUTH_STRING=user:password" if self._auth else ""
+        print(f"From another folder, first: export PREFECT_API_URL={self.api}{also}")
 
     def _start_all(self) -> None:
         quiet = ["--host", HOST, "--no-dashboard", "--dashboard-address", f"{HOST}:0"]
-        self._start("server", "prefect", "server", "start", "--host", HOST, "--port", str(self.api_port))
-        self._start("scheduler", "dask", "scheduler", "--port", str(self.scheduler_port), *quiet)
+        self._start("server", str(_HERE / "local_server.py"), str(self.api_port))
+        self._start("scheduler", "-m", "dask", "scheduler", "--port", str(self.scheduler_port), *quiet)
         sizes = ["--nworkers", str(DASK_WORKERS), "--nthreads", "1", "--local-directory", str(self.state / "dask")]
-        self._start("dask-workers", "dask", "worker", self.scheduler, *sizes, *quiet)
+        self._start("dask-workers", "-m", "dask", "worker", self.scheduler, *sizes, *quiet)
         self._wait("the Prefect server", lambda: self._ask("health"))
 
         # A worker makes its pool. `prefect work-pool create` would have the server contact GitHub.
-        self._start(
-            "worker", "prefect", "worker", "start", "--pool", POOL, "--type", "process", "--install-policy", "never"
-        )
+        pool = ["--pool", POOL, "--type", "process", "--install-policy", "never"]
+        self._start("worker", "-m", "prefect", "worker", "start", *pool)
         self._wait("the Prefect worker", lambda: self._ask(f"work_pools/{POOL}")["status"] == "READY")
-        file = Path(__file__).absolute().with_name("prefect.yaml")
-        self._launch("deploy", "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", str(file)).wait()
+        file = _HERE / "prefect.yaml"
+        self._launch("deploy", "-m", "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", str(file)).wait()
         for flow in ("census-release", "release-query", "table-audit"):
             self._wait(f"the deployment of {flow}", partial(self._ask, f"deployments/name/{flow}/cluster"), 10)
 
@@ -106,7 +127,7 @@ class Stack:
     def _launch(self, name: str, *command: str) -> subprocess.Popen[bytes]:
         with (self.state / f"{name}.log").open("wb") as log:
             return subprocess.Popen(
-                [sys.executable, "-m", *command],
+                [sys.executable, *command],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=subprocess.STDOUT,
@@ -134,8 +155,24 @@ class Stack:
                     alive.append(process)
         return alive
 
-    def _ask(self, route: str) -> dict[str, object]:
+    def _has_password(self) -> bool:
+        """Whether the running server takes our password, and turns away a request without it."""
+        if not any(c.laddr.port == self.api_port for process in self._alive() for c in process.net_connections()):
+            return False
+
+        def accepts(signed: bool) -> bool:
+            try:
+                self._ask(f"work_pools/{POOL}", signed)
+            except urllib.error.URLError:
+                return False
+            return True
+
+        return accepts(signed=True) and not accepts(signed=False)
+
+    def _ask(self, route: str, signed: bool = True) -> dict[str, object]:
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        if self._auth and signed:
+            direct.addheaders = [("Authorization", f"Basic {base64.b64encode(self._auth.encode()).decode()}")]
         with direct.open(f"{self.api}/{route}", timeout=10) as response:
             return json.load(response)
 
@@ -177,7 +214,8 @@ def main() -> None:
     parser.add_argument("--api-port", type=int, default=4200)
     parser.add_argument("--scheduler-port", type=int, default=8786)
     options = parser.parse_args()
-    getattr(Stack(options.workdir.absolute(), options.api_port, options.scheduler_port), options.action)()
+    stack = Stack(options.workdir.absolute(), options.api_port, options.scheduler_port, os.environ.get("PREFECT_AUTH"))
+    getattr(stack, options.action)()
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ spec:
         - name: tls
           secret: {secretName: censussyn-tls, defaultMode: 0440}
 ---
-# Only the cluster's own pods and the Prefect worker may reach it.
+# Only the cluster's own pods, the Prefect worker and the Dask operator may reach it.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -67,3 +67,10 @@ spec:
             matchLabels: {dask.org/cluster-name: censussyn}
         - podSelector:
             matchLabels: {app: censussyn-prefect-worker}
+    # The operator calls the scheduler before it removes workers, and gets no further if the call goes unanswered.
+    - from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: dask-operator}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: dask-kubernetes-operator}
+      ports: [{port: 8786}, {port: 8787}]

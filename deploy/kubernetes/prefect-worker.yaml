@@ -1,4 +1,5 @@
-# Runs the flows, each as a client of the Dask cluster. Specifications are mounted at /work.
+# Runs the flows, each as a client of the Dask cluster. A secret's folder is read-only, so the specifications
+# are linked into /work, where relative paths start and flows may write.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -19,6 +20,7 @@ spec:
             - sh
             - -c
             - >-
+              ln -sf /run/specifications/* /work &&
               prefect worker start --pool censussyn --type process --install-policy never --run-once &&
               prefect --no-prompt deploy --all --prefect-file /etc/censussyn/prefect.yaml &&
               exec prefect worker start --pool censussyn --type process --install-policy never
@@ -32,10 +34,13 @@ spec:
             limits: {memory: 2Gi}
           volumeMounts:
             - {name: tls, mountPath: /run/tls, readOnly: true}
-            - {name: specifications, mountPath: /work, readOnly: true}
+            - {name: specifications, mountPath: /run/specifications, readOnly: true}
+            - {name: work, mountPath: /work}
       securityContext: {runAsNonRoot: true, fsGroup: 1000}
       volumes:
         - name: tls
           secret: {secretName: censussyn-tls, defaultMode: 0440}
         - name: specifications
           secret: {secretName: censussyn-specifications, defaultMode: 0440}
+        - name: work
+          emptyDir: {}

@@ -6,7 +6,10 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import tomllib
+from contextlib import contextmanager
 
+import httpx
 import pandas as pd
 import psutil
 import pytest
@@ -24,20 +27,35 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.fixture(scope="module")
-def stack(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stack")
+def manage(folder, *arguments, auth=None):
+    environment = {key: value for key, value in os.environ.items() if key != "PREFECT_AUTH"}
     script = [sys.executable, ROOT / "deploy" / "stack.py", "--workdir", folder]
+    return subprocess.run([*script, *arguments], env=environment | ({"PREFECT_AUTH": auth} if auth else {})).returncode
+
+
+@contextmanager
+def running(folder, auth=None):
     try:
-        subprocess.run([*script, "up", f"--api-port={free_port()}", f"--scheduler-port={free_port()}"], check=True)
+        assert manage(folder, "up", f"--api-port={free_port()}", f"--scheduler-port={free_port()}", auth=auth) == 0
         leaders = [psutil.Process(pid) for pid, _ in json.loads((folder / ".stack" / "processes.json").read_text())]
         processes = [*leaders, *(child for leader in leaders for child in leader.children(recursive=True))]
         listening = [c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"]
         assert set(listening) == {"127.0.0.1"}
         yield folder
     finally:
-        subprocess.run([*script, "down"], check=True)
+        assert manage(folder, "down") == 0
     assert not [process for process in processes if process.is_running() and process.status() != "zombie"]
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    with running(tmp_path_factory.mktemp("stack")) as folder:
+        yield folder
+
+
+def browser(stack):
+    api = tomllib.loads((stack / "prefect.toml").read_text())["api"]["url"]
+    return httpx.Client(base_url=api.removesuffix("/api"), trust_env=False, follow_redirects=True, timeout=60)
 
 
 def deployment_run(stack, name, **parameters):
@@ -105,3 +123,28 @@ def test_the_audit_gives_the_commands_cells_and_keeps_no_figure(stack):
     kept = all_that_was_kept(stack)
     assert "audit-counts" in kept
     assert str(pd.read_csv(stack / "audited/cells.csv").estimate[0])[:9] not in kept
+
+
+def test_only_the_servers_own_pages_may_use_it(stack):
+    with browser(stack) as client:
+        assert "<html" in client.get("/", headers={"accept": "text/html"}).text
+        own = {"origin": f"http://127.0.0.1:{client.base_url.port}"}
+        assert client.get("/ui-settings").json()["api_url"] == f"{own['origin']}/api"
+        assert client.post("/api/deployments/count", headers=own).json() == 3
+        for headers in ({"origin": "https://elsewhere.example"}, {"host": "elsewhere.example"}):
+            assert client.post("/api/deployments/count", headers=headers).status_code == 403
+    assert manage(stack, "up", f"--api-port={client.base_url.port}", auth="user:too late") != 0
+
+
+def test_one_setting_locks_the_server_and_the_commands_still_work(tmp_path):
+    user, password = "agency", 'sesame "open" $1'
+    with running(tmp_path, f"{user}:{password}"), browser(tmp_path) as client:
+        assert client.post("/api/deployments/count").status_code == 401
+        assert client.post("/api/deployments/count", auth=(user, password)).json() == 3
+        assert (tmp_path / "prefect.toml").stat().st_mode & 0o077 == 0
+        assert deployment_run(tmp_path, "table-audit", tables=TABLE_1, out="audited", iterations=400) == 0
+        assert "sesame" not in all_that_was_kept(tmp_path)
+        again = ["up", f"--api-port={client.base_url.port}"]
+        assert manage(tmp_path, *again, auth=f"{user}:{password}") == 0
+        assert manage(tmp_path, *again, auth=f"{user}:another") != 0
+    assert not (tmp_path / "prefect.toml").exists()
