@@ -13,7 +13,7 @@ from censussyn.inference.rules import RULES
 from censussyn.io import chunks
 from censussyn.io.contained import COPY_AGAIN, is_plain
 from censussyn.io.paths import AnyPath
-from censussyn.spec.columns import CATEGORICAL, ColumnType
+from censussyn.spec.columns import CATEGORICAL, WHOLE, ColumnType
 
 COPY_DIMENSIONS = ("l", "i", "j")
 _MAX_BLOCKS = _MAX_COPIES = 1 << 20
@@ -124,6 +124,9 @@ class _ReleaseAttributes(_StoreAttributes):
         _require(self.design in RULES, "its combining rule is unknown")
         count = self.blocks * sum(self.m1 if len(array.shape) > 1 else 1 for array in arrays.values())
         _require(count <= _MAX_RELEASE_CHUNKS, "there are too many chunks")
+        for name, array in arrays.items():
+            is_whole = array.attributes.type in WHOLE and not array.attributes.partial
+            _require(not is_whole or array.data_type != "float64", f"{name!r} is not stored as whole numbers")
         design = {"_stratum": "category", "_weight": "number", "_cluster": "integer"}
         for name, wanted in design.items():
             if name != "_cluster" or name in arrays or self.block_lengths:
