@@ -36,9 +36,16 @@ CSPRO = """[Dictionary] RecordTypeStart=0 RecordTypeLen=0 [Level] [IdItems] [Ite
 [Record] Name=PERSON RecordTypeValue='' [Item] Name=AGE Start=5 Len=2""".replace(" ", "\n")
 
 
+class ExactServer(S3Server):
+    def _answer(self, request, respond):
+        body = super()._answer(request, respond)
+        # A body after HEAD can make the client report a broken connection in place of the refusal.
+        return [] if request["REQUEST_METHOD"] == "HEAD" else body
+
+
 @pytest.fixture(scope="module")
 def running():
-    server = S3Server()
+    server = ExactServer()
     with pytest.MonkeyPatch.context() as patch:
         nothing = dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], os.devnull)
         for name, value in (server.environment | nothing).items():

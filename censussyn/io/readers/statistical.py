@@ -1,11 +1,12 @@
 """Reading Stata, SPSS and SAS files in chunks, with their value labels and missing codes."""
 
+import io
 import re
 import string
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -122,7 +123,7 @@ class StatisticalFile:
 
         try:
             with catalog.open() as stream:
-                return pyreadstat.read_sas7bcat(stream, encoding=self._encoding)[1].value_labels
+                return pyreadstat.read_sas7bcat(cast(io.BufferedIOBase, stream), encoding=self._encoding)[1].value_labels
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError):
             raise InputError(f"input.codebook: {catalog} is not a SAS format catalog.") from None
 
