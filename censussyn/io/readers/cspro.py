@@ -62,8 +62,8 @@ class _DictionaryItem(_LabelledPart):
     name: str
     content_type: str = "numeric"
     start: int | None = Field(default=None, ge=1)
-    length: int = Field(default=1, ge=0)
-    decimals: int = Field(default=0, ge=0)
+    length: int = Field(default=1, ge=0, le=99_999)
+    decimals: int = Field(default=0, ge=0, le=99)
     subitem: bool = False
     subitem_offset: int = Field(default=0, ge=0)
     occurrences: _Occurrences = _Occurrences()
@@ -112,7 +112,7 @@ def cspro_layout(codebook: InputFile, content: bytes, wanted: Collection[str]) -
         return _layout(dictionary, wanted)
     except InputError:
         raise
-    except (ValueError, LookupError, RecursionError):
+    except (ValueError, LookupError, OverflowError, RecursionError):
         raise InputError(f"{codebook} is not a CSPro dictionary of version 7 or 8, or is damaged.") from None
 
 
