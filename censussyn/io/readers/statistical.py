@@ -123,7 +123,8 @@ class StatisticalFile:
 
         try:
             with catalog.open() as stream:
-                return pyreadstat.read_sas7bcat(cast(io.BufferedIOBase, stream), encoding=self._encoding)[1].value_labels
+                _, described = pyreadstat.read_sas7bcat(cast(io.BufferedIOBase, stream), encoding=self._encoding)
+            return described.value_labels
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError):
             raise InputError(f"input.codebook: {catalog} is not a SAS format catalog.") from None
 
