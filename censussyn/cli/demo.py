@@ -2,9 +2,9 @@
 
 import shlex
 from argparse import Namespace
-from pathlib import Path
 
 from censussyn.compute.reporting import Reporter
+from censussyn.io.paths import on_disk
 from censussyn.io.writers.tables import to_aligned
 from censussyn.pipeline.run import run_spec
 from censussyn.query.release import open_release
@@ -13,7 +13,7 @@ from censussyn.studies.demo import examples, write_files
 
 
 def demo(options: Namespace) -> None:
-    folder = Path(options.folder)
+    folder = on_disk(options.folder)
     truth, census, spec = write_files(folder, options.overwrite)
     print(f"Simulated a census of {len(truth):,} people in {census}, and wrote {spec}.", flush=True)
     run_spec(*valid_spec(spec), folder, overwrite=options.overwrite, reporter=Reporter.for_command())

@@ -2,13 +2,13 @@
 
 import shlex
 from argparse import Namespace
-from pathlib import Path
 
+from censussyn.io.paths import on_disk
 from censussyn.studies.national.writing import CENSUS, SPEC, TRUTH, write_census
 
 
 def simulate_census(options: Namespace) -> None:
-    folder = Path(options.folder)
+    folder = on_disk(options.folder)
     write_census(folder, options.records, options.seed, options.overwrite)
     print(f"Simulated a census of {options.records:,} people in {folder / CENSUS}.")
     print(f"Its values before the gaps are in {folder / TRUTH}.")

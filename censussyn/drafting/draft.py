@@ -14,6 +14,7 @@ from censussyn.drafting.determination import determining_columns
 from censussyn.drafting.guesses import Guess, guess_column, looks_like_a_record
 from censussyn.drafting.universes import find_adults_answers, find_universes
 from censussyn.errors import InputError
+from censussyn.io.paths import on_disk
 from censussyn.io.readers.delimited import DelimitedText
 from censussyn.io.readers.formats import open_sources
 from censussyn.io.readers.protocol import RaggedRow, Reader, roles_of
@@ -117,7 +118,7 @@ def init(
     >>> draft["columns"]["region"], draft["columns"]["age"]
     ('category', 'integer')
     """
-    if out is not None and Path(out).exists() and not overwrite:
+    if out is not None and on_disk(out).exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
     options: dict[str, object] = {
         "path": os.fspath(data),

@@ -74,6 +74,13 @@ def destination(location: "str | os.PathLike[str] | UPath") -> AnyPath:
     return place
 
 
+def on_disk(location: str | os.PathLike[str]) -> Path:
+    """For what is written only locally. `Path` would take a URL for a folder named `s3:`."""
+    if "://" in str(location):
+        raise InputError(f"This can be written only to a local disk, and {location} is a URL.")
+    return Path(location)
+
+
 def read(place: AnyPath, start: int = 0, stop: int | None = None) -> bytes:
     """A file's bytes from `start` to `stop`. Raises `FileNotFoundError` if there is no such file."""
     with trying("read", place):

@@ -1,34 +1,22 @@
 """A model that also offers the column's overall distribution, for records whose rules it can't meet."""
 
-from copy import copy
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.composite import AroundOneModel
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.randomness import Stream
 
 _RECORDS = 5_000
 
 
-class WithMarginal:
+class WithMarginal(AroundOneModel):
     def __init__(self, marginal: Method, method: Method, target: Target, subsample: Rows) -> None:
         self._model = method(target, subsample)
         some = subsample.take(np.arange(0, len(subsample), max(1, len(subsample) // _RECORDS)))
         overall = marginal(target, some)
         self._marginal = overall.finish(overall.summarize(some, np.ones(len(some), dtype=bool)), None)
-
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
-        return self._model.summarize(rows, keep)
-
-    def merge(self, first: Statistics, second: Statistics) -> Statistics:
-        return self._model.merge(first, second)
-
-    def refined(self, summary: Statistics) -> Self:
-        better = copy(self)
-        better._model = refined(self._model, summary)
-        return better
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "SamplerWithMarginal":
         return SamplerWithMarginal(self._model.finish(summary, posterior), self._marginal)

@@ -4,13 +4,12 @@ Rejecting a plain model's draws would give its truncated distribution, and not t
 fix is deduced. Otherwise one model says whether it is on a limit, and another where it lies between them.
 """
 
-from copy import copy
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.composite import AroundSeveralModels
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -19,7 +18,7 @@ _TRIES = 8
 _MIN_RECORDS = 30
 
 
-class Limited:
+class Limited(AroundSeveralModels):
     def __init__(self, where: Method, inside: Method, target: Target, subsample: Rows) -> None:
         assert target.limits is not None
         self._at, self._limits = target.position, target.limits
@@ -41,18 +40,6 @@ class Limited:
         free = np.flatnonzero((low != high) | self._everyone[0])
         between = np.flatnonzero(((places == _INSIDE) & (low != high)) | self._everyone[1])
         return [(rows.with_column(self._at, places.astype(float)).take(free), free), (rows.take(between), between)]
-
-    def summarize(self, rows: Rows, keep: np.ndarray) -> list[Statistics]:
-        parts = zip(self._models, self._parts(rows), strict=True)
-        return [model.summarize(its, keep[which]) for model, (its, which) in parts]
-
-    def merge(self, first: list[Statistics], second: list[Statistics]) -> list[Statistics]:
-        return [model.merge(*pair) for model, *pair in zip(self._models, first, second, strict=True)]
-
-    def refined(self, summary: list[Statistics]) -> Self:
-        better = copy(self)
-        better._models = refined(self._models[0], summary[0]), refined(self._models[1], summary[1])
-        return better
 
     def finish(self, summary: list[Statistics], posterior: np.random.Generator | None) -> "LimitedSampler":
         where, inside = (model.finish(its, posterior) for model, its in zip(self._models, summary, strict=True))

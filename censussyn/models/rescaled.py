@@ -6,15 +6,14 @@ does better.
 """
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
 
 import numpy as np
 
+from censussyn.models.composite import AroundSeveralModels
 from censussyn.models.grid import Grid
-from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target
 from censussyn.models.regression.normal import Normal
 from censussyn.models.transformed import Transformed
 from censussyn.models.tree.cart import Cart
@@ -159,7 +158,7 @@ def _losses(model: Model, target: Target, known: Rows, tried: Rows) -> np.ndarra
     return losses
 
 
-class Rescaled:
+class Rescaled(AroundSeveralModels):
     """One model on the scale, and one on the number's own for the records to which the scale does not apply."""
 
     def __init__(
@@ -180,18 +179,6 @@ class Rescaled:
         applies = self._scale.applies(rows)
         others = ~applies | self._few_others
         return [(self._scale.forward(rows.take(applies), self._at), applies), (rows.take(others), others)]
-
-    def summarize(self, rows: Rows, keep: np.ndarray) -> list[Statistics]:
-        parts = zip(self._models, self._parts(rows), strict=True)
-        return [model.summarize(its, keep[which]) for model, (its, which) in parts]
-
-    def merge(self, first: list[Statistics], second: list[Statistics]) -> list[Statistics]:
-        return [model.merge(*pair) for model, *pair in zip(self._models, first, second, strict=True)]
-
-    def refined(self, summary: list[Statistics]) -> Self:
-        better = copy(self)
-        better._models = refined(self._models[0], summary[0]), refined(self._models[1], summary[1])
-        return better
 
     def finish(self, summary: list[Statistics], posterior: np.random.Generator | None) -> "RescaledSampler":
         scaled, plain = (model.finish(its, posterior) for model, its in zip(self._models, summary, strict=True))

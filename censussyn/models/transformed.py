@@ -1,15 +1,14 @@
 """Modelling a number on another scale: the logarithm of one more than it, or its normal score."""
 
 import math
-from copy import copy
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
 
+from censussyn.models.composite import AroundOneModel
 from censussyn.models.grid import Grid
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.models.smoothing import Smoother
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -62,7 +61,7 @@ class _NormalScores:
         return np.where(_is_donated(values, nearest), nearest, knots)
 
 
-class Transformed:
+class Transformed(AroundOneModel):
     def __init__(self, transform: str, method: Method, target: Target, subsample: Rows) -> None:
         self._at = target.position
         values = subsample.column(self._at)
@@ -72,21 +71,10 @@ class Transformed:
         scaled = replace(
             target.with_column(Column(target.column.name, "number")), smooth=False, low=-math.inf, high=math.inf
         )
-        self._model = method(scaled, self._scaled(subsample))
+        self._model = method(scaled, self._prepared(subsample))
 
-    def _scaled(self, rows: Rows) -> Rows:
+    def _prepared(self, rows: Rows) -> Rows:
         return rows.with_column(self._at, self._scale.forward(rows.column(self._at)))
-
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
-        return self._model.summarize(self._scaled(rows), keep)
-
-    def merge(self, first: Statistics, second: Statistics) -> Statistics:
-        return self._model.merge(first, second)
-
-    def refined(self, summary: Statistics) -> Self:
-        better = copy(self)
-        better._model = refined(self._model, summary)
-        return better
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "TransformedSampler":
         return TransformedSampler(self._model.finish(summary, posterior), self._scale, self._smoother)

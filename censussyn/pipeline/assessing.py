@@ -4,7 +4,6 @@ import json
 import os
 import uuid
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask.delayed import Delayed
@@ -14,13 +13,13 @@ from censussyn.assessment.result import Assessment, store_assessment
 from censussyn.compute.executor import Executor, connect
 from censussyn.compute.graphs import Compute, broadcast
 from censussyn.compute.reporting import Reporter
-from censussyn.errors import InputError, Stopped
+from censussyn.errors import InputError
 from censussyn.ingest.census import Census
 from censussyn.ingest.findings import Findings
 from censussyn.io import paths
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
-from censussyn.pipeline.output import WAITING
+from censussyn.pipeline.output import WAITING, discard
 from censussyn.planning.plan import Plan, make_plan
 from censussyn.randomness import Stream
 from censussyn.spec.load import validate
@@ -166,5 +165,4 @@ def assess_run(
     try:
         return assess_release(given, plan, model_set, broadcast(fitted), files, working, compute, other)
     finally:
-        with suppress(Stopped):
-            paths.remove(working)
+        discard(working)

@@ -121,11 +121,11 @@ def claim(root: AnyPath, fingerprint: str, overwrite: bool) -> Iterator[Output]:
             # Mending the input changes the fingerprint, so this work could never be continued.
             with suppress(Stopped):
                 check_lock()
-                _discard(output.work)
+                discard(output.work)
             raise
 
 
-def _discard(work: AnyPath) -> None:
+def discard(work: AnyPath) -> None:
     try:
         paths.remove(work)
     except Stopped as error:

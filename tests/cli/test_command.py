@@ -79,3 +79,10 @@ def test_adult_becomes_a_release(tmp_path, usual_blocks):
     (row,) = cs.open_release(tmp_path).mean("age", where='sex == "Female"', level=0.99999).compute().itertuples()
     assert row.lower < 36.858 < row.upper
     assert row.std_error < 0.6
+
+
+@pytest.mark.parametrize("words", [["demo"], ["simulate-census", "--records", 1000], ["init", "census.csv", "-o"]])
+def test_a_url_is_not_taken_for_a_local_folder(words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, _, message = command(*words, "s3://bucket/folder")
+    assert (status, "is a URL" in message, list(tmp_path.iterdir())) == (2, True, [])

@@ -4,14 +4,13 @@ The category is drawn from this column's new value. Their relation is then wrong
 errs along those chances, which are curved in the predictors. As regressors in calibration, they leave none.
 """
 
-from copy import copy
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from numba import njit
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.composite import AroundOneModel
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
 from censussyn.models.regression.linear import Regressors, inverse_root
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -82,7 +81,7 @@ def _widened(values: np.ndarray, index: np.ndarray, scores: np.ndarray, ends: np
     return widened
 
 
-class WithLaterColumns:
+class WithLaterColumns(AroundOneModel):
     def __init__(self, method: Method, target: Target, subsample: Rows) -> None:
         self._chances = Chances.of(target, subsample)
         added = range(len(target.columns), len(target.columns) + self._chances.ends[-1])
@@ -90,16 +89,8 @@ class WithLaterColumns:
         wider = replace(target, columns=columns, predictors=(*target.predictors, *added), later=())
         self._model = method(wider, self._chances.added(subsample))
 
-    def summarize(self, rows: Rows, keep: np.ndarray) -> Statistics:
-        return self._model.summarize(self._chances.added(rows), keep)
-
-    def merge(self, first: Statistics, second: Statistics) -> Statistics:
-        return self._model.merge(first, second)
-
-    def refined(self, summary: Statistics) -> Self:
-        better = copy(self)
-        better._model = refined(self._model, summary)
-        return better
+    def _prepared(self, rows: Rows) -> Rows:
+        return self._chances.added(rows)
 
     def finish(self, summary: Statistics, posterior: np.random.Generator | None) -> "WithLaterColumnsSampler":
         return WithLaterColumnsSampler(self._chances, self._model.finish(summary, posterior))
