@@ -3,6 +3,7 @@
 import os
 import random
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -80,8 +81,7 @@ def formula(text, file):
 
 
 def dialect(text, file):
-    with open(file.path, "wb") as stream:
-        stream.write(text.encode())
+    Path(file.path).write_bytes(text.encode())
     sniff(file, InputSpec(), ["age", "sex", "pay"], ["age", "pay"])
 
 
