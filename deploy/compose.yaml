@@ -18,6 +18,8 @@ x-prefect-client: &prefect-client
   PREFECT_API_URL: http://prefect:4200/api
   PREFECT_API_AUTH_STRING: ${PREFECT_AUTH:?as user:password}
   CENSUSSYN_SCHEDULER: tls://scheduler:8786
+  # Without it, a new container can't continue a run.
+  CENSUSSYN_KEY: ${CENSUSSYN_KEY:-}
 
 services:
   scheduler:

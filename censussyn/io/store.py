@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise, starmap
@@ -179,15 +180,26 @@ class Store:
         store = cls._of(path, attributes, arrays)
         return store._held_to_list(texts) if kind == "release" and against_list else store
 
+    @property
+    def had_a_list(self) -> bool:
+        """Whether it was published with a list of checksums, which may since have been lost."""
+        return not self.details.keys().isdisjoint(_SINCE_THE_LIST)
+
     def _held_to_list(self, texts: Mapping[str, bytes]) -> "Store":
         """With the digests that its chunks must have. Raises unless the metadata's `texts` have theirs."""
         folder, prefix = self.path.parent, f"{self.path.name}/"
         # A list that is there counts, whatever the store says.
-        found = contained.read_list(folder, required=not self.details.keys().isdisjoint(_SINCE_THE_LIST))
-        if found is None:
-            return self
-        listed = found[0]
+        found = contained.read_list(folder, required=False)
+        listed = found[0] if found else {}
         digests = {name.removeprefix(prefix): digest for name, digest in listed.items() if name.startswith(prefix)}
+        if not digests:
+            if self.had_a_list:
+                warnings.warn(
+                    f"{self.path} is not in a {contained.LIST} beside it, so changes to its files would go unnoticed. "
+                    "Copy the release's whole folder from its source.",
+                    stacklevel=2,
+                )
+            return self
         if digests.keys() != set(self.files):
             raise contained.foreign_list(folder)
         if changed := [name for name, text in texts.items() if hashlib.sha256(text).hexdigest() != digests[name]]:

@@ -41,12 +41,12 @@ def write_list(store: Store, others: Sequence[str], compute: Compute) -> None:
 def verify(store: Store, compute: Compute) -> str | None:
     """Raises `InputError` with each file at fault. Returns the digest of the list, if the store has one."""
     folder = store.path.parent
-    found = read_list(folder, required=True) if store.digests else None
+    found = read_list(folder, required=True) if store.digests or store.had_a_list else None
     if found is None:
         raise_faults(folder, _check_files(folder, sorted(_files_of(store)), compute).faults)
         return None
     listed, digest = found
-    if any(listed.get(f"{store.path.name}/{name}") != opened for name, opened in store.digests.items()):
+    if not store.digests or any(listed.get(f"{store.path.name}/{name}") != opened for name, opened in store.digests.items()):
         raise foreign_list(folder)
     raise_faults(folder, _check_files(folder, sorted(listed), compute).faults_against(listed, folder))
     return digest

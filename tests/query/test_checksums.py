@@ -42,11 +42,22 @@ def test_every_fault_is_named(release):
     assert "seed is not part of the release" in message
 
 
-@pytest.mark.parametrize("text", [None, "", "nonsense\n"])
-def test_a_lost_list_is_no_pass(release, text):
-    (release / "SHA256SUMS").unlink() if text is None else (release / "SHA256SUMS").write_text(text)
+@pytest.mark.parametrize("text", ["", "nonsense\n"])
+def test_a_damaged_list_is_refused(release, text):
+    (release / "SHA256SUMS").write_text(text)
     with pytest.raises(cs.InputError, match="SHA256SUMS is"):
-        cs.open_release(release).verify()
+        cs.open_release(release)
+
+
+@pytest.mark.parametrize("place", ["../alone.zarr", "renamed.zarr"])
+def test_a_store_parted_from_its_list_answers_with_a_warning_and_is_no_pass(release, place):
+    mean = cs.open_release(release).mean("income").compute()["estimate"].to_list()
+    moved = (release / "sample.zarr").rename((release / place).resolve())
+    with pytest.warns(UserWarning, match="changes to its files would go unnoticed"):
+        opened = cs.open_release(moved)
+    assert opened.mean("income").compute()["estimate"].to_list() == mean
+    with pytest.raises(cs.InputError, match="SHA256SUMS is"):
+        opened.verify()
 
 
 def test_populations_and_a_release_without_a_list_have_their_chunks_checked(tmp_path):
