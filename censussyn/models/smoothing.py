@@ -66,7 +66,9 @@ class Smoother:
         high = above.min() - step if len(above) else column.high
         self._grid = grid = Grid.of(column, values).within(low, high)
         # Where zero means none, or losses are rare, a small gain must not become one.
-        self._keeps_sign = bool(0 in spikes or (values < 0).mean() < _RARE_LOSSES)
+        # A zero that is merely the least value, as of an age, must get as many draws as it gives.
+        starts_at_zero = distinct[0] == column.low == 0
+        self._keeps_sign = bool(0 in spikes or (not starts_at_zero and (values < 0).mean() < _RARE_LOSSES))
         self._exact = exact = np.union1d(spikes, distinct[counts >= _MIN_COMMON])
         if len(grid.steps):
             levels, shared_ends = grid.roundness(exact), distinct[[0, -1]][counts[[0, -1]] >= _MIN_AT_AN_END]

@@ -152,16 +152,23 @@ def test_a_body_s_weight_and_a_reused_serial_make_no_design(tmp_path, random):
     assert list(draft["columns"]) == ["year", "height", "weight"]
 
 
-@pytest.mark.parametrize(
-    ("spelling", "days", "expected", "doubted"),
-    [("%Y-%m-%d", 28, None, False), ("%m/%d/%Y", 28, "%m/%d/%Y", False), ("%d.%m.%Y", 12, None, True)],
-)
-def test_dates_in_text(tmp_path, random, spelling, days, expected, doubted):
-    parts = {"year": (1930, 2020), "month": (1, 13), "day": (1, days + 1)}
+def births(random, spelling, last_day):
+    parts = {"year": (1930, 2020), "month": (1, 13), "day": (1, last_day + 1)}
     born = pd.to_datetime({part: random.integers(*limits, 200) for part, limits in parts.items()})
-    draft = drafted(tmp_path / "d.csv", pd.DataFrame({"born": born.dt.strftime(spelling), "sex": ["F", "M"] * 100}))
+    return pd.DataFrame({"born": born.dt.strftime(spelling), "sex": ["F", "M"] * 100})
+
+
+@pytest.mark.parametrize(("spelling", "expected"), [("%Y-%m-%d", None), ("%m/%d/%Y", "%m/%d/%Y")])
+def test_dates_in_text(tmp_path, random, spelling, expected):
+    draft = drafted(tmp_path / "d.csv", births(random, spelling, 28))
     assert (draft["columns"]["born"]["type"], draft["columns"]["born"].get("format")) == ("date", expected)
-    assert ("SET THE FORMAT" in draft["text"]) == doubted
+    assert "SET THE FORMAT" not in draft["text"]
+
+
+def test_dates_that_hide_which_is_the_day_stop_until_a_format_is_set(tmp_path, random):
+    with pytest.raises(cs.InputError, match="day and month can't be told apart"):
+        drafted(tmp_path / "d.csv", births(random, "%d.%m.%Y", 12))
+    assert "SET THE FORMAT" in (tmp_path / "d.toml").read_text()
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav", "parquet"])

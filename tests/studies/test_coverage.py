@@ -61,6 +61,8 @@ def refit_in_step_2(patch):
     def with_its_own(fitted, i):
         return replace(fitted, imputation=fitted.traces["each"][i]) if "each" in fitted.traces else fitted
 
+    # The traces carry the extra models, so they can't be judged for mixing.
+    patch.setattr("censussyn.pipeline.stages.unmixed_columns", lambda *_, **__: [])
     patch.setattr(step1_parameters, "_draw_from_posterior", with_one_for_each_i)
     patch.setattr(
         copies,

@@ -81,8 +81,8 @@ def test_models_learn_from_every_record_though_pilots_and_reservoirs_are_small(t
     monkeypatch.setattr(subsamples, "_MIN_OBSERVED", 200)
     monkeypatch.setattr(model_set, "DONORS", (500, 500))
     census = people(6_000)
-    spec = spec_for(tmp_path, census, synthesize={"columns": ["income"], "m3": 12}, impute={"m1": 2, "m2": 2})
+    spec = spec_for(tmp_path, census, synthesize={"columns": ["income"], "m3": 48}, impute={"m1": 2, "m2": 2})
     release_of(spec, tmp_path / "out")
     means = stored(tmp_path / "out", POPULATIONS).income.mean(["j", "record"])
-    # Twelve copies' own noise is sd / 268. A mean of 500 donors would be off by sd / 22.
+    # The 48 copies' own noise is sd / 537. A mean of 500 donors would be off by sd / 22.
     assert np.abs(means - census.income.mean()).max() < census.income.std() / 80
