@@ -1,14 +1,15 @@
 """Estimates and variances computed elsewhere, read from tables, nested lists or fitted models into arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError
+from censussyn.inference.fitted_results import df_of, outcomes_of, parameters_of
 from censussyn.inference.rules import CENSUS_RULES
 from censussyn.spec.columns import label_of
 
@@ -31,20 +32,14 @@ class Answer:
     estimates: np.ndarray
     variances: np.ndarray
     df: float | None = None
+    outcomes: tuple[str, ...] = ()
+    """Of a multinomial model, with the reference first. Its terms begin with their equation's number."""
 
     @classmethod
     def of(cls, result: object) -> "Answer":
         """From a fitted statsmodels result, or from a pair of estimates and variances."""
         if hasattr(result, "params") and hasattr(result, "cov_params"):
-            names = getattr(getattr(result, "model", None), "exog_names", None)
-            params = result.params
-            if isinstance(params, pd.DataFrame):  # a multinomial model has a column for each outcome
-                params = pd.Series({f"{a}: {b}": value for (a, b), value in params.T.stack().items()})
-                return cls.of((params, np.asarray(result.cov_params())))
-            if not isinstance(params, pd.Series) and names and len(names) == len(params):
-                params = pd.Series(params, names)
-            pair = cls.of((params, result.cov_params()))
-            return cls(pair.terms, pair.estimates, pair.variances, getattr(result, "df_resid", None))
+            return replace(cls.of(parameters_of(result)), df=df_of(result), outcomes=outcomes_of(result))
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise InputError(
                 "An estimator must return a fitted statsmodels result, or the pair (estimates, variances)."
@@ -68,6 +63,22 @@ class Answer:
         return cls(terms, estimates, variances)
 
 
+def _numbered_alike(answers: Sequence[Answer]) -> Sequence[Answer]:
+    """So that an equation's number means one outcome in all copies, though some copies lack an outcome."""
+    if len({answer.outcomes for answer in answers}) == 1:
+        return answers
+    if len({answer.outcomes[:1] for answer in answers}) > 1:
+        raise InputError("The copies' multinomial fits have different reference outcomes. Put a common one first.")
+    fullest_first = sorted((answer.outcomes[1:] for answer in answers), key=len, reverse=True)
+    numbers = {outcome: k for k, outcome in enumerate(dict.fromkeys(chain(*fullest_first)))}
+
+    def renumbered(term: str, outcomes: Sequence[str]) -> str:
+        equation, name = term.split(": ", 1)
+        return f"{numbers[outcomes[int(equation) + 1]]}: {name}"
+
+    return [replace(one, terms=[renumbered(term, one.outcomes) for term in one.terms]) for one in answers]
+
+
 @dataclass(frozen=True, repr=False)
 class Answers:
     """The estimates and variances of all copies, with NaN where a copy lacks a term."""
@@ -83,6 +94,7 @@ class Answers:
 
     @classmethod
     def stack(cls, answers: Sequence[Answer], shape: Shape) -> "Answers":
+        answers = _numbered_alike(answers)
         positions = {term: k for k, term in enumerate(dict.fromkeys(t for answer in answers for t in answer.terms))}
         size, full = len(positions), all(answer.variances.ndim == 2 or len(answer.terms) == 1 for answer in answers)
         estimates, variances = np.full((2, len(answers), size), np.nan)

@@ -46,7 +46,8 @@ def verify(store: Store, compute: Compute) -> str | None:
         raise_faults(folder, _check_files(folder, sorted(_files_of(store)), compute).faults)
         return None
     listed, digest = found
-    if not store.digests or any(listed.get(f"{store.path.name}/{name}") != opened for name, opened in store.digests.items()):
+    as_opened = all(listed.get(f"{store.path.name}/{name}") == opened for name, opened in store.digests.items())
+    if not (store.digests and as_opened):
         raise foreign_list(folder)
     raise_faults(folder, _check_files(folder, sorted(listed), compute).faults_against(listed, folder))
     return digest
