@@ -60,7 +60,7 @@ def identity(path):
 
 @pytest.mark.slow
 def test_a_worker_is_killed_in_each_stage_and_others_join(out, tmp_path):
-    kinds = ["parse-partition", "store-span", "tally", "run-chain", "shape-replacements", "write-span", "draft"]
+    kinds = ["parse-partition", "store-span", "tally", "run-chain", "shape-models", "write-span", "draft"]
     with Cluster(tmp_path) as cluster, cluster.client() as client:
         client.register_plugin(Killer(tmp_path, kinds))
         ended, workers = threading.Event(), [cluster.add_worker(), cluster.add_worker()]
