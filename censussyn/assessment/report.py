@@ -164,9 +164,7 @@ def page(findings: Findings) -> bytes:
         for row in findings["limits"]
     ]
     matches = {
-        (words, situation): {
-            measure: {name: files[name][measure] for name in FILES} for measure in files["release"]
-        }
+        (words, situation): {measure: {name: files[name][measure] for name in FILES} for measure in files["release"]}
         for way, words in WAYS.items()
         for situation, files in findings["risk"].get(way, {}).items()
     }

@@ -40,7 +40,7 @@ def test_a_run_on_s3_outlasts_a_failing_store_and_is_the_local_one(server, out, 
             status, _, message = command(*arguments)
             assert status == 1
             assert f"{ending}: The quota is used up. Finished work is kept" in message
-            with pytest.raises(cs.InputError, match=r"no release|missing or damaged"):
+            with pytest.raises(cs.InputError, match=r"no release|zarr.json is missing"):
                 cs.open_release("s3://census/out/release")
         server.refuse = lambda *_: False
         assert command(*arguments)[0] == 0
