@@ -47,6 +47,17 @@ def read_within(folder: AnyPath, name: str, limit: int) -> bytes:
     return data
 
 
+def holds(folder: AnyPath, name: str) -> bool:
+    """Whether the file is there. A store is asked for a byte, which needs no listing and gets a refusal's reason."""
+    if isinstance(folder, Path):
+        return paths.exists(folder / name)
+    try:
+        _read_remote(folder / name, 0)
+    except FileNotFoundError:
+        return False
+    return True
+
+
 def _read_local(folder: Path, place: Path, limit: int) -> bytes:
     with paths.trying("read", place):
         target = os.path.realpath(place)
@@ -64,6 +75,8 @@ def _read_remote(place: AnyPath, limit: int) -> bytes:
     assert not isinstance(place, Path)
     try:
         return paths.read(place, 0, limit + 1)
+    except paths.Denied:
+        raise
     except Stopped:
         with suppress(Stopped), paths.trying("reach", place):
             if place.fs.size(place.path) == 0:  # a store refuses any range of an empty file

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import dask
 
 from censussyn.errors import InputError
-from censussyn.io import paths
+from censussyn.io import contained, paths
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
 from censussyn.query import checksums
@@ -130,7 +130,7 @@ def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: 
     # Files are asked for first, since only someone who may list a store can see its folders.
     for place in places:
         try:
-            if paths.exists(place / "zarr.json"):
+            if contained.holds(place, "zarr.json"):
                 return place
         except paths.Denied as refusal:
             refusals.append(refusal)
