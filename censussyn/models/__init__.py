@@ -15,7 +15,7 @@ from censussyn.models.protocol import Method, Model, Rows, Target
 from censussyn.models.regression.logistic import MAX_CLASSES, Multinomial, ProportionalOdds
 from censussyn.models.regression.normal import Normal
 from censussyn.models.regression.pmm import PredictiveMeanMatching
-from censussyn.models.rescaled import on_best_scale
+from censussyn.models.rescaled import on_best_scale, on_own_scale
 from censussyn.models.transformed import Transformed
 from censussyn.models.tree.cart import Cart
 from censussyn.models.tree.later_columns import WithLaterColumns
@@ -24,7 +24,7 @@ from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 _MIN_AMOUNTS, _SPIKE_AMONG_AMOUNTS, _FEW_VALUES = 200, 0.1, 128
 # With fewer records, sampling error hides what the later columns' probabilities would mend.
-_MIN_FOR_LATER_COLUMNS = 20_000
+_MIN_FOR_LATER_COLUMNS = _MIN_BY_VALUE = 20_000
 
 
 def bootstrap(target: Target, subsample: Rows) -> Model:
@@ -42,6 +42,18 @@ def default_trees(target: Target, subsample: Rows) -> Model:
         if counts.max() >= share * len(subsample) and len(subsample) - counts.max() >= _MIN_AMOUNTS:
             return TwoPart(distinct[counts.argmax()], Cart, Cart, target, subsample)
     return Cart(target, subsample)
+
+
+def _by_value_if_few(otherwise: Method, target: Target, subsample: Rows) -> Model:
+    """A replaced number with few values, such as an age, has one model for its limits and all of its scales."""
+    values, decimals = subsample.column(target.position), target.column.decimals
+    if not target.replacing or decimals is None or len(subsample) < _MIN_BY_VALUE:
+        return otherwise(target, subsample)
+    first, last = (round(end * 10**decimals) for end in (values.min(), values.max()))
+    if not 2 <= last - first < _FEW_VALUES or 2 * np.unique(values, return_counts=True)[1].max() >= len(values):
+        return otherwise(target, subsample)
+    points = tuple(np.arange(first, last + 1) / 10**decimals)
+    return on_own_scale(default_trees, replace(target, points=points), subsample)
 
 
 METHODS: dict[str, Method] = {
@@ -141,6 +153,8 @@ def build_method(
         method = partial(on_best_scale, method)
         if limited:
             method = partial(Limited, Cart, method)
+        if name == "cart" and not transform:
+            method = partial(_by_value_if_few, method)
     if may_not_apply:
         method = partial(TwoPart, NOT_APPLICABLE, Cart, method)
     if groups:

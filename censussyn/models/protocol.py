@@ -97,6 +97,8 @@ class Target:
     """The column that holds the reference person's value, which is unknown for that person."""
     role: int | None = None
     """The column of labels that tells the members of a household apart."""
+    points: tuple[float, ...] | None = None
+    """The values of a number that is calibrated value by value."""
     census_scale: float = 1.0
     """The records that the model will be fitted on, for each one in its subsample."""
 

@@ -83,11 +83,17 @@ class OwnScale(RelativeScale):
 
 def on_best_scale(method: Method, target: Target, subsample: Rows) -> Model:
     scale = _best_scale(target, subsample.take(np.arange(0, len(subsample), 1 + len(subsample) // _TRIAL_RECORDS)))
-    scales = [] if scale is None else [scale]
-    # Whoever is drawn first knows no housemate's value, and so varies more than one regression for all could allow.
-    if target.reference is not None and target.reference in target.predictors:
-        scales.append(OwnScale(target.reference))
-    return _on_scales(scales, method, target, subsample)
+    return _on_scales([*filter(None, [scale]), *_after_the_first(target)], method, target, subsample)
+
+
+def on_own_scale(method: Method, target: Target, subsample: Rows) -> Model:
+    return _on_scales(_after_the_first(target), method, target, subsample)
+
+
+def _after_the_first(target: Target) -> list[RelativeScale]:
+    """Whoever is drawn first knows no housemate's value, and so varies more than one regression for all could allow."""
+    known = target.reference is not None and target.reference in target.predictors
+    return [OwnScale(target.reference)] if known and target.reference is not None else []
 
 
 def _on_scales(scales: list[RelativeScale], method: Method, target: Target, subsample: Rows) -> Model:

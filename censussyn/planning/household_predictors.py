@@ -16,7 +16,7 @@ from censussyn.spec.columns import Column
 from censussyn.spec.model import Spec
 
 _LABELS = 6
-_FOR_A_MEMBER, _FOR_A_HOUSEHOLD = 24, 24
+_FOR_A_MEMBER, _FOR_A_HOUSEHOLD = 60, 24
 _MOST_CANDIDATES = 1_000
 _MIN_CHI_SQUARED = 12
 _MIN_CONTRAST = 0.6
@@ -40,11 +40,13 @@ def choose_household_predictors(
         candidates += [Aggregate(kind, at, label, role) for label in roles for at, kind in kinds.items()]
     aggregated = np.empty((len(leaders), len(candidates)))
     aggregate(sample, households, leaders, candidates, aggregated, 0)
-    # A member's label is a candidate once for each of its common values.
+    # A member's label is a candidate once for each of its common values, and a number for its rank and that squared.
     scored = [
         (its, row)
         for its, values in zip(candidates, aggregated.T, strict=True)
-        for row in (_scores(columns[names[its.position]], values) if its.kind == FIRST else [_centred_ranks(values)])
+        for row in (
+            _scores(columns[names[its.position]], values) if its.kind in (FIRST, MEAN) else [_centred_ranks(values)]
+        )
     ]
     candidates = [its for its, _ in scored]
     own = {name: _scores(column, sample[leaders, at]) for at, (name, column) in enumerate(columns.items())}
@@ -91,7 +93,9 @@ def _centred_ranks(values: np.ndarray) -> np.ndarray:
 
 def _scores(column: Column, values: np.ndarray) -> np.ndarray:
     if not column.categorical:
-        return _centred_ranks(values)[None]
+        # Pay rises with age and then falls, which no straight line would show.
+        squares, known = (ranks := _centred_ranks(values)) ** 2, np.isfinite(values)
+        return np.array([ranks, (squares - squares.sum() / max(1, known.sum())) * known])
     known, indicators = ~np.isnan(values), values == np.array(_common_labels(values))[:, None]
     return (indicators - indicators.sum(axis=1, keepdims=True) / max(1, known.sum())) * known
 
@@ -108,9 +112,11 @@ def _forward(
         known + 1e-6 * records * np.eye(len(known)), across
     )
     picked: list[int] = []
-    while len(picked) < min(most, count) and (residual := np.trace(left[count:, count:])) > 1e-6 * records:
-        gains = np.square(left[:count, count:]).sum(axis=1) / np.maximum(np.diag(left)[:count], 1e-4 * records)
-        if gains[best := int(gains.argmax())] * records * len(responses) / residual < _MIN_CHI_SQUARED + len(responses):
+    while len(picked) < min(most, count) and (residuals := np.diag(left)[count:]).sum() > 1e-6 * records:
+        # Each response counts by the share of its own residual that goes.
+        gains = np.square(left[:count, count:]) @ (1 / np.maximum(residuals, 1e-3 * records))
+        gains /= np.maximum(np.diag(left)[:count], 1e-4 * records)
+        if gains[best := int(gains.argmax())] * records < _MIN_CHI_SQUARED + len(responses):
             break
         picked.append(int(places[best]))
         left = left - np.outer(left[best], left[best]) / left[best, best]

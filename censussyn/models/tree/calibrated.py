@@ -1,7 +1,6 @@
 """A calibrated tree's parameters, and what a pass over the records says of them. `calibration` has the equations."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,6 @@ from censussyn.models.protocol import Rows
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.lanes import padded
 from censussyn.models.tree.margins import Margins
-
-_BATCH = 2_048
 
 
 class Kept(NamedTuple):
@@ -30,16 +27,16 @@ class Excess:
 
     by_leaf: np.ndarray
     """Leaves by groups."""
-    by_cell: np.ndarray
-    """Cells by scores."""
+    by_score: np.ndarray
+    """The scored margins' cells by scores."""
+    by_group: np.ndarray
+    """The other margins' cells by groups."""
     sizes: np.ndarray
     """Each cell's records."""
     kept: tuple[Kept, ...]
 
     def __add__(self, other: "Excess") -> "Excess":
-        return Excess(
-            self.by_leaf + other.by_leaf, self.by_cell + other.by_cell, self.sizes + other.sizes, self.kept + other.kept
-        )
+        return Excess(*(getattr(self, its.name) + getattr(other, its.name) for its in fields(self)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,21 +46,19 @@ class Calibrated:
     margins: Margins
     shares: np.ndarray
     offsets: np.ndarray
+    """Of the scored margins: cells by scores."""
     scores: np.ndarray
+    powers: np.ndarray
+    """Of the other margins: cells by groups."""
 
     def chances(self, cells: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-        return raking_kernels.chances(cells, leaves, self.shares, self.offsets, self.scores)
-
-    def batches(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few rows at a time, so that their cells and chances stay in the cache."""
-        for start in range(0, len(rows), _BATCH):
-            some = slice(start, start + _BATCH)
-            yield some, self.margins.cells(rows.values, rows.index[some])
+        parameters = self.shares, self.offsets, self.scores, self.powers
+        return raking_kernels.chances(cells, self.margins.scored, leaves, *parameters)
 
     def draw(self, rows: Rows, leaves: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each record's group, and a uniform number for its place in that group."""
         groups, places = np.empty(len(rows), np.int64), np.empty(len(rows))
-        for some, cells in self.batches(rows):
+        for some, cells in self.margins.batches(rows):
             groups[some], places[some] = raking_kernels.pick_groups(self.chances(cells, leaves[some]), uniform[some])
         return groups, places
 

@@ -24,6 +24,7 @@ from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
 from censussyn.models.tree.groups import Groups
 from censussyn.models.tree.margins import Margins
+from censussyn.models.tree.offsets import ByGroup, ByScore, Form
 from censussyn.models.tree.raking import Raking
 from censussyn.randomness import Stream
 
@@ -39,29 +40,39 @@ class Calibration:
     def __init__(self, target: Target, subsample: Rows, margins: Margins, groups: Groups, leaves: np.ndarray) -> None:
         cells = leaves * groups.count + groups.of(subsample.column(target.position))
         counts = np.bincount(cells, minlength=(leaves.max() + 1) * groups.count).reshape(-1, groups.count)
-        self.scores, self.min_cell = groups.scores, target.min_leaf
+        self.margins, self.scores, self.min_cell = margins, groups.scores, target.min_leaf
         self.overall = normalised(counts.sum(axis=0) + 0.5)
         shares = normalised(counts + 0.5 * self.overall)
-        offsets = lane_table(np.zeros((margins.starts[-1], len(self.scores) or groups.count)))
-        self.present = Calibrated(margins, lane_table(shares), offsets, lane_table(self.scores))
-        self.ridges = _ridges(target, margins, self.scores, shares, counts.sum(axis=1))
+        self.forms = _forms(target, margins, self.scores, shares, counts.sum(axis=1))
+        self.offsets = [form.start() for form in self.forms]
+        self.present = self.calibrated(shares, self.offsets)
         self.rounds, self._sizes = int(np.clip(_STEPS // len(margins), *_ROUNDS)), np.diff(margins.starts)
-        most = np.clip(
-            _KEPT_PER_CELL * margins.starts[-1], *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE)
-        )
+        ordinary_cells = margins.starts[len(margins.columns)]
+        most = np.clip(_KEPT_PER_CELL * ordinary_cells, *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE))
         # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
         worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
         self._rates_in_subsample = _inclusion(worth, self.overall, most / len(subsample))
         self._rates = _inclusion(worth, self.overall, most / len(subsample) / target.census_scale)
         self._stream = Stream.from_seed(int(subsample.records[subsample.index].sum()))
 
+    def calibrated(self, shares: np.ndarray, offsets: list[np.ndarray]) -> Calibrated:
+        """The parameters as the kernels take them."""
+        scored, groups = self.margins.scored, shares.shape[1]
+        powers = [form.powers(its) for form, its in zip(self.forms[scored:], offsets[scored:], strict=True)]
+        by_score = np.vstack([np.empty((0, len(self.scores) or 1)), *offsets[:scored]])
+        tables = normalised(shares), by_score, self.scores, np.vstack([np.empty((0, groups)), *powers])
+        return Calibrated(self.margins, *map(lane_table, tables))
+
     def summarize(self, rows: Rows, leaves: np.ndarray, groups: np.ndarray) -> Excess:
         present, rates = self.present, (self._rates_in_subsample if rows.is_subsample else self._rates)[groups]
-        sums = np.zeros_like(present.shares), np.zeros_like(present.offsets), np.zeros(len(present.offsets), np.int64)
+        by_leaf, by_score, by_group = map(np.zeros_like, (present.shares, present.offsets, present.powers))
+        sums = by_leaf, by_score, by_group, np.zeros(self.margins.starts[-1], np.int64)
         keep, kept = rows.uniforms(self._stream)[0] < rates, [np.empty((0, len(self._sizes)), np.uint32)]
-        for some, cells in present.batches(rows):
+        for some, cells in self.margins.batches(rows):
             chances = present.chances(cells, leaves[some])
-            raking_kernels.add_excess(chances, groups[some], leaves[some], cells, present.scores, *sums)
+            raking_kernels.add_excess(
+                chances, groups[some], leaves[some], cells, self.margins.scored, present.scores, *sums
+            )
             kept.append(cells[keep[some]])
         own, narrow = (np.concatenate(kept) - present.margins.starts[:-1].astype(np.uint32)).T, self._sizes <= 256
         weights = (1 / rates[keep]).astype(np.float32)
@@ -76,18 +87,24 @@ class Calibration:
 
     def finish(self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None) -> Calibrated:
         """`counts` has the observed records, leaves by groups. The caller draws the leaves' own uncertainty."""
+        return self.calibrated(*self._solved(excess, counts, posterior))
+
+    def _solved(
+        self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The shares and the offsets."""
         if not any(len(part.weights) for part in excess.kept):
-            return self.present
+            return self.present.shares[:, : counts.shape[1]], self.offsets
         raking = Raking(self, excess, counts)
         if posterior is not None:
             raking.perturb(posterior)
         raking.solve()
-        return raking.result()
+        return raking.shares, raking.offsets
 
     def refined(self, excess: Excess, counts: np.ndarray) -> "Calibration":
         """Starting from the solution, so that another pass has only a small step left to take."""
-        better, solved = copy(self), self.finish(excess, counts, None)
-        better.present = solved.with_shares(solved.shares[:, : counts.shape[1]] + 1e-4 * self.overall)
+        better, (shares, better_offsets) = copy(self), self._solved(excess, counts, None)
+        better.offsets, better.present = better_offsets, self.calibrated(shares + 1e-9 * self.overall, better_offsets)
         better.rounds = self.rounds // 2 + 1
         return better
 
@@ -102,21 +119,30 @@ def _inclusion(worth: np.ndarray, shares: np.ndarray, overall: float) -> np.ndar
     return np.minimum(1, factor * worth)
 
 
-def _ridges(target: Target, margins: Margins, scores: np.ndarray, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Margins by scores. A ridge is worth `min_leaf` of the records that are hardest to predict.
+def _of_hardest(variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """From a row for each leaf, the variances of the records that are hardest to predict."""
+    if not variances.size:
+        return np.empty(0)
+    return np.quantile(variances, _HARD_TO_PREDICT, axis=0, weights=sizes, method="inverted_cdf")
+
+
+def _forms(target: Target, margins: Margins, scores: np.ndarray, shares: np.ndarray, sizes: np.ndarray) -> list[Form]:
+    """Each margin's offsets with their ridge, which is worth `min_leaf` of the records that are hardest to predict.
 
     So a record that two margins leave over sways its own chances no more than one in the smallest leaf does. A
     record has a cell in every margin of a predictor, so margins that share one also share that allowance.
     """
-    # Labels count twice, since log odds are the difference of two offsets.
-    variances = shares @ scores.T**2 - (shares @ scores.T) ** 2 if len(scores) else 2 * shares * (1 - shares)
-    hardest = np.quantile(variances, _HARD_TO_PREDICT, axis=0, weights=sizes, method="inverted_cdf")
-    if len(scores):
-        # The later scores are large only in the tails, where one record would otherwise count for many.
-        hardest[1:] = np.ptp(scores[1:], axis=1) ** 2 / 4
-    uses = Counter(columns[0] for columns in margins.columns)
-    # The predictor alone has 40% of it, and its crossed margins half between them.
-    others = [uses[columns[0]] - 1 for columns in margins.columns]
-    sharing = np.where([len(columns) > 1 for columns in margins.columns], np.multiply(2, others), 2.5)
-    sharing = np.where(others, sharing, 1)
-    return target.min_leaf * np.outer(sharing, np.maximum(hardest, _LEAST_VARIANCE))
+    of_groups = _of_hardest(2 * shares * (1 - shares), sizes)  # twice, since log odds are the difference of two offsets
+    of_scores = _of_hardest(shares @ scores.T**2 - (shares @ scores.T) ** 2, sizes)
+    # The later scores are large only in the tails, where one record would otherwise count for many.
+    of_scores = np.append(of_scores[:1], np.ptp(scores[1:], axis=1) ** 2 / 4)
+    uses = Counter(columns[0] for columns in margins.columns[: margins.scored or None])
+    forms: list[Form] = []
+    for at, (columns, means) in enumerate(zip(margins.columns, margins.means, strict=True)):
+        # The predictor alone has 40% of it, and its crossed margins half between them.
+        others = max(0, uses[columns[0]] - 1)
+        sharing = 1 if not others else 2 * others if len(columns) > 1 else 2.5
+        ridge = target.min_leaf * sharing * np.maximum(of_scores if at < margins.scored else of_groups, _LEAST_VARIANCE)
+        cells = int(margins.starts[at + 1] - margins.starts[at])
+        forms.append(ByScore(cells, ridge, scores, means) if at < margins.scored else ByGroup(cells, ridge, means))
+    return [*forms, *(its.form for its in margins.distances)]

@@ -42,9 +42,9 @@ class Cart:
         scored = subsample if self._labels else subsample.with_column(target.position, normal_scores(values))
         self._tree = Tree(target, scored)
         self._groups, self._calibration = Groups.one(), None
-        if target.predictors and not target.rough and len(margins := Margins(target, subsample)):
-            groups = Groups.of_labels(values, self._labels) if self._labels else Groups.of_numbers(values)
-            if groups.count > 1:
+        if target.predictors and not target.rough:
+            groups = _groups(target, values)
+            if groups.count > 1 and len(margins := Margins(target, subsample, groups)):
                 self._groups = groups
                 self._calibration = Calibration(target, subsample, margins, groups, self._tree.leaves(subsample))
         self._smoother = Smoother(target.column, values) if target.smooth and not self._labels else None
@@ -86,6 +86,12 @@ class Cart:
             widths, varied = self._smoother.widths(donors.values), _varied(donors, leaf_count)
             sampler = replace(sampler, smoothing=Smoothing(self._smoother, widths, varied))
         return sampler
+
+
+def _groups(target: Target, values: np.ndarray) -> Groups:
+    if target.column.labels:
+        return Groups.of_labels(values, len(target.column.labels))
+    return Groups.of_numbers(values) if target.points is None else Groups.of_values(values, np.array(target.points))
 
 
 def _leaf_nodes(nodes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 Each group has scores, and it is their sums that calibration keeps. A label's score is its indicator. A band's are its
 normal score, its mean, the score's square, and indicators of the quartiles and of a spike such as zero. So a cell
-keeps a number's mean, and also its spread and shape, on which medians and logarithms depend.
+keeps a number's mean, and also its spread and shape, on which medians and logarithms depend. A number with few values,
+such as an age, may have a band for each.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ _BANDS = ((20_000, 32), (2_000, 16), (0, 8))
 """From how many records of the subsample there are how many bands."""
 _IN_A_TAIL = (5, 100)
 _QUARTILES = np.array([0.25, 0.5, 0.75])
+_CORNERS = np.array([0.05, 0.17, 0.32, 0.5, 0.68, 0.83, 0.95])
 _SPIKE_SHARE = 0.05
 _NEW_VARIANCE = 0.02
 """A score is kept if those before it leave this much of its variance."""
@@ -30,6 +32,8 @@ class Groups:
     """The upper end of every band but the last."""
     scores: np.ndarray
     """Scores by bands, uncorrelated and of variance 1. Labels have none."""
+    points: np.ndarray | None = None
+    """The values, where each is a band of its own."""
 
     @classmethod
     def one(cls) -> "Groups":
@@ -72,6 +76,14 @@ class Groups:
         shape = [normal**2, *spiked, *(normal > ndtri(_QUARTILES)[:, None] if most > _BANDS[-1][1] else [])]
         return cls(len(sizes), None, ends, _orthonormal([*first, *shape], shares))
 
+    @classmethod
+    def of_values(cls, values: np.ndarray, points: np.ndarray) -> "Groups":
+        """The scores span the broken lines with corners at the values' quantiles, so a cell keeps its mean too."""
+        ends = (points[1:] + points[:-1]) / 2
+        shares = np.bincount(np.searchsorted(ends, values), minlength=len(points)) / len(values)
+        beyond = [np.maximum(points - corner, 0) for corner in np.quantile(values, _CORNERS, method="lower")]
+        return cls(len(points), None, ends, _orthonormal([points, *beyond], shares, 1e-6), points)
+
     def of(self, values: np.ndarray) -> np.ndarray:
         if self.of_label is not None:
             return self.of_label[values.astype(np.intp)]
@@ -80,14 +92,14 @@ class Groups:
         return bin_numbers(values, np.append(-np.inf, self.ends)).astype(np.intp) - 1
 
 
-def _orthonormal(candidates: list[np.ndarray], shares: np.ndarray) -> np.ndarray:
+def _orthonormal(candidates: list[np.ndarray], shares: np.ndarray, new: float = _NEW_VARIANCE) -> np.ndarray:
     kept: list[np.ndarray] = []
     for candidate in candidates:
         score = candidate - shares @ candidate
         variance = shares @ score**2
         for earlier in kept:
             score = score - earlier * (shares @ (score * earlier))
-        if shares @ score**2 > max(_NEW_VARIANCE * variance, 1e-24 * (shares @ candidate**2)):
+        if shares @ score**2 > max(new * variance, 1e-24 * (shares @ candidate**2)):
             kept.append(score / np.sqrt(shares @ score**2))
     return np.array(kept)
 

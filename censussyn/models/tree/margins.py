@@ -4,6 +4,7 @@ A margin is a table by one predictor or by several. A number's cells are its val
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from numba import njit
 from numpy import uint64
 
 from censussyn.models.protocol import Rows, Target
+from censussyn.models.tree.distances import distance_margins
+from censussyn.models.tree.groups import Groups
 
 # All automatic margins together have at most one cell for this many records, since each cell learns a little of
 # its members' own values.
@@ -18,6 +21,8 @@ RECORDS_PER_CELL = 40
 BINS_WHEN_CROSSED = 5
 MOST_VALUES = 128
 _MOST_BINS, _FEWEST_BINS, _FEW_LABELS = 64, 3, 32
+_MOST_BY_VALUE, _BINS_BY_VALUE, _VALUES_PER_CELL, _LEAST_ASSOCIATION = 16, 8, 8, 0.01
+_BATCH = 2_048
 # A number finds its bin through a grid that is logarithmic on either side of its median, and so needs no search.
 _STEP_BITS, _OCTAVES = 7, 12
 _SIDE = _OCTAVES << _STEP_BITS
@@ -44,14 +49,21 @@ class _Coding(NamedTuple):
 
 
 class Margins:
-    """Cells are numbered through all the margins. Those of margin `m` are from `starts[m]` to `starts[m + 1]`."""
+    """Cells are numbered through all the margins. Those of margin `m` are from `starts[m]` to `starts[m + 1]`.
 
-    def __init__(self, target: Target, subsample: Rows) -> None:
+    The first `scored` margins keep the sums of scores, and the others the counts of groups. The last are `distances`.
+    """
+
+    def __init__(self, target: Target, subsample: Rows, groups: Groups) -> None:
         chosen = _choose(target, subsample)
+        self.scored, self.distances = len(chosen) if len(groups.scores) else 0, []
+        if groups.points is not None:
+            chosen += _by_value(target, subsample, groups) if target.margins.automatic else []
+            self.distances = list(distance_margins(target, subsample, groups.points))
         self.columns = [[coding.column for coding in margin] for margin in chosen]
         self.means = [margin[0].means if len(margin) == 1 else None for margin in chosen]
         """For a margin by one number, that number's mean in each cell."""
-        self.starts = np.cumsum([0, *map(_cells, chosen)])
+        self.starts = np.cumsum([0, *map(_cells, chosen), *(its.form.cells for its in self.distances)])
         terms, tables, filled = [], [np.zeros(0)], 0
         for number, margin in enumerate(chosen):
             for at, coding in enumerate(margin):
@@ -61,11 +73,18 @@ class Margins:
         self._terms, self._table = np.array(terms, dtype=_TERM), np.concatenate(tables).astype(np.uint32)
 
     def __len__(self) -> int:
-        return len(self.columns)
+        return len(self.starts) - 1
 
-    def cells(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """Records by margins."""
-        return _locate(values, index, self._terms, self._table, len(self))
+    def batches(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+        """The cells, records by margins. A few rows at a time, so that their cells and chances stay in the cache."""
+        first = len(self.columns)
+        of_distances = [self.starts[at] + its.cells(rows) for at, its in enumerate(self.distances, first)]
+        for start in range(0, len(rows), _BATCH):
+            some = slice(start, start + _BATCH)
+            cells = _locate(rows.values, rows.index[some], self._terms, self._table, len(self))
+            for at, its in enumerate(of_distances, first):
+                cells[:, at] = its[some]
+            yield some, cells
 
 
 def _cells(margin: list[_Coding]) -> int:
@@ -95,6 +114,38 @@ def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
     return chosen
 
 
+def _by_value(target: Target, subsample: Rows, groups: Groups) -> list[list[_Coding]]:
+    """The few-celled margins that tell most of the number. Scores are smooth, and would blur an age of retirement."""
+    own, found = groups.of(subsample.column(target.position)), []
+    room = len(subsample) * target.census_scale / RECORDS_PER_CELL
+    for at in target.predictors:
+        coding = _coding(target, subsample, at, _BINS_BY_VALUE)
+        if 1 < coding.size <= _FEW_LABELS:
+            found.append((_association(_bins_of(coding, subsample.column(at)), own), coding))
+    chosen = []
+    for association, coding in sorted(found, key=lambda pair: -pair[0])[:_MOST_BY_VALUE]:
+        if association > _LEAST_ASSOCIATION and (room := room - coding.size * groups.count / _VALUES_PER_CELL) >= 0:
+            chosen.append([coding._replace(means=None)])
+    return chosen
+
+
+def _association(first: np.ndarray, second: np.ndarray) -> float:
+    """The likelihood-ratio chi-squared of their table beyond its degrees of freedom, for each record."""
+    width = second.max() + 1
+    counts = np.bincount(first * width + second, minlength=(first.max() + 1) * width).reshape(-1, width)
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0))[counts > 0] / len(first)
+    return float(2 * counts[counts > 0] @ np.log(counts[counts > 0] / expected) - len(expected)) / len(first)
+
+
+def _slots(values: np.ndarray, levels: int, centre: float, scale: float) -> np.ndarray:
+    term, every = np.array([(0, 0, 0, levels, centre, scale)], dtype=_TERM), max(levels + 1, _NUMBER_SLOTS)
+    return _locate(values[:, None].copy(), np.arange(len(values)), term, np.arange(every, dtype=np.uint32), 1)[:, 0]
+
+
+def _bins_of(coding: _Coding, values: np.ndarray) -> np.ndarray:
+    return coding.bins[_slots(values, coding.levels, coding.centre, coding.scale)]
+
+
 def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     values, levels = subsample.column(at), len(target.columns[at].labels)
     if levels:
@@ -105,13 +156,12 @@ def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     finite = values[np.isfinite(values)]
     low, centre, high = np.quantile(finite[:: 1 + len(finite) // 8192], [0.25, 0.5, 0.75]) if len(finite) else (0, 0, 0)
     scale = 1 / ((high - low) or (np.abs(finite - centre).mean() if len(finite) else 0) or 1)
-    term = np.array([(0, 0, 0, 0, centre, scale)], dtype=_TERM)
-    slots = _locate(values[:, None].copy(), np.arange(len(values)), term, np.arange(_NUMBER_SLOTS, dtype=np.uint32), 1)
-    counts = np.bincount(slots[:, 0], minlength=_NUMBER_SLOTS)
+    slots = _slots(values, 0, centre, scale)
+    counts = np.bincount(slots, minlength=_NUMBER_SLOTS)
     bins = np.searchsorted(_bin_ends(counts[:-2], most), np.arange(_NUMBER_SLOTS - 2))
     # What does not apply, and what is unknown, have bins of their own.
     bins = np.append(bins, bins.max() + (counts[-2:] > 0).cumsum())
-    own, standard = bins[slots[:, 0]], np.where(np.isfinite(values), (values - centre) * scale, np.nan)
+    own, standard = bins[slots], np.where(np.isfinite(values), (values - centre) * scale, np.nan)
     sums, sizes = (np.bincount(own, its, bins.max() + 1) for its in (standard, None))
     return _Coding(at, 0, centre, scale, bins, sums / np.maximum(sizes, 1))
 

@@ -1,6 +1,6 @@
 """Compiled loops for calibration. Every float32 table has rows that are a whole number of lanes long.
 
-Where `scores` has no rows, each group is its own score.
+A record's first `scored` cells are rows of a table by scores. The others are numbered on, in a table by groups.
 """
 
 import numpy as np
@@ -15,20 +15,22 @@ _LIMIT = 30.0
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def chances(
-    cells: np.ndarray, leaves: np.ndarray, shares: np.ndarray, offsets: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """Each record's chance of each group: its leaf's shares times `exp(offset . score)`, rescaled to sum to 1."""
+    cells: np.ndarray, scored: int, leaves: np.ndarray,
+    shares: np.ndarray, offsets: np.ndarray, scores: np.ndarray, powers: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """Each record's chances: its leaf's shares times `exp(offset . score + power)`, rescaled to sum to 1."""
     width = shares.shape[1]
-    found, summed = np.empty((len(leaves), width), float32), np.empty((1, offsets.shape[1]), float32)
+    found, summed = np.empty((len(leaves), width), float32), np.empty((1, LANES), float32)
     for row in range(len(leaves)):
-        for lane in range(0, offsets.shape[1], LANES):
-            offset = all_of(0.0)
-            for margin in range(cells.shape[1]):
-                offset = plus(offset, load(offsets, cells[row, margin], lane))
-            store(summed, 0, lane, offset)
+        offset = all_of(0.0)
+        for margin in range(scored):
+            offset = plus(offset, load(offsets, cells[row, margin], 0))
+        store(summed, 0, 0, offset)
         every = all_of(0.0)
         for lane in range(0, width, LANES):
-            power = all_of(0.0) if len(scores) else load(summed, 0, lane)
+            power = all_of(0.0)
+            for margin in range(scored, cells.shape[1]):
+                power = plus(power, load(powers, cells[row, margin] - len(offsets), lane))
             for score in range(len(scores)):
                 power = plus(power, times(all_of(summed[0, score]), load(scores, score, lane)))
             # exp(x) as (1 + x/n)^n. Calibration needs only that fitting and drawing use the same function.
@@ -47,11 +49,11 @@ def chances(
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def add_excess(
-    chances: np.ndarray, groups: np.ndarray, leaves: np.ndarray, cells: np.ndarray, scores: np.ndarray,
-    by_leaf: np.ndarray, by_cell: np.ndarray, sizes: np.ndarray,
+    chances: np.ndarray, groups: np.ndarray, leaves: np.ndarray, cells: np.ndarray, scored: int, scores: np.ndarray,
+    by_leaf: np.ndarray, by_score: np.ndarray, by_group: np.ndarray, sizes: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add the expected less the observed: groups to each record's leaf, and scores to its cells. Spoils `chances`."""
-    width, excess = chances.shape[1], np.zeros((len(leaves), LANES), float32) if len(scores) else chances
+    """Add the expected less the observed to each record's leaf and cells. Spoils `chances`."""
+    width, excess = chances.shape[1], np.zeros((len(leaves), LANES), float32)
     for row in range(len(leaves)):
         chances[row, groups[row]] -= 1
     for row in range(len(leaves)):
@@ -65,10 +67,13 @@ def add_excess(
     for row in range(len(leaves)):
         for margin in range(cells.shape[1]):
             sizes[cells[row, margin]] += 1
-        for lane in range(0, by_cell.shape[1], LANES):
-            own = load(excess, row, lane)
-            for margin in range(cells.shape[1]):
-                store(by_cell, cells[row, margin], lane, plus(load(by_cell, cells[row, margin], lane), own))
+        own = load(excess, row, 0)
+        for margin in range(scored):
+            store(by_score, cells[row, margin], 0, plus(load(by_score, cells[row, margin], 0), own))
+        for margin in range(scored, cells.shape[1]):
+            cell = cells[row, margin] - len(by_score)
+            for lane in range(0, width, LANES):
+                store(by_group, cell, lane, plus(load(by_group, cell, lane), load(chances, row, lane)))
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
