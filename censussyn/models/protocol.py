@@ -26,8 +26,8 @@ class Rows:
     """The rows that are meant."""
     substitutes: dict[int, np.ndarray] = field(default_factory=dict)
     """Values that `column` gives in place of the block's own."""
-    is_subsample: bool = False
-    """Whether a model is being fitted on its training subsample alone, and not block by block on the census."""
+    share: float = 1.0
+    """The records that this fit sees in all its blocks, as a share of those that the model's last fit will see."""
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":

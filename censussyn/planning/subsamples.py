@@ -1,6 +1,8 @@
 """Training subsamples: Poisson samples of the census, small enough for memory, on which models take their shape."""
 
+from collections.abc import Iterator
 from operator import getitem
+from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -16,11 +18,47 @@ SUBSAMPLE_RECORDS = (100_000, 500_000)
 _SUBSAMPLE_CELLS = 12_000_000
 _SUBSAMPLES_PER_PASS = 5
 _MIN_OBSERVED = 2_000
+_LEAST_FITTED, _TIMES_THE_RELEASE, _ADDED_VARIANCE = 150_000, 4, 0.01
 
 
 def subsample_size(plan: Plan) -> int:
     """As many records as the release has, within bounds that keep a subsample in memory."""
     return int(min(np.clip(plan.sample_size, *SUBSAMPLE_RECORDS), _SUBSAMPLE_CELLS // len(plan.columns)))
+
+
+def share_for_imputation(plan: Plan) -> float:
+    """The share of the census from which each `l` draws its imputation models' parameters.
+
+    Their variance reaches an estimate through the gaps alone, so beside a small sample's it hardly counts. Each `l` has
+    its own records, which lets the combining rule measure what is added.
+    """
+    sampled, usable = plan.sample_size / plan.records, {name: max(1, plan.usable.get(name, 0)) for name in plan.columns}
+    # Every rate of `EvenRates` is below this, so a model meets again whatever it was shaped on.
+    least = [_TIMES_THE_RELEASE * sampled, _MIN_OBSERVED / min(usable.values())]
+    for name in filter(plan.gaps.get, plan.columns):
+        missing = plan.gaps[name] / (plan.gaps[name] + usable[name])
+        least += [_LEAST_FITTED / usable[name], sampled * missing**2 / (1 - missing) / _ADDED_VARIANCE]
+    return min(1.0, max(least))
+
+
+class Portion(NamedTuple):
+    """A Poisson sample of households for each `l`. It holds the training subsample that `stream` gives that `l`."""
+
+    share: float
+    stream: Stream
+
+    def read(self, census: Census, span: Span, l: int) -> Iterator[Records]:
+        """The records, in blocks of about the usual size."""
+        if self.share >= 1:
+            yield from census.read(span)
+            return
+        together = int(1 / self.share)
+        for start in range(0, len(span), together):
+            parts = [
+                records.take(self.stream.child(l).uniforms(census.unit_numbers(records))[0] < self.share)
+                for records in census.read(span[start : start + together])
+            ]
+            yield join(*parts)
 
 
 class EvenRates:

@@ -8,6 +8,7 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import checkpointed, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.models.protocol import Model, Statistics
+from censussyn.planning.subsamples import Portion
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 
 ModelKey = tuple[int, int]
@@ -27,19 +28,21 @@ Summaries = dict[ModelKey, Statistics]
 Summarize = Callable[[Records, ShapedModels, ModelSet], Iterator[tuple[ModelKey, Statistics]]]
 
 
-def census_pass(summarize: Summarize, shaped: list[Delayed], census: Census, model_set: ModelSet) -> list[Delayed]:
-    """For each `l`, its `Summaries` over every block."""
+def census_pass(
+    summarize: Summarize, shaped: list[Delayed], census: Census, portion: Portion, model_set: ModelSet
+) -> list[Delayed]:
+    """For each `l`, its `Summaries` over its portion of every block."""
     spans = census.spans
     calls = [(span, one) for one in shaped for span in spans]
-    parts = checkpointed(_summarize_span, calls, summarize, census, model_set)
+    parts = checkpointed(_summarize_span, calls, summarize, census, portion, model_set)
     return [tree_reduce(_merge, parts[l * len(spans) : (l + 1) * len(spans)], one) for l, one in enumerate(shaped)]
 
 
 def _summarize_span(
-    span: Span, shaped: ShapedModels, summarize: Summarize, census: Census, model_set: ModelSet
+    span: Span, shaped: ShapedModels, summarize: Summarize, census: Census, portion: Portion, model_set: ModelSet
 ) -> Summaries:
     total: Summaries = {}
-    for records in census.read(span):
+    for records in portion.read(census, span, shaped.fitted.l):
         summaries = dict(summarize(records, shaped, model_set))
         total = _merge(total, summaries, shaped) if total else summaries
     return total

@@ -17,7 +17,7 @@ from censussyn.planning.aggregates import REFERENCE, Aggregate
 from censussyn.planning.features import Features
 from censussyn.planning.hidden_columns import derived_predictors
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import subsample_size
+from censussyn.planning.subsamples import SUBSAMPLE_RECORDS, share_for_imputation, subsample_size
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS
@@ -27,6 +27,7 @@ from censussyn.synthesis.extremes import Extremes
 
 DONORS = (500_000, 4_000_000)
 _DONORS_PER_RELEASED_RECORD = 10
+_LEAST_IN_FIRST_PASS = 1_000_000
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 ROUGH_FIT_RECORDS = 20_000
 """Enough for a model whose draws are only a starting point."""
@@ -112,7 +113,9 @@ class ConditionalModel:
         if resample and posterior is not None and len(rows):
             subsample = rows.take(np.sort(posterior.integers(len(rows), size=len(rows))))
         model = self.shape(subsample)
-        summary = model.summarize(replace(rows, is_subsample=True), np.ones(len(rows), dtype=bool))
+        summary = model.summarize(
+            replace(rows, share=min(1, len(rows) / max(1, self.records))), np.ones(len(rows), dtype=bool)
+        )
         return model, Drawer(self.context, model.finish(summary, posterior))
 
     def donors(self, rows: Rows, stream: Stream) -> np.ndarray:
@@ -139,8 +142,10 @@ class ModelSet:
     """Of step 3. With households each draws every member again, and the first already starts close."""
     subsamples_overlap: bool
     """Whether a training subsample is most of the census, so that all `l` have nearly the same."""
-    calibrates_twice: bool
-    """Whether the error that one pass leaves in step 3's margins would show beside the release's sampling error."""
+    first_pass: float
+    """The share of the census on which step 3's margins are calibrated first, or 0 if one pass is enough."""
+    fits_each_completion: bool
+    """Whether step 3's parameters are estimated for each `(l, i)`, or once for each `l`."""
     stream: Stream
     initial: dict[int, ConditionalModel]
     """A first guess at each gap, from the complete columns and the gaps before it."""
@@ -164,7 +169,7 @@ class ModelSet:
         needs_initial = len(incomplete) > 1 or spec.households
         ranges, drawn = Ranges(plan.logic), dict.fromkeys([*incomplete, *replaced, *plan.skip_pattern_columns])
         contexts = {name: Context.of(name, plan, features, ranges) for name in drawn}
-        model = partial(_conditional_model, plan, features, contexts, extremes)
+        model = partial(_conditional_model, plan, features, contexts, extremes, share_for_imputation(plan))
         return cls(
             features=features,
             extremes=extremes,
@@ -174,7 +179,8 @@ class ModelSet:
             sweeps=spec.impute.sweeps,
             redraw_sweeps=(spec.impute.sweeps + 1) // 2 if spec.households else spec.impute.sweeps,
             subsamples_overlap=2 * subsample_size(plan) > plan.records,
-            calibrates_twice=_calibrates_twice(plan),
+            first_pass=_first_pass(plan),
+            fits_each_completion=plan.affected <= SUBSAMPLE_RECORDS[0],
             stream=stream,
             initial={
                 at[name]: model(name, "initial", incomplete[k:]).rough
@@ -210,10 +216,12 @@ class FittedModels:
     traces: Traces = field(default_factory=dict)
 
 
-def _calibrates_twice(plan: Plan) -> bool:
-    """That error is the subsample's, and the m1 subsamples' errors average out."""
-    size = subsample_size(plan)
-    return plan.sample_size * (1 - size / max(1, plan.affected)) > size * plan.copies[0] / 4
+def _first_pass(plan: Plan) -> float:
+    """One pass leaves the error of a subsample. The m1 subsamples' errors average out, but a large release shows it."""
+    size, affected = subsample_size(plan), max(1, plan.affected)
+    if plan.sample_size * (1 - size / affected) <= size * plan.copies[0] / 4:
+        return 0.0
+    return min(1.0, max(_LEAST_IN_FIRST_PASS, plan.sample_size) / affected)
 
 
 def _predictors(plan: Plan, features: Features, context: Context, purpose: Purpose, hidden: Sequence[str]) -> list[int]:
@@ -278,6 +286,7 @@ def _conditional_model(
     features: Features,
     contexts: dict[str, Context],
     extremes: Extremes,
+    seen_in_step_1: float,
     name: str,
     purpose: Purpose,
     hidden: Sequence[str],
@@ -303,7 +312,7 @@ def _conditional_model(
         method = partial(FirstGuess, tuple(at[other] for other in later), method)
     unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
-    candidates = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
+    candidates = plan.counts.donors[name] if replacing else round(plan.usable.get(name, 0) * seen_in_step_1)
     if name in spec.household_columns:
         candidates = round(candidates / plan.records_per_unit)
     rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")

@@ -2,7 +2,8 @@
 
 The posterior is that given the whole observed census. With several incomplete columns it is reached by chained
 equations: each `l` runs one chain on a training subsample of its own, which settles the models' shapes. One pass over
-every record then gives the statistics from which their parameters are drawn.
+the census then gives the statistics from which their parameters are drawn. In a large census with a small sample, that
+pass takes only a portion of the records for each `l`: see `share_for_imputation`.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from censussyn.compute.graphs import broadcast, checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
 from censussyn.models.protocol import Model, Statistics
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import EvenRates, training_subsamples
+from censussyn.planning.subsamples import EvenRates, Portion, share_for_imputation, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
 from censussyn.synthesis.constrained import redraw_gaps
@@ -27,10 +28,10 @@ def draw_parameters(census: Census, plan: Plan, model_set: ModelSet) -> list[Del
     """For each `l`, its `FittedModels` for the missing values."""
     if not model_set.imputation:
         return [broadcast(FittedModels(0))]
-    m1 = model_set.copies[0]
-    subsamples = training_subsamples(census, EvenRates(plan), model_set.stream.child("pilot").child("chain"), m1)
+    stream = model_set.stream.child("pilot").child("chain")
+    subsamples = training_subsamples(census, EvenRates(plan), stream, model_set.copies[0])
     chains = checkpointed(_run_chain, list(enumerate(subsamples)), model_set)
-    summaries = census_pass(_summarize_observed, chains, census, model_set)
+    summaries = census_pass(_summarize_observed, chains, census, Portion(share_for_imputation(plan), stream), model_set)
     return map_tasks(_draw_from_posterior, list(zip(chains, summaries, strict=True)), model_set)
 
 

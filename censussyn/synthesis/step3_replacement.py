@@ -3,12 +3,15 @@
 The models are fitted on that census's selected records alone (Reiter 2003), and their parameters are point estimates:
 a census has no sampling error. From a survey, each `j` draws them from their posterior instead.
 
-One thing is added to the paper. Step 2 filled a selected record's gaps knowing the values that this step hides, so
-those gaps are drawn again here, in turn with the replacements.
+Two things differ from the paper. Step 2 filled a selected record's gaps knowing the values that this step hides, so
+those gaps are drawn again here, in turn with the replacements. And the completions of a large census give nearly the
+same parameters, so each `l` estimates them once, on a completion of its own. What the completions would have varied
+by then shows between the `l`, where the combining rule counts it.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -18,7 +21,7 @@ from censussyn.compute.graphs import checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
 from censussyn.models.protocol import Rows, Statistics, refined
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsamples
+from censussyn.planning.subsamples import EvenRates, Portion, SelectedRates, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.expressions import FALSE, TRUE
@@ -33,14 +36,16 @@ def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: li
     if not model_set.replacement:
         return fitted
     m1, stream = model_set.copies[0], model_set.stream
-    selected = everyone = training_subsamples(census, SelectedRates(plan), stream.child("pilot", "selected"), m1)
+    whole = Portion(1.0, stream.child("pilot", "selected"))
+    selected = everyone = training_subsamples(census, SelectedRates(plan), whole.stream, m1)
     if plan.logic.universes:
         everyone = training_subsamples(census, EvenRates(plan), stream.child("pilot", "followers"), m1)
     shaped = checkpointed(_shape_models, list(zip(selected, everyone, fitted, strict=True)), model_set)
-    if model_set.calibrates_twice:
-        first_pass = census_pass(_summarize_once, shaped, census, model_set)
+    if model_set.first_pass:
+        portion = Portion(model_set.first_pass, whole.stream)
+        first_pass = census_pass(_summarize_first, shaped, census, portion, model_set)
         shaped = checkpointed(_refine, list(zip(shaped, first_pass, strict=True)))
-    summaries = census_pass(_summarize_selected, shaped, census, model_set)
+    summaries = census_pass(_summarize_selected, shaped, census, whole, model_set)
     return map_tasks(_estimate_parameters, list(zip(shaped, summaries, strict=True)), model_set)
 
 
@@ -162,13 +167,14 @@ def _shape_models(selected: Records, everyone: Records, fitted: FittedModels, mo
     return ShapedModels(_fit_auxiliary_models(selected, everyone, fitted, model_set), models)
 
 
-def _summarize_once(
+def _summarize_first(
     records: Records, shaped: ShapedModels, model_set: ModelSet
 ) -> Iterator[tuple[ModelKey, Statistics]]:
     work = Workspace.of(records, model_set.features)
     complete(work, model_set, shaped.fitted, FOR_FITTING, work.affected)
     for at, rows in training_rows(work, model_set):
-        yield (FOR_FITTING, at), shaped.models[at].summarize(rows, np.zeros(len(rows), dtype=bool))
+        no_donors = np.zeros(len(rows), dtype=bool)
+        yield (FOR_FITTING, at), shaped.models[at].summarize(replace(rows, share=model_set.first_pass), no_donors)
 
 
 def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
@@ -179,7 +185,7 @@ def _summarize_selected(
     records: Records, shaped: ShapedModels, model_set: ModelSet
 ) -> Iterator[tuple[ModelKey, Statistics]]:
     work = Workspace.of(records, model_set.features)
-    for i in range(model_set.copies[1]):
+    for i in range(model_set.copies[1]) if model_set.fits_each_completion else [FOR_FITTING]:
         complete(work, model_set, shaped.fitted, i, work.affected)
         for at, rows in training_rows(work, model_set):
             key = i, at
@@ -189,15 +195,18 @@ def _summarize_selected(
 
 def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
     _, m2, m3 = model_set.copies
-    samplers: dict[tuple[int, int], Samplers] = {}
-    for i, j in product(range(m2), range(m3)):
-        if j and not model_set.is_survey:
-            samplers[i, j] = samplers[i, 0]
-            continue
+
+    @cache
+    def estimated(i: int, j: int) -> Samplers:
         stream = model_set.stream.child("replacement parameters", shaped.fitted.l, j)
         posterior = stream.generator() if model_set.is_survey else None
-        samplers[i, j] = {
+        return {
             at: Drawer(model_set.replacement[at].context, its.finish(summaries[i, at], posterior))
             for at, its in shaped.models.items()
         }
+
+    samplers = {
+        (i, j): estimated(i if model_set.fits_each_completion else FOR_FITTING, j if model_set.is_survey else 0)
+        for i, j in product(range(m2), range(m3))
+    }
     return replace(shaped.fitted, replacement=samplers)

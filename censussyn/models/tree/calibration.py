@@ -50,9 +50,8 @@ class Calibration:
         ordinary_cells = margins.starts[len(margins.columns)]
         most = np.clip(_KEPT_PER_CELL * ordinary_cells, *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE))
         # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
-        worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
-        self._rates_in_subsample = _inclusion(worth, self.overall, most / len(subsample))
-        self._rates = _inclusion(worth, self.overall, most / len(subsample) / target.census_scale)
+        self._worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
+        self._kept_rate = most / len(subsample) / target.census_scale
         self._stream = Stream.from_seed(int(subsample.records[subsample.index].sum()))
 
     def calibrated(self, shares: np.ndarray, offsets: list[np.ndarray]) -> Calibrated:
@@ -64,7 +63,7 @@ class Calibration:
         return Calibrated(self.margins, *map(lane_table, tables))
 
     def summarize(self, rows: Rows, leaves: np.ndarray, groups: np.ndarray) -> Excess:
-        present, rates = self.present, (self._rates_in_subsample if rows.is_subsample else self._rates)[groups]
+        present, rates = self.present, _inclusion(self._worth, self.overall, self._kept_rate / rows.share)[groups]
         by_leaf, by_score, by_group = map(np.zeros_like, (present.shares, present.offsets, present.powers))
         sums = by_leaf, by_score, by_group, np.zeros(self.margins.starts[-1], np.int64)
         keep, kept = rows.uniforms(self._stream)[0] < rates, [np.empty((0, len(self._sizes)), np.uint32)]
