@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy import uint64
 from scipy.special import chdtri, ndtr, ndtri
 
 _MIN_RECORDS, _MIN_WITH_LABEL = 10, 5
+_THIRD = 1 / 3
 _NOISE_IN_D = 1.5  # in one copy's variances: one from the truth, and a half from the mean of two copies
 
 # Sums for each cell and each group. The first few are means over the three versions: selecting cells on the truth
@@ -64,7 +66,7 @@ class Differences:
         self.groups[:, _GAPS] += np.bincount(groups, weights, len(self.groups))
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, error_model="numpy")
 def _count(
     cell_sums: np.ndarray,
     group_sums: np.ndarray,
@@ -75,44 +77,58 @@ def _count(
     weights: np.ndarray,
     fractions: np.ndarray,
 ) -> None:
+    # Unsigned indices spare numba its test for negative ones, which would double the time.
     for unit in range(len(starts) - 1):
-        first, end = starts[unit], starts[unit + 1]
+        first, end, differs, moves = uint64(starts[unit]), uint64(starts[unit + 1]), False, False
         for k in range(first, end):
-            weight = weights[k]
-            third = weight / 3
+            weight, g, s, y = weights[k], uint64(groups[0, k]), slots[0, k], values[0, k]
+            stays = (groups[1, k] == groups[0, k]) & (groups[2, k] == groups[0, k])
+            if stays & (slots[1, k] == s) & (slots[2, k] == s):
+                # Most records are in one cell in all three versions, and add nothing to the sums of `v`.
+                if s >= 0:
+                    cell, one, two = uint64(s), values[1, k], values[2, k]
+                    cell_sums[g, cell, _TOTAL] += weight * _THIRD * (y + one + two)
+                    cell_sums[g, cell, _SQUARES] += weight * _THIRD * (y * y + one * one + two * two)
+                    cell_sums[g, cell, _U_APART] += weight * (one - two)
+                    cell_sums[g, cell, _U_UNIT] += weight * ((one + two) / 2 - y)
+                    group_sums[g, _SIZE] += weight
+                    group_sums[g, _WEIGHT_SQUARES] += weight * weight
+                    group_sums[g, _VARIANCE] += weight * weight / fractions[k]
+                    differs |= (one != y) | (two != y)
+                continue
+            moves, third = True, weight * _THIRD
             variance = third * weight / fractions[k]
             for version in range(3):
-                g, s, y = groups[version, k], slots[version, k], values[version, k]
-                if s >= 0:
+                if slots[version, k] >= 0:
+                    g, cell, y = uint64(groups[version, k]), uint64(slots[version, k]), values[version, k]
                     in_d = weight / 2 if version else -weight
                     apart = weight * (3 - 2 * version) if version else 0.0
-                    cell_sums[g, s, _TOTAL] += third * y
-                    cell_sums[g, s, _SQUARES] += third * y * y
-                    cell_sums[g, s, _U_APART] += apart * y
-                    cell_sums[g, s, _U_UNIT] += in_d * y
+                    cell_sums[g, cell, _TOTAL] += third * y
+                    cell_sums[g, cell, _SQUARES] += third * y * y
+                    cell_sums[g, cell, _U_APART] += apart * y
+                    cell_sums[g, cell, _U_UNIT] += in_d * y
                     group_sums[g, _SIZE] += third
                     group_sums[g, _WEIGHT_SQUARES] += third * weight
                     group_sums[g, _VARIANCE] += variance
                     group_sums[g, _V_APART] += apart
                     group_sums[g, _V_UNIT] += in_d
         # A unit's sum is cleared as it is used, so a cell that the unit meets again gains nothing more.
-        for k in range(first, end):
-            for version in range(3):
-                g, s = groups[version, k], slots[version, k]
-                u = cell_sums[g, s, _U_UNIT] if s >= 0 else 0.0
-                if u != 0:
-                    cell_sums[g, s, _U] += u
-                    cell_sums[g, s, _UU] += u * u
-                    cell_sums[g, s, _UV] += u * group_sums[g, _V_UNIT]
-                    cell_sums[g, s, _U_UNIT] = 0
-        for k in range(first, end):
-            for version in range(3):
-                g = groups[version, k]
+        for version in range(3 if moves else int(differs)):
+            for k in range(first, end):
+                if slots[version, k] >= 0:
+                    g, cell = uint64(groups[version, k]), uint64(slots[version, k])
+                    u = cell_sums[g, cell, _U_UNIT]
+                    cell_sums[g, cell, _U] += u
+                    cell_sums[g, cell, _UU] += u * u
+                    cell_sums[g, cell, _UV] += u * group_sums[g, _V_UNIT]
+                    cell_sums[g, cell, _U_UNIT] = 0
+        for version in range(3 * moves):
+            for k in range(first, end):
+                g = uint64(groups[version, k])
                 v = group_sums[g, _V_UNIT]
-                if v != 0:
-                    group_sums[g, _V] += v
-                    group_sums[g, _VV] += v * v
-                    group_sums[g, _V_UNIT] = 0
+                group_sums[g, _V] += v
+                group_sums[g, _VV] += v * v
+                group_sums[g, _V_UNIT] = 0
 
 
 class Setting(NamedTuple):
