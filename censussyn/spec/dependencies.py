@@ -68,7 +68,8 @@ class Dependencies:
     def descendants(self, names: Iterable[str]) -> list[str]:
         """The input columns that depend on any of these, in order."""
         names = set(names)
-        return self.in_order(name for name in self.parents if name not in self.derived and self.ancestors(name) & names)
+        dependent = (name for name, parents in self.parents.items() if parents and name not in self.derived)
+        return self.in_order(name for name in dependent if self.ancestors(name) & names)
 
     def sources(self, names: Iterable[str]) -> list[str]:
         """The names, with the input columns that a derived column is made from in place of it."""

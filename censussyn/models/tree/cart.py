@@ -20,6 +20,7 @@ from censussyn.models.tree.donors import Donors, LabelCounts, Reservoir
 from censussyn.models.tree.groups import Groups, normal_scores
 from censussyn.models.tree.kernels import END_LEAF, FEATURE, FIRST_LEAF, PARENT
 from censussyn.models.tree.margins import Margins
+from censussyn.models.tree.screening import screened
 from censussyn.models.tree.structure import Tree
 from censussyn.randomness import Stream
 
@@ -40,6 +41,7 @@ class Cart:
         self._target, self._labels, values = target, len(target.column.labels), subsample.column(target.position)
         # In a heavy tail, squared errors would spend the whole tree on a few records.
         scored = subsample if self._labels else subsample.with_column(target.position, normal_scores(values))
+        target = screened(target, scored)
         self._tree = Tree(target, scored)
         self._groups, self._calibration = Groups.one(), None
         if target.predictors and not target.rough:

@@ -1,0 +1,62 @@
+"""A replaced number with few values, such as an age, is calibrated value by value and by its distances."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from modelling import STREAM, category, problem
+
+from censussyn.models import build_method
+from censussyn.models.protocol import Rows
+from censussyn.models.tree import structure
+from censussyn.spec.columns import Column
+
+AGE = Column("age", "integer", low=0, high=90, decimals=0)
+RECORDS = 40_000
+
+
+@pytest.fixture(autouse=True)
+def one_leaf(monkeypatch):
+    """Then calibration alone must carry every effect."""
+    monkeypatch.setattr(structure, "EVIDENCE", 1e3)
+
+
+def fitted(target, rows):
+    settings = {"transform": None, "groups": (), "nesting": None, "may_not_apply": False, "constrained": False}
+    model = build_method("cart", AGE, **settings)(replace(target, replacing=True), rows)
+    return model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
+
+
+def test_a_sharp_age_of_retirement_is_kept():
+    random = np.random.default_rng(0)
+    age = random.integers(20, 91, RECORDS)
+    retired = random.random(RECORDS) < np.where(age >= 65, 0.9, 0.05)
+    target, rows = problem([AGE, category(2)], age, retired)
+    drawn = fitted(target, rows).draw(rows, STREAM)
+    assert retired[np.isin(drawn, [63, 64])].mean() == pytest.approx(0.05, abs=0.03)
+    assert retired[np.isin(drawn, [65, 66])].mean() == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_spouse_keeps_the_distance_from_the_reference_person_and_her_own_tables():
+    random = np.random.default_rng(1)
+    head = random.integers(25, 80, RECORDS)
+    age = head + np.rint(random.normal(-2, 3, RECORDS)).clip(-10, 10)
+    retired = random.random(RECORDS) < np.where(age >= 65, 0.9, 0.05)
+    target, rows = problem([AGE, AGE, category(2)], age, head, retired, reference=1)
+    drawn = fitted(target, rows).draw(rows, STREAM)
+    assert [(drawn - head).mean(), (drawn - head).std()] == pytest.approx([-2, 3], abs=0.15)
+    assert retired[drawn == 64].mean() < 0.12
+    assert retired[drawn == 65].mean() > 0.8
+
+
+def test_a_lone_record_sways_its_own_draws_no_more_than_in_the_smallest_leaf():
+    """Two margins leave it over. In a leaf of 20, a change of its value would move its mean draw by a twentieth."""
+    random = np.random.default_rng(2)
+    age, area = random.integers(20, 71, RECORDS), random.integers(0, 20, RECORDS)
+    district, means = area.copy(), []
+    area[0], district[0] = 0, 1
+    for age[0] in (20, 70):
+        target, rows = problem([AGE, category(20), category(20)], age, area, district, min_leaf=20)
+        many_times = Rows(np.tile(rows.values[0], (100_000, 1)), np.arange(100_000), np.arange(100_000))
+        means.append(fitted(target, rows).draw(many_times, STREAM).mean())
+    assert abs(means[1] - means[0]) < 50 / 20
