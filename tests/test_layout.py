@@ -24,6 +24,8 @@ LAYERS = [
     "planning",
     "synthesis",
     "query",
+    "bundle",
+    "page",
     "assessment",
     "suppression",
     "pipeline",
@@ -33,6 +35,8 @@ LAYERS = [
 FORBIDDEN_LAYERS = {
     "compute": ["spec", "sampling", "inference", "models"],
     "query": ["models", "ingest", "planning", "synthesis"],
+    "bundle": ["models", "ingest", "planning", "synthesis"],
+    "page": ["models", "ingest", "planning", "synthesis"],
 }
 FORBIDDEN_LIBRARIES = {"models": ["dask", "distributed"]}
 

@@ -202,6 +202,19 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--overwrite", action="store_true", help="replace files of the same names")
     _add_cluster(export)
 
+    bundle = command("bundle", "bundle", "write everything that an analyst without Python needs")
+    bundle.add_argument("release", metavar="RELEASE")
+    bundle.add_argument("folder", metavar="DIR")
+    bundle.add_argument(
+        "--also", action="extend", nargs="+", default=[], choices=("parquet", "dta", "sav"), help="formats besides CSV"
+    )
+    bundle.add_argument("--overwrite", action="store_true", help="replace an earlier bundle in DIR")
+    _add_cluster(bundle)
+
+    serve = command("serve", "serve", "open a page for tables and regressions, on 127.0.0.1")
+    serve.add_argument("release", metavar="RELEASE")
+    serve.add_argument("--port", type=int, default=8050, metavar="N", help="0 takes any free port (default: 8050)")
+
     verify = command("verify", "analyst", "check every file of a release against its checksums")
     verify.add_argument("release", metavar="RELEASE", help="a release, or a run's confidential/populations.zarr")
     _add_cluster(verify)
