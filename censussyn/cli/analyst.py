@@ -34,13 +34,13 @@ def _show(table: pd.DataFrame, options: Namespace) -> None:
 
 def query(options: Namespace) -> None:
     request = validate(Request, {name: value for name, value in vars(options).items() if name in Request.model_fields})
-    estimates = request.build(open_release(options.release))
+    estimates = request.build(open_release(options.release, single_cluster=options.single_cluster))
     with _cluster(options):
         _show(estimates.compute(), options)
 
 
 def test(options: Namespace) -> None:
-    release = open_release(options.release)
+    release = open_release(options.release, single_cluster=options.single_cluster)
     if options.model == "independence":
         if len(options.target) != 2 or options.null or options.method:
             raise InputError("A test of independence takes two columns, and no --null or --method.")

@@ -10,7 +10,18 @@ from censussyn.errors import InputError, LimitExceeded
 from censussyn.text import printable
 
 MODELS = ("ols", "logit", "poisson")
-ESTIMATORS = ("mean", "total", "proportion", "ratio", "median", "quantile", "crosstab", *MODELS)
+ESTIMATORS = (
+    "mean",
+    "total",
+    "proportion",
+    "ratio",
+    "median",
+    "quantile",
+    "crosstab",
+    "correlation",
+    *MODELS,
+    "r_squared",
+)
 STUDIES = (
     *("reiter-2003", "reiter-2004", "si-reiter-simple", "si-reiter-stratified", "si-reiter-copies"),
     *("si-reiter-one-stage", "kinney-reiter", "rules", "rules-wide", "tests", "surveys", "households"),
@@ -48,9 +59,19 @@ def _add_domain(command: argparse.ArgumentParser) -> None:
     command.add_argument("--rule", metavar="NAME", help="the combining rule (default: the release's own)")
 
 
+def _add_single_cluster(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--single-cluster",
+        choices=("adjust", "average", "certainty"),
+        help="the variance of a stratum with one cluster (default: adjust)",
+    )
+
+
 def _add_interval(command: argparse.ArgumentParser) -> None:
     command.add_argument("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
-    command.add_argument("--details", action="store_true", help="show where each variance comes from")
+    command.add_argument(
+        "--details", action="store_true", help="show where each variance comes from, and the missing information"
+    )
     command.add_argument("--plot", metavar="FILE", help="also draw the intervals, as .png, .svg or .pdf")
 
 
@@ -160,14 +181,18 @@ def build_parser() -> argparse.ArgumentParser:
     query.add_argument("release", metavar="RELEASE")
     query.add_argument("estimator", choices=ESTIMATORS)
     query.add_argument(
-        "target", nargs="+", metavar="TARGET", help="a column, an expression or a formula; two for ratio and crosstab"
+        "target",
+        nargs="+",
+        metavar="TARGET",
+        help="a column, an expression or a formula; two for ratio, crosstab and correlation",
     )
     query.add_argument("--q", type=float, action="extend", nargs="+", help="the quantiles, as shares (default: 0.5)")
     query.add_argument("--share", choices=("cell", "row", "column"), help="a crosstab's shares (default: cell)")
     query.add_argument(
         "--contrast", action="append", default=[], metavar="EXPRESSION", help='a function of the rows, such as "M - F"'
     )
-    for add in (_add_domain, _add_interval, _add_format, _add_cluster):
+    query.add_argument("--deff", action="store_true", help="show the design effect of a mean, total, share or ratio")
+    for add in (_add_domain, _add_single_cluster, _add_interval, _add_format, _add_cluster):
         add(query)
 
     test = command("test", "analyst", "test a regression against a smaller one, or a table for independence")
@@ -177,7 +202,7 @@ def build_parser() -> argparse.ArgumentParser:
     test.add_argument("--null", metavar="FORMULA", help="the smaller formula")
     test.add_argument("--method", choices=("wald", "lr"), help="Wald (the default), or likelihood ratio")
     test.add_argument("--where", metavar="CONDITION", help="the domain")
-    for add in (_add_format, _add_cluster):
+    for add in (_add_single_cluster, _add_format, _add_cluster):
         add(test)
 
     pool = command("pool", "analyst", "combine estimates made in other software")

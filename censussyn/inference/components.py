@@ -63,7 +63,7 @@ class Components:
     u_corrected: np.ndarray
     """The same with each stratum's finite-population correction."""
     df_complete: np.ndarray
-    """The complete-data degrees of df."""
+    """The complete-data degrees of freedom."""
     has_fraction: bool = True
     """Whether the sampling fractions are known."""
 
@@ -74,7 +74,7 @@ class Components:
         squares: MeanSquares,
         u: np.ndarray,
         fraction: float | None,
-        df_complete: float,
+        df_complete: np.ndarray | float,
     ) -> "Components":
         """The components of an unstratified sample, whose sampling `fraction` is None if unknown."""
         f = fraction or 0.0

@@ -1,20 +1,24 @@
 """Estimates and variances computed elsewhere, read from tables, nested lists or fitted models into arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain, product
+from dataclasses import dataclass, field, replace
+from itertools import chain, compress, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from censussyn.errors import InputError
-from censussyn.inference.fitted_results import df_of, outcomes_of, parameters_of
+from censussyn.inference import fitted_results
+from censussyn.inference.estimability import COLLINEAR, undetermined
 from censussyn.inference.rules import CENSUS_RULES
 from censussyn.spec.columns import label_of
 
 Shape = tuple[int, int, int]
 INDICES = ("l", "i", "j")
+
+OTHER_ORIGIN = "this threshold is measured from different ones in different copies, since some lack an outcome"
+NO_MAXIMUM = "the fit gave a negative variance in some copies, as it can at a boundary, so its errors may be wrong"
 
 
 def _numbers(values: object) -> np.ndarray:
@@ -31,21 +35,31 @@ class Answer:
     terms: list[str]
     estimates: np.ndarray
     variances: np.ndarray
-    df: float | None = None
+    df: np.ndarray | float | None = None
+    """The complete-data degrees of freedom, of all the terms or of each."""
     outcomes: tuple[str, ...] = ()
     """Of a multinomial model, with the reference first. Its terms begin with their equation's number."""
+    unnamed: int | None = None
+    """The number of estimates or regressors, if they are known only by position."""
+    references: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Each factor's reference levels."""
+    origins: Mapping[str, str] = field(default_factory=dict)
+    """For each threshold of an ordered model, the one from which it is measured."""
+    notes: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For each caution, the terms that it applies to."""
 
     @classmethod
     def of(cls, result: object) -> "Answer":
         """From a fitted statsmodels result, or from a pair of estimates and variances."""
         if hasattr(result, "params") and hasattr(result, "cov_params"):
-            return replace(cls.of(parameters_of(result)), df=df_of(result), outcomes=outcomes_of(result))
+            return cls._of_fit(result)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise InputError(
                 "An estimator must return a fitted statsmodels result, or the pair (estimates, variances)."
             )
         estimates, variances = (pd.Series(part) if isinstance(part, Mapping) else part for part in result)
         terms = [str(k) for k in range(np.size(estimates))] if np.ndim(estimates) else ["estimate"]
+        unnamed = None if isinstance(estimates, pd.Series) else len(terms)
         if isinstance(estimates, pd.Series):
             terms = [", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in estimates.index]
             if isinstance(variances, pd.Series | pd.DataFrame) and not isinstance(variances.index, pd.RangeIndex):
@@ -60,7 +74,43 @@ class Answer:
             or len(set(terms)) < len(terms)
         ):
             raise InputError("Each estimate needs its own name, and a variance or a row of the covariance matrix.")
-        return cls(terms, estimates, variances)
+        return cls(terms, estimates, variances, unnamed=unnamed)
+
+    @classmethod
+    def _of_fit(cls, result: object) -> "Answer":
+        plain = cls.of(fitted_results.parameters_of(result))
+        arbitrary = undetermined(result, len(plain.terms))
+        notes = {COLLINEAR: list(compress(plain.terms, arbitrary))} if arbitrary.any() else {}
+        # Rounding can leave an arbitrary estimate a negative variance. Any other shows a fit that is not a maximum.
+        negative = np.diag(np.atleast_2d(plain.variances)) < 0
+        if (negative & ~arbitrary).any():
+            notes[NO_MAXIMUM] = plain.terms
+        return replace(
+            plain,
+            estimates=np.where(arbitrary, np.nan, plain.estimates),
+            variances=np.where(arbitrary | negative, np.nan, plain.variances),
+            df=fitted_results.df_of(result),
+            outcomes=fitted_results.outcomes_of(result),
+            unnamed=plain.unnamed or fitted_results.unnamed_regressors(result),
+            references=fitted_results.references_of(result, plain.terms),
+            origins=fitted_results.origins_of(result, plain.terms),
+            notes=notes | fitted_results.notes_of(result, plain.terms),
+        )
+
+
+def _check_comparable(answers: Sequence[Answer]) -> None:
+    """Refuse copies in which one name would stand for different parameters."""
+    if len({answer.unnamed for answer in answers} - {None}) > 1:
+        raise InputError(
+            "The copies have different numbers of estimates, and no names to match them by. "
+            "Give the estimates as a Series, or fit the model on a DataFrame."
+        )
+    for factor in dict.fromkeys(factor for answer in answers for factor in answer.references):
+        if len({answer.references[factor] for answer in answers if factor in answer.references}) > 1:
+            raise InputError(
+                f"The copies' fits have different reference levels for {factor}, so their coefficients mean "
+                "different things. Choose a reference that every copy has, or merge the rare levels."
+            )
 
 
 def _numbered_alike(answers: Sequence[Answer]) -> Sequence[Answer]:
@@ -76,7 +126,14 @@ def _numbered_alike(answers: Sequence[Answer]) -> Sequence[Answer]:
         equation, name = term.split(": ", 1)
         return f"{numbers[outcomes[int(equation) + 1]]}: {name}"
 
-    return [replace(one, terms=[renumbered(term, one.outcomes) for term in one.terms]) for one in answers]
+    return [
+        replace(
+            one,
+            terms=[renumbered(term, one.outcomes) for term in one.terms],
+            notes={text: [renumbered(term, one.outcomes) for term in terms] for text, terms in one.notes.items()},
+        )
+        for one in answers
+    ]
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,18 +146,25 @@ class Answers:
     variances: np.ndarray
     covariances: np.ndarray | None
     """(l, i, j, term, term), or None if some copy gave only variances."""
-    df: float | None
-    """The smallest complete-data degrees of freedom that a copy reported."""
+    df: np.ndarray | None
+    """For each term, the smallest complete-data degrees of freedom that a copy reported."""
+    notes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each caution from any copy, whether it applies to each term."""
 
     @classmethod
     def stack(cls, answers: Sequence[Answer], shape: Shape) -> "Answers":
+        _check_comparable(answers)
         answers = _numbered_alike(answers)
         positions = {term: k for k, term in enumerate(dict.fromkeys(t for answer in answers for t in answer.terms))}
         size, full = len(positions), all(answer.variances.ndim == 2 or len(answer.terms) == 1 for answer in answers)
         estimates, variances = np.full((2, len(answers), size), np.nan)
         covariances = np.full((len(answers), size, size), np.nan) if full else None
+        df, notes = np.full(size, np.inf), dict[str, np.ndarray]()
         for copy, answer in enumerate(answers):
             at = [positions[term] for term in answer.terms]
+            df[at] = np.fmin(df[at], np.inf if answer.df is None else answer.df)
+            for text, terms in answer.notes.items():
+                notes.setdefault(text, np.zeros(size, dtype=bool))[[positions[term] for term in terms]] = True
             estimates[copy, at] = answer.estimates
             variances[copy, at] = np.diag(answer.variances) if answer.variances.ndim == 2 else answer.variances
             if covariances is not None:
@@ -108,14 +172,17 @@ class Answers:
         if (variances < 0).any():
             term = list(positions)[np.argwhere(variances < 0)[0, 1]]
             raise InputError(f"The variance of {term!r} is negative in a copy. Give squared standard errors.")
-        dfs = [answer.df for answer in answers if answer.df is not None]
+        shifted = np.array([len({a.origins[term] for a in answers if term in a.origins}) > 1 for term in positions])
+        if shifted.any():
+            estimates[:, shifted], notes[OTHER_ORIGIN] = np.nan, shifted
         nested = None if covariances is None else covariances.reshape(*shape, size, size)
         return cls(
             list(positions),
             estimates.reshape(*shape, size),
             variances.reshape(*shape, size),
             nested,
-            min(dfs, default=None),
+            np.where(df > 0, df, 1) if np.isfinite(df).any() else None,
+            notes,
         )
 
 

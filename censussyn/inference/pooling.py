@@ -27,23 +27,27 @@ class Pooling:
     rule: str
     fraction: float | None
     """The sampling fraction, if known."""
-    df: float
-    """The complete-data degrees of freedom."""
+    df: np.ndarray | float
+    """The complete-data degrees of freedom, of all the terms or of each."""
     level: float
     details: bool
     caution: str | None = None
     """A note to put on every pooled row."""
 
-    def components(self, estimates: np.ndarray, u: np.ndarray) -> Components:
+    def components(self, estimates: np.ndarray, u: np.ndarray, *, mixed: bool = False) -> Components:
+        """Of the terms or, with `mixed`, of functions of them all, which take the smallest df."""
         m1, m2, m3, _ = estimates.shape
-        return Components.of_one_stratum((m1, m2, m3), mean_squares(estimates), u, self.fraction, self.df)
+        df = np.min(self.df) if mixed else self.df
+        return Components.of_one_stratum((m1, m2, m3), mean_squares(estimates), u, self.fraction, df)
 
     def table(self) -> "Pooled":
         usable = (np.isfinite(self.answers.estimates) & np.isfinite(self.answers.variances)).all(axis=(0, 1, 2))
         estimates = np.where(usable, self.answers.estimates, np.nan)
         variance = combine(self.rule, self.components(estimates, self.answers.variances.mean(axis=(0, 1, 2))))
-        notes = {ABSENT: ~usable} | ({self.caution: usable} if self.caution else {})
+        notes = {ABSENT: ~usable, **self.answers.notes} | ({self.caution: usable} if self.caution else {})
         table = Pooled(interval_table(mean_over_copies(estimates), variance, self.level, notes, details=self.details))
+        if self.details and self.rule == "full":  # its variance has no part that complete data would have had
+            table["fmi"] = np.nan
         table.insert(0, "term", self.answers.terms)
         table._pooling = self
         return table
@@ -58,8 +62,9 @@ class Pooling:
         if not np.isfinite(self.answers.estimates).all():
             raise InputError(f"The test can't be made: a term is {ABSENT}.")
         estimates = self.answers.estimates @ whitener(self.covariances().mean(axis=(0, 1, 2))).T
-        k, notes = estimates.shape[3], [self.caution] if self.caution else []
-        average = traces(self.components(estimates, np.ones(k)))
+        k, notes = estimates.shape[3], [text for text, applies in self.answers.notes.items() if applies.any()]
+        notes += [self.caution] if self.caution else []
+        average = traces(self.components(estimates, np.ones(k), mixed=True))
         return f_test("Wald", self.rule, float(np.square(mean_over_copies(estimates)).mean()), average, k, notes)
 
     def contrasted(self, expressions: Expressions) -> "Pooling":
@@ -68,13 +73,16 @@ class Pooling:
         estimates = self.answers.estimates.reshape(-1, shape[3])
         errors = np.sqrt(self.answers.variances.mean(axis=(0, 1, 2)))
         values, gradients = np.empty((len(estimates), len(named))), np.zeros((len(estimates), len(named), shape[3]))
+        uses = np.zeros((len(named), shape[3]), dtype=bool)
         for k, text in enumerate(named.values()):
             values[:, k], used, derivatives = differentiate(text, [[t] for t in self.answers.terms], estimates, errors)
-            gradients[:, k, used] = derivatives
+            gradients[:, k, used], uses[k, used] = derivatives, True
         known = np.nan_to_num(self.covariances()).reshape(-1, shape[3], shape[3])
         covariances = (gradients @ known @ gradients.mT).reshape(*shape[:3], len(named), len(named))
         variances = np.diagonal(covariances, axis1=3, axis2=4)
-        return replace(self, answers=Answers(list(named), values.reshape(*shape[:3], -1), variances, covariances, None))
+        notes = {text: (uses & applies).any(axis=1) for text, applies in self.answers.notes.items()}
+        answers = Answers(list(named), values.reshape(*shape[:3], -1), variances, covariances, None, notes)
+        return replace(self, answers=answers, df=np.where(uses, self.df, np.inf).min(axis=1))
 
 
 class Pooled(pd.DataFrame):
@@ -154,6 +162,8 @@ class Pooled(pd.DataFrame):
         for sign in (1, -1):
             pairs = (estimates[..., None] + sign * estimates[..., None, :]).reshape(*estimates.shape[:3], -1)
             u = np.diag(within) + np.diag(within)[:, None] + 2 * sign * within
-            totals.append(combine(pooling.rule, pooling.components(pairs, u.ravel())).total.reshape(u.shape))
+            totals.append(
+                combine(pooling.rule, pooling.components(pairs, u.ravel(), mixed=True)).total.reshape(u.shape)
+            )
         correlations = np.clip((totals[0] - totals[1]) / 4, -1, 1)
         return pd.DataFrame(correlations * errors * errors[:, None], terms, terms)

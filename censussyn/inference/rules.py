@@ -4,7 +4,7 @@
 - `census`: their (25) and (47), extended to any sampling fraction.
 - `missing`: Rubin (1987), with the df of Barnard and Rubin (1999).
 - `partial`: Reiter's (2003) equation (4).
-- `two-stage`: Reiter's (2004) equations (8) and (9).
+- `two-stage`: Reiter's (2004) equations (8) and (9), with a floor of m1 - 1 on the df.
 - `full`: Raghunathan, Reiter and Rubin (2003).
 
 The names `b`, `w1`, `w2` and `u` are Si and Reiter's. docs/rules.md has the formulas.
@@ -20,6 +20,7 @@ from censussyn.errors import InputError, suggest
 from censussyn.inference.components import Components
 
 NEGATIVE = "the rule's variance was negative, so a larger one stands in"
+FLOORED = "the rule's degrees of freedom were raised to m1 - 1, so the interval may be too narrow"
 
 # The 97.5% point of t against 1/df, for finding the df that gives a wanted point. The first is the normal's 1.96.
 _INVERSE_DF = np.linspace(1e-12, 1, 1_001)
@@ -28,7 +29,7 @@ _T_VALUES = stdtrit(1 / _INVERSE_DF, 0.975)
 
 @dataclass(frozen=True)
 class Variance:
-    """A total variance by its sources, with its degrees of df."""
+    """A total variance by its sources, with its degrees of freedom."""
 
     sampling: np.ndarray
     gaps: np.ndarray
@@ -40,10 +41,22 @@ class Variance:
     df: np.ndarray = field(default_factory=lambda: np.array(np.inf))
     negative: np.ndarray = field(default_factory=lambda: np.array(False))
     """Where the rule's formula was negative, and its fallback was used."""
+    floored: np.ndarray = field(default_factory=lambda: np.array(False))
+    """Where the `two-stage` rule's floor raised the degrees of freedom."""
 
     @property
     def total(self) -> np.ndarray:
         return self.sampling + self.gaps + self.replacements + self.copies
+
+    @property
+    def missing_information(self) -> np.ndarray:
+        """Rubin's (1987) fraction of missing information, `s + (1 - s) 2/(df + 3)`, or 0 where `s` is.
+
+        `s` is the share of the variance that is not due to sampling.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.clip((self.gaps + self.replacements + self.copies) / self.total, 0, 1)
+        return np.where((share == 0) | (self.total == 0), 0, share + (1 - share) * 2 / (self.df + 3))
 
 
 def _satterthwaite(total: np.ndarray, *terms: tuple[np.ndarray, int]) -> np.ndarray:
@@ -123,7 +136,7 @@ def _si_reiter(c: Components) -> Variance:
 
 
 def _missing(c: Components) -> Variance:
-    """Rubin (1987), with Barnard and Rubin's (1999) degrees of df where the complete-data ones are known."""
+    """Rubin (1987), with Barnard and Rubin's (1999) degrees of freedom where the complete-data ones are known."""
     m1, b, u = c.copies[0], c.whole.b, c.u_corrected
     between = (1 + 1 / m1) * b
     observed = np.where(between == 0, 1, u / (u + between)) * c.df_complete * (1 - 2 / (c.df_complete + 3))
@@ -141,7 +154,11 @@ def _partial(c: Components) -> Variance:
 
 
 def _two_stage(c: Components) -> Variance:
-    """Reiter's (2004) equations (8) and (9), for missing values imputed first and others then synthesized."""
+    """Reiter's (2004) equations (8) and (9), for missing values imputed first and others then synthesized.
+
+    Where the subtraction all but cancels the variance, (9) is near zero and the interval has no bounds. So the df is
+    at least m1 - 1, which is the least that Rubin's rule can give.
+    """
     m1, _, m3 = c.copies
     if m1 == 1 or m3 == 1:
         return _missing(c) if m3 == 1 else _partial(c)
@@ -149,7 +166,9 @@ def _two_stage(c: Components) -> Variance:
     negative = u + (1 + 1 / m1) * b - c.whole.w2 / m3 < 0
     within = np.where(negative, 0, c.whole.w2 / m3)
     df = _satterthwaite(u + (1 + 1 / m1) * b - within, ((1 + 1 / m1) * b, m1 - 1), (within, m1 * (m3 - 1)))
-    return Variance(u, b - within, 0 * b, b / m1, np.minimum(c.df_complete, df), negative)
+    floored = (df < np.minimum(m1 - 1, c.df_complete)) & (within > 0)
+    df = np.minimum(c.df_complete, np.maximum(m1 - 1, df))
+    return Variance(u, b - within, 0 * b, b / m1, df, negative, floored)
 
 
 def _full(c: Components) -> Variance:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from censussyn.errors import InputError
-from censussyn.inference.rules import NEGATIVE, Variance
+from censussyn.inference.rules import FLOORED, NEGATIVE, Variance
 
 Notes = Mapping[str, np.ndarray]
 """For each caution, the terms that it applies to."""
@@ -68,8 +68,10 @@ def interval_table(
     if details:
         parts = (variance.sampling, variance.gaps, variance.replacements, variance.copies, np.sqrt(variance.copies))
         table |= {name: np.where(np.isnan(total), np.nan, part) for name, part in zip(DETAILS[1:], parts, strict=True)}
+        table["fmi"] = np.where(np.isnan(total), np.nan, variance.missing_information)
     note = np.full(len(estimate), "", dtype=object)
-    for text, applies in {**notes, NEGATIVE: variance.negative, UNSTABLE: df < _FEW_DF}.items():
+    own = {NEGATIVE: variance.negative, FLOORED: variance.floored & ~np.isnan(total), UNSTABLE: df < _FEW_DF}
+    for text, applies in {**notes, **own}.items():
         for row in np.flatnonzero(np.broadcast_to(applies, note.shape)):
             note[row] += f"; {text}" if note[row] else text
     return pd.DataFrame(table | {"note": pd.array(note, dtype="str")})

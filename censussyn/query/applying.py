@@ -11,6 +11,7 @@ from censussyn.inference.per_copy_results import Answer, Answers
 from censussyn.inference.pooling import Pooled, Pooling
 from censussyn.inference.rules import CENSUS_RULES
 from censussyn.io.store import Copies
+from censussyn.query.domains import distortion_note
 from censussyn.query.frames import block_frame, chosen_columns
 from censussyn.query.results import Options
 from censussyn.query.source import Block, Design, Source
@@ -32,7 +33,8 @@ def apply_to_copies(source: Source, function: UserEstimator, names: Sequence[str
     answers = map_tasks(
         _estimate_in_copy, [(copy,) for copy in np.ndindex(shape)], function, blocks, source.design, columns
     )
-    return call(_pool, shape, source.design, options, *answers)
+    # Which of its columns the function uses can't be seen, so all of them count.
+    return call(_pool, shape, source.design, options, distortion_note(source, list(columns)), *answers)
 
 
 def _listed(*blocks: Block) -> list[Block]:
@@ -46,13 +48,14 @@ def _estimate_in_copy(
     return Answer.of(function(frame))
 
 
-def _pool(shape: Copies, design: Design, options: Options, *by_copy: Answer) -> Pooled:
+def _pool(shape: Copies, design: Design, options: Options, distortion: str, *by_copy: Answer) -> Pooled:
     """The estimator gives no variance by stratum, so the sample is pooled as one stratum with one fraction."""
     answers = Answers.stack(by_copy, shape)
-    fraction, caution = None, None
+    fraction, caution = None, ""
     if options.rule in CENSUS_RULES:
         fraction = design.units.sum() / (design.units / design.fractions).sum()
         if design.fractions.max() > _MAX_FRACTION_RATIO * design.fractions.min():
             fraction, caution = design.fractions.min(), UNEQUAL_FRACTIONS
-    df = max(1, min(design.units.sum() - len(design.units), answers.df or np.inf))
+    df = np.maximum(1, np.minimum(design.units.sum() - len(design.units), np.inf if answers.df is None else answers.df))
+    caution = "; ".join(filter(None, [caution, distortion]))
     return Pooling(answers, options.rule, fraction, df, options.level, options.details, caution).table()

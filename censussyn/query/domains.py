@@ -53,7 +53,8 @@ def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
         yield int(keys[start]), slice(start, stop) if order is None else order[start:stop]
 
 
-def _caution(source: Source, names: list[str]) -> str:
+def distortion_note(source: Source, names: list[str]) -> str:
+    """The note for a query on these columns, if they include all those of a table that the release distorts."""
     tables = [table_name(table) for table in source.distorted if set(table) <= set(names)]
     if not tables:
         return ""
@@ -89,7 +90,7 @@ class Domains:
         condition = None if where is None else Condition(where, source.columns)
         parts = [*factors, *needed, *([condition] if condition else [])]
         names = list(dict.fromkeys(name for part in parts for name in part.names))
-        caution = _caution(source, names)
+        caution = distortion_note(source, names)
         return cls(factors, condition, needed, names, source.design_columns, source.shape(names), caution)
 
     @property

@@ -17,6 +17,7 @@ from censussyn.errors import InputError
 from censussyn.inference.components import mean_over_copies
 from censussyn.inference.multivariate import f_test, traces, whitener
 from censussyn.query.contrasts import linear_combinations
+from censussyn.query.variance import single_clusters
 from censussyn.query.variance.linearized import Linearized
 
 _MAX_CELLS = 2_500
@@ -61,7 +62,7 @@ def _working_covariance(result: Linearized) -> np.ndarray:
 
 def independence_test(table: Linearized, rule: str) -> pd.DataFrame:
     """Test that the rows and columns of a table of cell shares are independent."""
-    testable_notes(table)
+    treated = [note for note in testable_notes(table) if note in single_clusters.NOTES.values()]
     shares = mean_over_copies(table.by_copy)
     rows, columns = (pd.factorize(levels)[0] for levels in table.levels.values())
     occupied = (np.bincount(rows, shares)[rows] > 0) & (np.bincount(columns, shares)[columns] > 0)
@@ -95,5 +96,5 @@ def independence_test(table: Linearized, rule: str) -> pd.DataFrame:
         (np.square(p - expected) / expected).sum() / len(matrix),
         replace(average, df_complete=k * average.df_complete),
         k,
-        list(filter(None, [rough, table.domains.caution])),
+        list(filter(None, [rough, *treated, table.domains.caution])),
     )

@@ -53,7 +53,7 @@ def pool(
     level : float, default 0.95
         The confidence level.
     details : bool, default False
-        Whether to add each row's Monte Carlo error and components of variance.
+        Whether to add each row's Monte Carlo error, components of variance and fraction of missing information.
     encoding, decimal : str, optional
         A file's text encoding and decimal mark, where they can't be told from the file.
 
@@ -82,4 +82,5 @@ def pool(
         answers = from_table(estimates, rule)
     else:
         answers = from_nested(estimates, variances, rule, [copies] if isinstance(copies, int) else copies)
-    return Pooling(answers, rule, fraction, df or answers.df or np.inf, level, details).table()
+    own_df = np.inf if answers.df is None else answers.df
+    return Pooling(answers, rule, fraction, df or own_df, level, details).table()

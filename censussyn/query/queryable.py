@@ -1,5 +1,6 @@
 """The estimators and tests that an analyst calls. Each method builds a Dask graph, and computes nothing."""
 
+import ast
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -13,8 +14,9 @@ from censussyn.inference.table import check_level
 from censussyn.query import frames
 from censussyn.query.applying import apply_to_copies
 from censussyn.query.domains import Domains
-from censussyn.query.estimators import model_tests, quantiles, ratios, regression, shares
+from censussyn.query.estimators import correlations, model_tests, quantiles, ratios, regression, shares
 from censussyn.query.estimators.families import FAMILIES
+from censussyn.query.estimators.ordinal_quantiles import ordered_labels, ordinal_quantiles
 from censussyn.query.factors import Factor, tree_of
 from censussyn.query.formula.parsing import Formula
 from censussyn.query.hypotheses import independence_test
@@ -38,6 +40,7 @@ class _QueryOptions(NamedTuple):
     rule: str | None = None
     level: float = 0.95
     details: bool = False
+    deff: bool = False
 
 
 def _listed(by: By) -> list[str]:
@@ -99,6 +102,7 @@ class Queryable:
         rule: str | None = None,
         level: float = 0.95,
         details: bool = False,
+        deff: bool = False,
     ) -> Estimates:
         """Estimate the population mean of a column, among the records to which it applies.
 
@@ -117,7 +121,10 @@ class Queryable:
         level : float, default 0.95
             The confidence level.
         details : bool, default False
-            Whether to add each row's sample size, Monte Carlo error and components of variance.
+            Whether to add each row's sample size, Monte Carlo error, components of variance and fraction of missing
+            information.
+        deff : bool, default False
+            Whether to add each row's design effect: its sampling variance over that in a simple random sample.
 
         Returns
         -------
@@ -134,10 +141,10 @@ class Queryable:
         ['F', 'M']
         """
         if is_condition(tree_of(column, self._source.columns)):
-            return self.proportion(column, by=by, where=where, rule=rule, level=level, details=details)
+            return self.proportion(column, by=by, where=where, rule=rule, level=level, details=details, deff=deff)
         if column in self._source.columns and self._source.columns[column].categorical:
             raise InputError(f"Column {column!r} holds labels, not numbers. Ask for its proportion.")
-        options = _QueryOptions(by, where, rule, level, details)
+        options = _QueryOptions(by, where, rule, level, details, deff)
         return self._ratio(f"mean of {column}", column, column, None, options)
 
     def total(
@@ -149,6 +156,7 @@ class Queryable:
         rule: str | None = None,
         level: float = 0.95,
         details: bool = False,
+        deff: bool = False,
     ) -> Estimates:
         """Estimate the population total of a column, or the number of records that meet a condition.
 
@@ -156,7 +164,7 @@ class Queryable:
         ----------
         column : str
             A numeric column, an expression or a condition.
-        by, where, rule, level, details
+        by, where, rule, level, details, deff
             The domains, the combining rule and the form of the table, as for `mean`.
 
         Returns
@@ -173,7 +181,7 @@ class Queryable:
         1  north  age >= 65
         2  south  age >= 65
         """
-        options = _QueryOptions(by, where, rule, level, details)
+        options = _QueryOptions(by, where, rule, level, details, deff)
         return self._ratio(f"total of {column}", column, column, None, options, total=True)
 
     def proportion(
@@ -185,6 +193,7 @@ class Queryable:
         rule: str | None = None,
         level: float = 0.95,
         details: bool = False,
+        deff: bool = False,
     ) -> Estimates:
         """Estimate the population share of each of a column's labels, or the share that meets a condition.
 
@@ -192,7 +201,7 @@ class Queryable:
         ----------
         column : str
             A category, an ordinal, an integer column or a condition.
-        by, where, rule, level, details
+        by, where, rule, level, details, deff
             The domains, the combining rule and the form of the table, as for `mean`.
 
         Returns
@@ -211,8 +220,8 @@ class Queryable:
         1.0
         """
         factor = Factor.of(column, self._source.columns)
-        domains, settings = self._prepare([factor], _QueryOptions(by, where, rule, level, details))
-        graph = shares.shares(self._source, domains, [factor], None, pooled=settings.rule in CENSUS_RULES)
+        domains, settings = self._prepare([factor], _QueryOptions(by, where, rule, level, details, deff))
+        graph = shares.shares(self._source, domains, [factor], None, pooled=settings.rule in CENSUS_RULES, deff=deff)
         return Estimates(graph, settings, f"proportions of {column}")
 
     def ratio(
@@ -225,6 +234,7 @@ class Queryable:
         rule: str | None = None,
         level: float = 0.95,
         details: bool = False,
+        deff: bool = False,
     ) -> Estimates:
         """Estimate one population total over another, among the records to which both apply.
 
@@ -232,7 +242,7 @@ class Queryable:
         ----------
         numerator, denominator : str
             Numeric columns, expressions or conditions.
-        by, where, rule, level, details
+        by, where, rule, level, details, deff
             The domains, the combining rule and the form of the table, as for `mean`.
 
         Returns
@@ -246,7 +256,7 @@ class Queryable:
         >>> release.ratio("income", "hours").compute().term.tolist()
         ['income / hours']
         """
-        term, options = f"{numerator} / {denominator}", _QueryOptions(by, where, rule, level, details)
+        term, options = f"{numerator} / {denominator}", _QueryOptions(by, where, rule, level, details, deff)
         return self._ratio(f"ratio {term}", term, numerator, denominator, options)
 
     def quantile(
@@ -265,7 +275,7 @@ class Queryable:
         Parameters
         ----------
         column : str
-            A numeric column or an expression.
+            A numeric column, an expression or an ordinal.
         q : float or list of float, default 0.5
             Probabilities strictly between 0 and 1.
         by, where, rule, level, details
@@ -275,7 +285,8 @@ class Queryable:
         -------
         Estimates
             A lazy table with a row for each group and probability. The intervals are Woodruff's, so they are not
-            symmetric.
+            symmetric. For an ordinal, the estimate and its limits are places among the levels, counted from 1. The
+            columns `estimate_label`, `lower_label` and `upper_label` name them, and there is no standard error.
 
         Examples
         --------
@@ -291,8 +302,14 @@ class Queryable:
             or not ((probabilities > 0) & (probabilities < 1)).all()
         ):
             raise InputError("A quantile is a share strictly between 0 and 1, such as 0.5 for the median.")
+        options, tree = _QueryOptions(by, where, rule, level, details), tree_of(column, self._source.columns)
+        if isinstance(tree, ast.Name) and (named := self._source.columns.get(tree.id)) and named.categorical:
+            labels, factor = ordered_labels(named), Factor.of(column, self._source.columns)
+            domains, settings = self._prepare([factor], options)
+            graph = ordinal_quantiles(self._source, domains, factor, probabilities, settings.rule, level)
+            return Estimates(graph, replace(settings, labels=labels), f"quantiles of {column}")
         values = self._expression(column)
-        domains, settings = self._prepare([values], _QueryOptions(by, where, rule, level, details))
+        domains, settings = self._prepare([values], options)
         graph = quantiles.quantiles(self._source, domains, values, column, probabilities)
         return Estimates(graph, replace(settings, dates=values.is_date), f"quantiles of {column}")
 
@@ -311,7 +328,7 @@ class Queryable:
         Parameters
         ----------
         column : str
-            A numeric column or an expression.
+            A numeric column, an expression or an ordinal.
         by, where, rule, level, details
             The domains, the combining rule and the form of the table, as for `mean`.
 
@@ -333,6 +350,7 @@ class Queryable:
         rule: str | None = None,
         level: float = 0.95,
         details: bool = False,
+        deff: bool = False,
     ) -> Estimates:
         """Estimate the shares of a two-way table.
 
@@ -342,7 +360,7 @@ class Queryable:
             Two different categories, ordinals, integer columns or conditions.
         share : {"cell", "row", "column"}, default "cell"
             Whether a cell is given as a share of the whole table, of its row or of its column.
-        by, where, rule, level, details
+        by, where, rule, level, details, deff
             The domains, the combining rule and the form of the table, as for `mean`.
 
         Returns
@@ -367,9 +385,51 @@ class Queryable:
         # A row's shares are proportions within the domain of that row, and likewise a column's.
         given = {"cell": [], "row": [rows], "column": [columns]}[share]
         factors = [Factor.of(name, self._source.columns) for name in (rows, columns) if name not in given]
-        domains, settings = self._prepare(factors, _QueryOptions([*_listed(by), *given], where, rule, level, details))
-        graph = shares.shares(self._source, domains, factors, f"{share} share", pooled=settings.rule in CENSUS_RULES)
+        domains, settings = self._prepare(
+            factors, _QueryOptions([*_listed(by), *given], where, rule, level, details, deff)
+        )
+        graph = shares.shares(
+            self._source, domains, factors, f"{share} share", pooled=settings.rule in CENSUS_RULES, deff=deff
+        )
         return Estimates(graph, settings, f"table of {rows} by {columns}")
+
+    def correlation(
+        self,
+        first: str,
+        second: str,
+        *,
+        by: By = None,
+        where: str | None = None,
+        rule: str | None = None,
+        level: float = 0.95,
+        details: bool = False,
+    ) -> Estimates:
+        """Estimate Pearson's correlation in the population, among the records to which both columns apply.
+
+        Parameters
+        ----------
+        first, second : str
+            Numeric columns, expressions or conditions.
+        by, where, rule, level, details
+            The domains, the combining rule and the form of the table, as for `mean`.
+
+        Returns
+        -------
+        Estimates
+            A lazy table with a row for each group. The copies are pooled on Fisher's z scale, so the intervals are
+            not symmetric.
+
+        Examples
+        --------
+        >>> release = cs.open_release("out")
+        >>> table = release.correlation("age", "hours").compute()
+        >>> table.term.tolist(), bool(table.upper[0] < 0)
+        (['age with hours'], True)
+        """
+        columns, term = [self._expression(first), self._expression(second)], f"{first} with {second}"
+        domains, settings = self._prepare(columns, _QueryOptions(by, where, rule, level, details))
+        graph = correlations.correlation(self._source, domains, columns, term, pooled=settings.rule in CENSUS_RULES)
+        return Estimates(graph, settings, f"correlation of {term}")
 
     def ols(
         self,
@@ -402,6 +462,42 @@ class Queryable:
         ['Intercept', 'hours', 'sex[T.M]']
         """
         return self._regression("ols", formula, _QueryOptions(by, where, rule, level, details))
+
+    def r_squared(
+        self,
+        formula: str,
+        *,
+        by: By = None,
+        where: str | None = None,
+        rule: str | None = None,
+        level: float = 0.95,
+        details: bool = False,
+    ) -> Estimates:
+        """Estimate the share of the response's variance that a linear regression explains in the population.
+
+        Parameters
+        ----------
+        formula : str
+            The model, as for `ols`. It needs an intercept.
+        by, where, rule, level, details
+            The domains, the combining rule and the form of the table, as for `mean`.
+
+        Returns
+        -------
+        Estimates
+            A lazy table with a row for each group. The square root is pooled on Fisher's z scale, so the intervals
+            are not symmetric. The estimate is not adjusted for the number of terms, and a note says where that matters.
+
+        Examples
+        --------
+        >>> release = cs.open_release("out")
+        >>> release.r_squared("hours ~ age + sex").compute().term.tolist()
+        ['R-squared']
+        """
+        parsed = Formula.of(formula, self._source.columns)
+        domains, settings = self._prepare(parsed.parts, _QueryOptions(by, where, rule, level, details))
+        graph = correlations.r_squared(self._source, domains, parsed, pooled=settings.rule in CENSUS_RULES)
+        return Estimates(graph, settings, f"R-squared of {formula}")
 
     def logit(
         self,
@@ -560,7 +656,8 @@ class Queryable:
         Notes
         -----
         The sample is treated as one stratum. Where the strata's sampling fractions differ by over a tenth, the
-        smallest is used, and a note says so.
+        smallest is used, and a note says so. Every row also gets a note if `columns` includes all the columns of a
+        table that the release's self-check found distorted.
 
         Examples
         --------
@@ -593,7 +690,7 @@ class Queryable:
             raise InputError("Dates have no total or ratio. Ask for a mean, or subtract a date to get days.")
         domains, settings = self._prepare([top, bottom] if bottom else [top], options)
         pooled = settings.rule in CENSUS_RULES
-        graph = ratios.ratio(self._source, domains, top, bottom, term, pooled=pooled, total=total)
+        graph = ratios.ratio(self._source, domains, top, bottom, term, pooled=pooled, total=total, deff=options.deff)
         return Estimates(graph, replace(settings, dates=top.is_date), description)
 
     def _regression(self, family: str, text: str, options: _QueryOptions) -> Estimates:

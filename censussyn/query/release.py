@@ -2,11 +2,13 @@
 
 import math
 import os
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import dask
 
+from censussyn.compute.graphs import call
 from censussyn.errors import InputError
 from censussyn.io import contained, paths
 from censussyn.io.paths import AnyPath
@@ -15,6 +17,7 @@ from censussyn.query import checksums
 from censussyn.query.export import Export, export
 from censussyn.query.queryable import Queryable
 from censussyn.query.source import Source
+from censussyn.query.variance.single_clusters import check_treatment, treated
 
 if TYPE_CHECKING:
     import xarray
@@ -23,8 +26,12 @@ if TYPE_CHECKING:
 class StoredCopies(Queryable):
     """Copies that are held in a Zarr store: a release, or the populations."""
 
-    def __init__(self, store: Store) -> None:
-        super().__init__(Source.of_store(store))
+    def __init__(self, store: Store, single_cluster: str | None = None) -> None:
+        source = Source.of_store(store)
+        if single_cluster is not None:
+            check_treatment(single_cluster)
+            source = replace(source, design=call(treated, source.design, single_cluster))
+        super().__init__(source)
         self._store = store
 
     @cached_property
@@ -139,13 +146,18 @@ def find_store(location: "str | os.PathLike[str] | AnyPath", parent: str, name: 
     return next(filter(paths.exists, places[1:]), None)
 
 
-def open_release(path: "str | os.PathLike[str] | AnyPath") -> Release:
+def open_release(
+    path: "str | os.PathLike[str] | AnyPath", *, single_cluster: Literal["adjust", "average", "certainty"] | None = None
+) -> Release:
     """Open a release for queries. Only its description is read.
 
     Parameters
     ----------
     path : str or path
         The folder `OUT/release`, the run's folder `OUT`, or the store `sample.zarr` itself. It may be a URL.
+    single_cluster : {"adjust", "average", "certainty"}, optional
+        What a survey's stratum with one sampled cluster adds to a variance: the square of that cluster's total, which
+        is the default and errs on the wide side; the average of the other strata; or nothing.
 
     Returns
     -------
@@ -171,4 +183,4 @@ def open_release(path: "str | os.PathLike[str] | AnyPath") -> Release:
         if paths.exists((place.parent if place.name == "release" else place) / "confidential"):
             raise InputError(f"There is no release at {path}. Its run is unfinished, or was refused by a limit.")
         raise InputError(f"There is no release at {path}. Give the folder that holds sample.zarr.")
-    return Release(Store.open(found, "release"))
+    return Release(Store.open(found, "release"), single_cluster)

@@ -1,6 +1,7 @@
 """Running queries that are written as data: a specification's estimands, or the arguments of a command or flow."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import pandas as pd
 
@@ -11,14 +12,23 @@ from censussyn.query.queryable import Queryable
 from censussyn.query.results import Estimates, LazyTable
 from censussyn.spec.columns import CATEGORICAL
 from censussyn.spec.model import Spec
-from censussyn.spec.queries import Query
+from censussyn.spec.queries import Estimator, Query
+
+_WITH_DESIGN_EFFECT = ("mean", "total", "proportion", "ratio", "crosstab")
 
 
 class Request(Query):
     """A query written as data, which can be put to any set of copies."""
 
+    estimator: Estimator | Literal["correlation", "r_squared"]  # type: ignore[assignment]
+    deff: bool = False
+
     def build(self, release: Queryable) -> Estimates:
-        options = self.model_dump(exclude={"estimator", "target", "contrast"}, exclude_none=True)
+        options = self.model_dump(exclude={"estimator", "target", "contrast", "deff"}, exclude_none=True)
+        if self.deff:
+            if self.estimator not in _WITH_DESIGN_EFFECT or self.contrast:
+                raise InputError(f"The option deff is for {', '.join(_WITH_DESIGN_EFFECT)}, with no contrast.")
+            options["deff"] = True
         for option, estimator in (("q", "quantile"), ("share", "crosstab")):
             if option in options and self.estimator != estimator:
                 raise InputError(f"The option {option} is for {estimator} alone.")
@@ -29,7 +39,7 @@ class Request(Query):
         targets = [self.target] if isinstance(self.target, str) else self.target
         if self.estimator == "ratio" and len(targets) == 1 and targets[0].count("/") == 1 and targets[0] not in columns:
             targets = [part.strip() for part in targets[0].split("/")]
-        if self.estimator in ("ratio", "crosstab"):
+        if self.estimator in ("ratio", "crosstab", "correlation"):
             if len(targets) != 2:
                 raise InputError(f"{self.estimator} takes two columns.")
         elif len(targets) != 1:

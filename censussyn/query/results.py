@@ -1,6 +1,6 @@
 """Lazy results, and the table of intervals that they compute to."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 from dask.typing import Graph, NestedKeys
 
 from censussyn.compute.graphs import call
+from censussyn.errors import InputError
 from censussyn.inference.components import mean_over_copies
 from censussyn.inference.contrasts import Expressions, by_name
 from censussyn.inference.rules import combine
@@ -30,6 +31,8 @@ class Options:
     details: bool
     dates: bool = False
     """Whether the estimates are dates."""
+    labels: tuple[str, ...] = ()
+    """An ordinal's levels, if the estimates are places among them."""
 
 
 class LazyTable(DaskMethodsMixin):
@@ -110,6 +113,8 @@ class Estimates(LazyTable):
         >>> release.mean("income", by="sex").contrast({"difference": "M - F", "ratio": "M / F"}).compute().term.tolist()
         ['difference', 'ratio']
         """
+        if self._options.labels:
+            raise InputError("An ordinal's quantiles are levels, which have no contrast or test. Compare proportions.")
         linearized = call(contrasted, self._linearized, by_name(expressions))
         return Estimates(linearized, replace(self._options, dates=False), f"contrast of {self._description}")
 
@@ -137,10 +142,10 @@ class Estimates(LazyTable):
         return LazyTable(call(wald_test, linearized, self._options.rule), f"test on {self._description}")
 
 
-def row_keys(result: Linearized) -> dict[str, np.ndarray]:
+def row_keys(result: Linearized, added: Collection[str] = ()) -> dict[str, np.ndarray]:
     """The columns that name each row. A group named like one of the table's own columns gets the prefix `by_`."""
-    levels = result.keys
-    named = {f"by_{name}" if name in (*COLUMNS, *DETAILS) else name: values for name, values in levels.items()}
+    levels, taken = result.keys, {*COLUMNS, *DETAILS, *added}
+    named = {f"by_{name}" if name in taken else name: values for name, values in levels.items()}
     return named | {"term": result.terms}
 
 
@@ -155,4 +160,16 @@ def tabulate(result: Linearized, options: Options) -> pd.DataFrame:
         table.insert(table.columns.get_loc("upper") + 1, "n", result.per_row(result.moments.records).mean(axis=0))
     for name in ("estimate", "lower", "upper") if options.dates else ():
         table.insert(table.columns.get_loc("note"), f"{name}_date", [date_text(day) for day in table[name]])
-    return pd.concat([pd.DataFrame(row_keys(result)), table], axis=1)
+    if result.design_effects is not None:
+        table.insert(table.columns.get_loc("note"), "deff", result.design_effects)
+    if options.labels:
+        _name_levels(table, options.labels)
+    return pd.concat([pd.DataFrame(row_keys(result, table.columns)), table], axis=1)
+
+
+def _name_levels(table: pd.DataFrame, labels: Sequence[str]) -> None:
+    """Add the labels of an ordinal's quantiles. Levels have no scale, so they have no variance either."""
+    table[[name for name in ("std_error", *DETAILS[1:], "fmi") if name in table]] = np.nan
+    for name in ("estimate", "lower", "upper"):
+        names = ["" if np.isnan(place) else labels[int(place) - 1] for place in table[name]]
+        table.insert(table.columns.get_loc("note"), f"{name}_label", names)

@@ -63,6 +63,36 @@ def test_a_negative_variance_is_flagged():
     assert "negative" in row_of(ESTIMATES, VARIANCES, rule="full").note
 
 
+def test_the_two_stage_df_has_a_floor_that_is_noted():
+    # b = 0.01 and w2 = 2, so T = 0.1 + 0.04/3 and Reiter's df is 0.04.
+    estimates, variances = np.add.outer([-0.1, 0, 0.1], [-1, 1]), np.full((3, 2), 1.1)
+    row = row_of(estimates, variances, rule="two-stage")
+    assert (row.std_error**2, row.df, row.upper) == pytest.approx((0.34 / 3, 2, stats.t.ppf(0.975, 2) * row.std_error))
+    assert "raised to m1 - 1" in row.note
+    assert row_of(estimates, variances, rule="two-stage", df=1.5).df == 1.5
+    assert row_of(estimates, 10 * variances, rule="two-stage").note == ""
+
+
+@pytest.mark.parametrize("copies", [(5, 2), (5, 3), (10, 3)])
+@pytest.mark.parametrize(("gaps", "replacements"), [(0, 1), (0.3, 1), (1, 0.5)])
+def test_two_stage_intervals_are_bounded_and_cover(copies, gaps, replacements):
+    """Reiter's (2004) normal model, with a complete-data variance of 1. Each term is one release."""
+    random, (m1, m3), releases = np.random.default_rng(0), copies, 4_000
+    estimates = random.normal(0, np.sqrt(1 + gaps), releases) + random.normal(0, np.sqrt(gaps), (m1, 1, releases))
+    estimates = estimates + random.normal(0, np.sqrt(replacements), (m1, m3, releases))
+    table = cs.pool(estimates, np.ones_like(estimates), rule="two-stage")
+    assert table.df.min() >= m1 - 1
+    assert 0.935 < ((table.lower < 0) & (table.upper > 0)).mean() < 0.975
+
+
+def test_missing_information_is_a_share_and_is_0_where_the_copies_agree():
+    assert row_of([1, 1, 1], [2, 2, 2], rule="missing", df=10, details=True).fmi == 0
+    partial = row_of(ESTIMATES, VARIANCES, rule="partial", details=True)
+    assert partial.fmi == pytest.approx(1 / 11 + 10 / 11 * 2 / 487)
+    assert row_of([[1, 3], [1, 3]], np.full((2, 2), 10), rule="two-stage", details=True).fmi == 0
+    assert np.isnan(row_of(ESTIMATES, np.ones(5), rule="full", details=True).fmi)
+
+
 def test_a_term_that_a_copy_lacks_is_not_pooled():
     table = cs.pool(pd.concat([TABLE, TABLE[1:].assign(term="rare")]), rule="missing")
     assert table.estimate.isna().tolist() == [False, True]
@@ -146,3 +176,19 @@ def test_apply_matches_the_built_in_estimator(tmp_path):
 def test_apply_says_when_fractions_differ(out):
     table = cs.open_release(out).apply(lambda copy: (copy.age.mean(), 1.0), columns=["age"]).compute()
     assert "fractions differ" in table.note[0]
+
+
+def test_apply_says_when_it_is_given_a_distorted_table(out):
+    release = cs.open_release(out)
+    release._source.distorted = [["income", "sex"]]
+
+    def pooled(columns):
+        return release.apply(lambda copy: (copy.income.mean(), 1e6), columns=columns).compute()
+
+    (note,) = release.mean("income", by="sex").compute().note.unique()
+    assert "distorts income by sex" in note
+    every = pooled(None)
+    for table in (pooled(["sex", "income"]), every, every.contrast("2 * estimate"), every.test("estimate")):
+        assert note in table.note[0]
+        assert "fractions differ" in table.note[0]
+    assert "distorts" not in pooled(["income", "age"]).note[0]

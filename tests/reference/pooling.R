@@ -23,6 +23,17 @@ meng_rubin <- function(full, null) {
   t <- k * (m - 1)
   list(statistic = at_pooled / (k * (1 + r)), df2 = 4 + (t - 4) * (1 + (1 - 2 / t) / r)^2)
 }
+# Each copy's Fisher's z with its design variance from survey, pooled by mice.
+correlation <- function() {
+  z <- lapply(copies, function(copy) {
+    design <- survey::svydesign(~1, weights = ~1, data = transform(copy, aa = a^2, yy = y^2, ay = a * y))
+    r <- survey::svycontrast(survey::svymean(~ a + y + aa + yy + ay, design), quote((ay - a * y) / sqrt((aa - a^2) * (yy - y^2))))
+    c(atanh(coef(r)), vcov(r) / (1 - coef(r)^2)^2)
+  })
+  pooled <- pool.scalar(sapply(z, `[`, 1), sapply(z, `[`, 2), n = 80, k = 1)
+  limits <- tanh(pooled$qbar + c(-1, 1) * qt(0.975, pooled$df) * sqrt(pooled$t))
+  list(estimate = tanh(pooled$qbar), lower = limits[1], upper = limits[2], df = pooled$df, fmi = pooled$fmi)
+}
 answers <- list(
   missing = rows(pool(as.mira(full))),
   partial = rows(pool.syn(as.mira(full), rule = "reiter2003")),
@@ -31,6 +42,9 @@ answers <- list(
   D1_one_term = test(full, fits(y ~ a + b), method = "D1"),
   D3 = test(full, fits(y ~ a), method = "D3"),
   D3_logit = meng_rubin(logits(high ~ a + b + c), logits(high ~ a)),
+  fmi = list(fmi = pool(as.mira(full))$pooled$fmi),
+  r_squared = list(estimate = pool.r.squared(as.mira(full))[1, "est"]),
+  correlation = correlation(),
   made_with = paste("mice", packageVersion("mice"), "and mitml", packageVersion("mitml"))
 )
 write_json(answers, "tests/reference/pooling.json", digits = NA, auto_unbox = TRUE, pretty = TRUE)

@@ -23,7 +23,8 @@ AT_THE_EDGE = "the interval reaches the sample's smallest or largest value, and 
 
 _POINTS = 1 << 23
 _MIN_POINTS = 2048
-_TIE = 1e-12
+TIE = 1e-12
+"""A share that falls short of a probability by less than this reaches it."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +50,7 @@ class _Distribution:
         return cls.of(np.concatenate([part.values for part in parts]), np.concatenate(weights), points)
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
-        at = np.searchsorted(self.cumulative, (shares - _TIE) * self.cumulative[-1])
+        at = np.searchsorted(self.cumulative, (shares - TIE) * self.cumulative[-1])
         return np.where(np.isnan(shares), np.nan, self.values[np.minimum(at, len(self.values) - 1)])
 
 
@@ -85,6 +86,10 @@ def quantiles(source: Source, domains: Domains, values: Expression, name: str, p
     )
     cuts = call(_find_cut_points, found, domains, values, probabilities)
     return call(_linearize, moments(blocks, domains, source.design, _score, cuts), domains, source.design, cuts, name)
+
+
+def quantile_terms(name: str, probabilities: np.ndarray) -> np.ndarray:
+    return np.array([f"{name} ({100 * p:g}%)" for p in probabilities], dtype=object)
 
 
 def _distributions(block: Block, domains: Domains, values: Expression, points: int) -> Distributions:
@@ -136,8 +141,7 @@ def _linearize(sums: Moments, domains: Domains, design: Design, cuts: _CutPoints
     share, probabilities = below.mean(axis=0), cuts.probabilities[which]
     slots = np.column_stack([which, np.full(len(which), count)])
     jacobian = row_jacobian(domains, groups, cuts.width, slots, np.stack([1 / size, -share / size], axis=-1))
-    terms = np.array([f"{name} ({100 * p:g}%)" for p in probabilities], dtype=object)
-    as_shares = Linearized(domains, design, sums, below, jacobian, groups, terms)
+    as_shares = Linearized(domains, design, sums, below, jacobian, groups, quantile_terms(name, probabilities))
 
     # The slope of the quantile function across a 95% interval for the share, as in R's svyquantile.
     parts = as_shares.components()

@@ -13,6 +13,7 @@ from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.estimators.ratio_parameters import Ratio
 from censussyn.query.source import Block, Design, Source
+from censussyn.query.variance.design_effects import with_design_effects
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.variance.moments import Moments, moments
 from censussyn.spec.expressions import Expression
@@ -31,6 +32,7 @@ def ratio(
     *,
     pooled: bool,
     total: bool = False,
+    deff: bool = False,
 ) -> Delayed:
     """The graph of a ratio or, with no denominator, of a mean or a total. For `pooled`, see `evaluation_point`."""
     domains.check_size(Ratio.width)
@@ -44,7 +46,11 @@ def ratio(
         sums = tree_reduce(
             add, map_tasks(scan_ratio, [(block,) for block in blocks], domains, source.design, parameters)
         )
-    return call(_linearize, sums, domains, source.design, parameters, term, pooled, total)
+    result = call(_linearize, sums, domains, source.design, parameters, term, pooled, total)
+    if not deff:
+        return result
+    products = tree_reduce(add, map_tasks(_weighted_products, [(block,) for block in blocks], domains, parameters))
+    return call(_add_design_effects, result, products, total)
 
 
 def _numerator_and_denominator(
@@ -90,3 +96,22 @@ def _linearize(
     return Linearized(
         domains, design, sums, estimates, jacobian, groups, terms, notes, records_needed=1 if total else 2
     )
+
+
+def _weighted_products(block: Block, domains: Domains, parameters: Ratio) -> np.ndarray:
+    """For each domain, the weighted sums of 1, the two scores `e` and `x`, `ee`, `ex` and `xx`."""
+    sums = np.zeros((6, domains.count))
+    for slab in domains.slabs(block):
+        e, x = _score(slab, parameters)[1].T
+        for row, values in zip(sums, (1, e, x, e * e, e * x, x * x), strict=True):
+            row += np.bincount(slab.domain, values * slab("_weight"), domains.count)
+    return sums
+
+
+def _add_design_effects(result: Linearized, products: np.ndarray, total: bool) -> Linearized:
+    """To first order a ratio is the mean of `(y - R x)/mean(x)`, and a total is the mean of `N y`."""
+    size, e, x, ee, ex, xx = map(result.per_row, products)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squares = ee - 2 * e / x * ex + (e / x) ** 2 * xx
+        spread = squares * size if total else squares * size / x**2
+    return with_design_effects(result, np.where(squares > 1e-12 * ee, spread, 0), size)

@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.errors import InputError
+from censussyn.inference.estimability import COLLINEAR
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.estimators.families import FAMILIES
 from censussyn.query.estimators.leverage import effective_records, leverage_sums
@@ -23,7 +24,6 @@ from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.variance.moments import Moments, moments
 
-COLLINEAR = "not estimable: collinear with other terms, or its level has no record, in at least one copy"
 SEPARATED = "not estimable: the fit runs off to infinity in at least one copy, as with separation"
 OTHERS_SEPARATED = "another term is separated, so the records that it predicts perfectly add nothing here"
 FEW_RECORDS = "few sampled units bear on this coefficient, so the interval may be too narrow"

@@ -15,6 +15,7 @@ from censussyn.inference.table import Limits, wilson_interval
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.factors import Factor, joint_codes, joint_levels
 from censussyn.query.source import Design, Source
+from censussyn.query.variance.design_effects import with_design_effects
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.variance.moments import Moments, moments
 
@@ -33,12 +34,14 @@ class _Cells:
         return math.prod(len(factor.levels) for factor in self.factors) + 1
 
 
-def shares(source: Source, domains: Domains, factors: list[Factor], term: str | None, *, pooled: bool) -> Delayed:
+def shares(
+    source: Source, domains: Domains, factors: list[Factor], term: str | None, *, pooled: bool, deff: bool = False
+) -> Delayed:
     """The share of each combination of `factors`. With no `term`, the one factor's levels are the terms."""
     cells = _Cells(factors)
     domains.check_size(cells.width)
     sums = moments(source.blocks(domains.names), domains, source.design, _score, broadcast(cells))
-    return call(_linearize, sums, domains, source.design, cells, term, pooled)
+    return call(_linearize, sums, domains, source.design, cells, term, pooled, deff)
 
 
 def _score(slab: Slab, cells: _Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +50,7 @@ def _score(slab: Slab, cells: _Cells) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _linearize(
-    sums: Moments, domains: Domains, design: Design, cells: _Cells, term: str | None, pooled: bool
+    sums: Moments, domains: Domains, design: Design, cells: _Cells, term: str | None, pooled: bool, deff: bool
 ) -> Linearized:
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, cells.width)
     shown, first = np.arange(cells.width - 1), cells.factors[0]
@@ -77,7 +80,8 @@ def _linearize(
     else:
         terms = levels.pop(first.name).astype(str).astype(object)
     notes = {EMPTY_LEVEL: (estimates == 0).any(axis=0) & (estimates > 0).any(axis=0)}
-    return Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, levels, limits=_limits)
+    result = Linearized(domains, design, sums, estimates, jacobian, groups, terms, notes, levels, limits=_limits)
+    return with_design_effects(result, estimates * (1 - estimates), size) if deff else result
 
 
 def _limits(result: Linearized, estimate: np.ndarray, variance: np.ndarray, t: np.ndarray) -> Limits:

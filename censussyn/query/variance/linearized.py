@@ -17,6 +17,7 @@ from censussyn.inference.table import Limits
 from censussyn.query.domains import Domains
 from censussyn.query.factors import joint_levels
 from censussyn.query.source import Design
+from censussyn.query.variance import single_clusters
 from censussyn.query.variance.moments import Moments
 
 EMPTY = "no sampled record is in this domain"
@@ -62,6 +63,8 @@ class Linearized:
     """The mean of the copies' estimates, where `estimates` holds only their linear approximations."""
     records_needed: int = 2
     """With fewer records than this a domain has no variance to show, and the formula would give zero."""
+    design_effects: np.ndarray | None = None
+    """For each row, if they were asked for."""
 
     @property
     def by_copy(self) -> np.ndarray:
@@ -111,18 +114,30 @@ class Linearized:
     def lacks_variance(self) -> np.ndarray:
         """The rows with too few units to estimate a variance. A domain that was sampled whole needs none."""
         most = self.units.max(axis=0)
-        return self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
+        lacking = self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
+        if single_clusters.treatment_of(self.design) == "average":
+            single, others = map(self.per_row, self._strata_by_kind)
+            return lacking | ((single > 0) & (others == 0)).any(axis=0)
+        return lacking
+
+    @cached_property
+    def _strata_by_kind(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each domain, how many of its strata have a single cluster, and how many do not."""
+        single, present = single_clusters.single(self.design), self.moments.units > 0
+        return single.astype(float) @ present, (~single).astype(float) @ present
 
     @cached_property
     def cautions(self) -> dict[str, np.ndarray]:
         """For each note that the result can carry, the rows that it applies to."""
         records = self.per_row(self.moments.records)
         distorted = {self.domains.caution: np.ones(len(self.groups), dtype=bool)} if self.domains.caution else {}
+        treatment = single_clusters.NOTES[single_clusters.treatment_of(self.design)]
         return {
             EMPTY: ~records.any(axis=0),
             SOMETIMES_EMPTY: records.any(axis=0) & ~records.all(axis=0),
             TOO_FEW: self.lacks_variance & records.all(axis=0),
             UNDEFINED: self.per_row(self.moments.undefined).any(axis=0),
+            treatment: self.per_row(self._strata_by_kind[0]).any(axis=0),
             **self.notes,
             **distorted,
         }
@@ -140,7 +155,7 @@ class Linearized:
         jacobian, rows = self.varying_jacobian(), len(self.groups)
         squares = self.moments.squares_corrected if corrected else self.moments.squares
         correction = 1 - self.design.fractions if corrected else 1
-        factors = correction * self.design.inflation / self.design.units
+        factors = correction * single_clusters.centring(self.design)
         # No slot belongs to two copies, so the copies' Jacobians can be laid over one another.
         every = np.arange(jacobian.shape[0])
         overlaid = sparse.csr_array((np.ones(len(every)), (every % max(rows, 1), every)), (rows, len(every))) @ jacobian
@@ -180,11 +195,16 @@ class Linearized:
     def varying_jacobian(self) -> sparse.csr_array:
         """The Jacobian without the totals that the design fixes, such as a stratum's size.
 
-        Their variance is zero but for rounding error, which would swamp the rest.
+        Their variance is zero but for rounding error, which would swamp the rest. Where strata with a single cluster
+        get the others' average variance, each domain's totals are scaled up to that.
         """
         raw = self.moments.squares.diagonal()
-        centred = raw - (self.design.inflation / self.design.units) @ self.moments.totals.power(2)
-        return self.jacobian @ sparse.diags_array((centred > _ROUNDING * raw).astype(float))
+        centred = raw - single_clusters.centring(self.design) @ self.moments.totals.power(2)
+        scale = (centred > _ROUNDING * raw).astype(float)
+        if single_clusters.treatment_of(self.design) == "average":
+            single, others = self._strata_by_kind
+            scale *= np.sqrt(1 + single / np.maximum(others, 1)).repeat(len(raw) // self.domains.count)
+        return self.jacobian @ sparse.diags_array(scale)
 
     def _variances(
         self,
@@ -195,7 +215,7 @@ class Linearized:
     ) -> np.ndarray:
         """The diagonal of `J V J'`, averaged over the copies. `contributions` holds the strata's, squared."""
         raw = (jacobian @ squares).multiply(jacobian).sum(axis=1)
-        centring = (factors * self.design.inflation / self.design.units) @ contributions
+        centring = (factors * single_clusters.centring(self.design)) @ contributions
         by_copy = np.where(raw - centring > _ROUNDING * raw, raw - centring, 0)
         return by_copy.reshape(self.estimates.shape).mean(axis=0)
 

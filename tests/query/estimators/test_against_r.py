@@ -1,5 +1,6 @@
 """R's stored answers. The scripts beside them in tests/reference made them."""
 
+import io
 import json
 
 import dask
@@ -7,13 +8,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import DATA, ROOT, needs_data, release_from, release_of, spec_for
+from helpers import DATA, ROOT, command, needs_data, release_from, release_of, spec_for
 
 import censussyn as cs
 from censussyn.ingest import census
+from censussyn.planning.sample_design import SampleDesign
 
 REFERENCE = ROOT / "tests" / "reference"
-SURVEY, POOLING = (json.loads((REFERENCE / f"{name}.json").read_text()) for name in ("survey", "pooling"))
+SURVEY, POOLING, CLUSTERED = (
+    json.loads((REFERENCE / f"{name}.json").read_text()) for name in ("survey", "pooling", "clustered")
+)
 DESIGNS = {
     "weights": {},
     "strata": {"strata": ["PUMA"], "population_sizes": "people"},
@@ -89,3 +93,115 @@ def test_d3_agrees_with_mitml_and_with_r_by_hand(copies):
     agrees(
         release.test("logit", "I(y > 0) ~ a + b + c", null="I(y > 0) ~ a", method="lr").compute(), POOLING["D3_logit"]
     )
+
+
+def test_missing_information_agrees_with_mice(fits, tmp_path):
+    agrees(cs.pool(fits, rule="missing", details=True), POOLING["fmi"])
+    rows = [pd.DataFrame({"l": l, "estimate": fit.params, "std_error": fit.bse}) for l, fit in enumerate(fits)]
+    pd.concat(rows).to_csv(tmp_path / "fits.csv", index_label="term")
+    agrees(printed("pool", tmp_path / "fits.csv", "--rule", "missing", "--df", 76, "--details"), POOLING["fmi"])
+
+
+def test_r_squared_and_a_correlation_are_pooled_as_mice_pools_them(copies):
+    release = release_from(copies, (5, 1, 1), "missing")
+    agrees(release.r_squared("y ~ a + b + c").compute(), POOLING["r_squared"])
+    agrees(release.correlation("a", "y", details=True).compute(), POOLING["correlation"])
+
+
+def printed(*arguments):
+    status, out, err = command(*arguments, "--format", "csv")
+    assert status == 0, err
+    return pd.read_csv(io.StringIO(out))
+
+
+def clustered_release(folder, strata, **survey):
+    frame = pd.read_csv(REFERENCE / "clustered.csv").query(f"stratum < {strata}")
+    grade = {"type": "ordinal", "levels": ["low", "fair", "good", "high", "top"]}
+    columns = {"stratum": "integer", "x": "number", "y": "number", "group": "category", "grade": grade}
+    survey |= {"weight": "weight", "strata": "stratum", "clusters": "cluster"}
+    tables = {"columns": columns, "survey": survey, "sample": None, "impute": None, "synthesize": None}
+    release_of(spec_for(folder, frame, **tables), folder / "out")
+    return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def corrected(tmp_path_factory):
+    return clustered_release(tmp_path_factory.mktemp("corrected"), 4, population_sizes="clusters")
+
+
+@pytest.fixture(scope="module")
+def single_clusters(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SampleDesign, "_check_survey", lambda _: None)  # it refuses a stratum with one cluster
+        return clustered_release(tmp_path_factory.mktemp("single"), 6, population_sizes="clusters")
+
+
+@pytest.mark.parametrize("design", ["corrected", "uncorrected"])
+def test_design_effects_agree_with_survey(corrected, tmp_path, design):
+    out = corrected if design == "corrected" else clustered_release(tmp_path, 4)
+    release, expected = cs.open_release(out), CLUSTERED["deff"][design]
+    queries = {
+        "mean": release.mean("y", deff=True),
+        "domain_means": release.mean("y", by="group", deff=True),
+        "domain_totals": release.total("y", by="group", deff=True),
+        "proportions": release.proportion("grade", deff=True),
+        "ratio": release.ratio("x", "y", deff=True),
+    }
+    assert queries.keys() == expected.keys()
+    for name, table in dask.compute(queries)[0].items():
+        agrees(table, expected[name], name)
+    agrees(printed("query", out, "mean", "y", "--deff"), expected["mean"])
+
+
+def test_correlations_and_r_squared_agree_with_survey(corrected):
+    release = cs.open_release(corrected)
+    for table in (release.correlation("x", "y").compute(), printed("query", corrected, "correlation", "x", "y")):
+        agrees(table, CLUSTERED["correlation"])
+        agrees(table, CLUSTERED["svyvar_correlation"])
+    agrees(release.correlation("x", "y", by="group").compute()[1:], CLUSTERED["domain_correlation"])
+    agrees(release.r_squared("y ~ x + group").compute(), CLUSTERED["r_squared"])
+    agrees(printed("query", corrected, "r_squared", "y ~ x + group"), CLUSTERED["r_squared"])
+
+
+def test_an_ordinals_quantiles_agree_with_survey(corrected):
+    agrees(cs.open_release(corrected).quantile("grade", [0.25, 0.5, 0.9]).compute(), CLUSTERED["ordinal"])
+    (median,) = printed("query", corrected, "median", "grade").itertuples()
+    labels = ["low", "fair", "good", "high", "top"]
+    for name, places in CLUSTERED["ordinal"].items():
+        assert getattr(median, f"{name}_label") == labels[places[1] - 1]
+
+
+@pytest.mark.parametrize("treatment", ["adjust", "average", "certainty"])
+def test_a_stratum_with_one_cluster_is_treated_as_survey_treats_it(single_clusters, treatment):
+    release = cs.open_release(single_clusters, single_cluster=treatment)
+    by_group, expected = release.mean("y", by="group"), CLUSTERED["single_cluster"][treatment]
+    queries = {
+        "mean": release.mean("y"),
+        "total": release.total("y"),
+        "domain_means": by_group,
+        "some_strata": release.mean("y", where="stratum >= 2"),
+        "difference": by_group.contrast("a - b"),
+        "proportions": release.proportion("grade"),
+        "ols": release.ols("y ~ x + group"),
+        "wald": release.test("ols", "y ~ x + group", null="y ~ 1"),
+    }
+    assert queries.keys() == expected.keys()
+    for name, table in dask.compute(queries)[0].items():
+        agrees(table, expected[name], name)
+        assert table.note.str.contains("has one cluster").all(), name
+    option = "--single-cluster", treatment
+    agrees(printed("query", single_clusters, "total", "y", *option), expected["total"])
+    agrees(printed("test", single_clusters, "ols", "y ~ x + group", "--null", "y ~ 1", *option), expected["wald"])
+
+
+def test_the_default_treatment_is_the_wide_one_and_is_noted_only_where_it_applies(single_clusters):
+    release = cs.open_release(single_clusters)
+    agrees(release.total("y").compute(), CLUSTERED["single_cluster"]["adjust"]["total"])
+    assert release.mean("y", where="stratum < 4").compute().note[0] == ""
+    assert "has one cluster" in release.independence("group", "grade").compute().note[0]
+    # With no other stratum in the domain, there is no average to take.
+    row = cs.open_release(single_clusters, single_cluster="average").mean("y", where="stratum >= 4").compute()
+    assert np.isnan(row.std_error[0])
+    assert "too few" in row.note[0]
+    with pytest.raises(cs.InputError, match="Did you mean 'adjust'"):
+        cs.open_release(single_clusters, single_cluster="adjusted")
