@@ -72,6 +72,13 @@ class Export:
     def original(self) -> bool:
         return self.codes == "original"
 
+    @property
+    def files(self) -> dict[str, list[Copies]]:
+        """The name of each data file, with the copies that it holds."""
+        copies: list[Copies] = [(l, i, j) for l, i, j in np.ndindex(self.store.copies)]
+        separate = {f"copy-l{l}-i{i}-j{j}.{self.to}": [(l, i, j)] for l, i, j in copies}
+        return {f"copies.{self.to}": copies} if self.stacked else separate
+
     def free_name(self, name: str) -> str:
         """The name for an added column, with underscores before it until no released column has it."""
         return self.free_name("_" + name) if name in self.store.columns else name
@@ -125,16 +132,14 @@ def _is_text(column: Column, to: str) -> bool:
 
 def export(form: Export, folder: AnyPath, overwrite: bool) -> list[AnyPath]:
     """Files are written in a hidden folder and moved once all are whole, so a failure leaves no partial export."""
-    copies: list[Copies] = [(l, i, j) for l, i, j in np.ndindex(form.store.copies)]
-    separate = {f"copy-l{l}-i{i}-j{j}.{form.to}": [(l, i, j)] for l, i, j in copies}
-    files = {f"copies.{form.to}": copies} if form.stacked else separate
+    files = form.files
     names = [*files, "codebook.csv", "README.md"]
     if folder.is_file() or paths.exists(folder / "sample.zarr"):
         raise InputError(f"{folder} is a file or a release. Export to a folder of its own.")
     if not overwrite and (taken := [name for name in names if paths.exists(folder / name)]):
         raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass --overwrite.")
 
-    notices, staging = _notices(form), folder / f".unfinished-{uuid.uuid4().hex}"
+    notices, staging = format_notices(form), folder / f".unfinished-{uuid.uuid4().hex}"
     try:
         if isinstance(staging, Path):
             staging.mkdir(parents=True)
@@ -142,7 +147,7 @@ def export(form: Export, folder: AnyPath, overwrite: bool) -> list[AnyPath]:
         raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
     try:
         dask.compute(map_tasks(_write, [(staging / name, its) for name, its in files.items()], form))
-        paths.write(staging / "codebook.csv", to_csv(_codebook(form)).encode())
+        paths.write(staging / "codebook.csv", to_csv(codebook_table(form)).encode())
         paths.write(staging / "README.md", (_preface(form, notices) + release_readme(form.store)).encode())
         for name in names:
             paths.put_in_place(staging / name, folder / name)
@@ -178,10 +183,14 @@ def _coded(positions: np.ndarray, codes: list[Code | None]) -> np.ndarray | pd.C
 
 def _write(place: AnyPath, copies: list[Copies], form: Export) -> None:
     with paths.writing(place) as path:
-        WRITERS[form.to](_frames(form, copies), path, form.variables)
+        write_copies(path, copies, form)
 
 
-def _codebook(form: Export) -> pd.DataFrame:
+def write_copies(path: Path, copies: list[Copies], form: Export) -> None:
+    WRITERS[form.to](_frames(form, copies), path, form.variables)
+
+
+def codebook_table(form: Export) -> pd.DataFrame:
     names, rows = variable_names([variable.name for variable in form.variables], form.to), []
     for variable in form.variables:
         name, column = variable.name, form.store.columns.get(variable.name)
@@ -195,8 +204,8 @@ def _codebook(form: Export) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["column", "variable", "type", "description", "code", "label"])
 
 
-def _notices(form: Export) -> list[str]:
-    """What the format changed."""
+def format_notices(form: Export, *, offer_original: bool = True) -> list[str]:
+    """What the format changed. `offer_original` is for a reader who can ask for the input's codes."""
     if form.to not in LABELLED:
         return []
     columns = form.store.columns
@@ -204,8 +213,9 @@ def _notices(form: Export) -> list[str]:
     own = [variable for variable in form.variables if variable.name in columns and variable.name not in _DESIGN]
     pairs = [(variable, fitted(variable, form.to)) for variable in form.variables]
     coded = [columns[name] for name in form.label_codes if columns[name].input_codes is not None and not form.original]
+    remedy = " To keep those, use --codes original." * offer_original
     found = {
-        "The codes of {} count from 1, and differ from the input's. To keep those, use --codes original.": [
+        "The codes of {} count from 1, and differ from the input's." + remedy: [
             column.name for column in coded if is_renumbered(column)
         ],
         "The names of {} were cut or changed to suit the format. codebook.csv gives the new ones.": [

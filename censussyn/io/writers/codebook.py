@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from censussyn.io.store import Store
 from censussyn.spec.columns import RESERVED, Column, label_of, table_name
@@ -89,7 +89,8 @@ Reiter (2003), with `df` at most the design's:
     T = ubar + w2/m3        df = (m3 - 1) (1 + m3 ubar/w2)^2
 """,
     "two-stage": """
-Reiter (2004), with `df` at most the design's. If `T` is negative, drop the terms in `w2`.
+Reiter (2004), with `df` raised to m1 - 1 if it is less, and then at most the design's. If `T` is negative, drop the
+terms in `w2`.
 
     T = ubar + (1 + 1/m1) b - w2/m3
     df = T^2 / (((1 + 1/m1) b)^2/(m1 - 1) + (w2/m3)^2/(m1 (m3 - 1)))
@@ -116,8 +117,13 @@ def release_readme(store: Store) -> str:
     )
     copies = f"{count} copies" if count > 1 else "one copy"
     introduction = _INTRODUCTION.format(copies=copies, records=store.records, origin=origin, m=store.copies)
-    sections = [_NOTATION.format(rule=rule), _RULES[rule], _design(store), _self_check(store), _codebook(store)]
-    return introduction + "".join(sections)
+    return introduction + method_sections(store) + _codebook(store)
+
+
+def method_sections(store: Store) -> str:
+    """The combining rule, the design and the self-check."""
+    rule = store.details["design"]
+    return _NOTATION.format(rule=rule) + _RULES[rule] + _design(store) + _self_check(store)
 
 
 def _self_check(store: Store) -> str:
@@ -144,24 +150,29 @@ def _checked_by(name: str, groupings: list[list[str]], store: Store) -> str:
 
 def _design(store: Store) -> str:
     details, labels = store.details, store.columns["_stratum"].labels
-    numbered = details.get("numbered_strata", False)
-    strata = [*details["strata"], *["one or more columns that are not released"] * numbered]
-    text = f"Stratified by {as_text(', '.join(strata))}." if strata else "Not stratified."
-    text += " The strata are numbered in random order." * numbered
-    if "_cluster" in store.columns:
-        text += " The sampled units, which the table counts, are the clusters of records numbered by `_cluster`."
     sizes = zip(labels, details["stratum_population"] or [None] * len(labels), details["stratum_units"], strict=True)
     rows = [
         (label, f"{size:,}" if size else "not given", f"{units:,}", f"{units / size:.4g}" if size else "0")
         for label, size, units in sizes
     ]
+    text = stratification(store, as_text)
+    if "_cluster" in store.columns:
+        text += " The sampled units, which the table counts, are the clusters of records numbered by `_cluster`."
     return f"\n## Design\n\n{text}\n\n" + markdown_table(["Stratum", "Population", "Sampled", "Fraction"], rows)
+
+
+def stratification(store: Store, escape: Callable[[str], str] = str) -> str:
+    details = store.details
+    numbered = details.get("numbered_strata", False)
+    strata = [*details["strata"], *["one or more columns that are not released"] * numbered]
+    text = f"Stratified by {escape(', '.join(strata))}." if strata else "Not stratified."
+    return text + " The strata are numbered in random order." * numbered
 
 
 def _codebook(store: Store) -> str:
     columns = [column for name, column in store.columns.items() if name not in RESERVED]
     rows = [
-        (column.name, column.type, _treatment(column, store), _values(column), _remarks(column, store))
+        (column.name, column.type, treatment_of(column, store), values_of(column), _remarks(column, store))
         for column in columns
     ]
     sections = ["\n## Codebook\n\n", markdown_table(["Column", "Type", "Treatment", "Values", "Remarks"], rows)]
@@ -174,14 +185,14 @@ def _codebook(store: Store) -> str:
     return "".join(sections)
 
 
-def _treatment(column: Column, store: Store) -> str:
+def treatment_of(column: Column, store: Store) -> str:
     steps = {"imputed": "gaps filled", "replaced": "replaced for some or all records"}
     steps |= {"derived": "computed from other columns", "follows": "its universe depends on a replaced column"}
     steps |= {"renumbered": "new household numbers"}
     return "; ".join(text for step, text in steps.items() if column.name in store.details.get(step, ())) or "unchanged"
 
 
-def _values(column: Column) -> str:
+def values_of(column: Column) -> str:
     if column.categorical:
         return f"{len(column.labels):,} labels"
     shown = date_text if column.type == "date" else label_of

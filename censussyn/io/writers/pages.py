@@ -19,9 +19,10 @@ def _number(value: float | None, digits: int = 4) -> str:
     return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
-def render(template: str, **values: object) -> bytes:
+def render(template: str, package: str = "censussyn.io", /, **values: object) -> bytes:
+    """Fill a template from the package's folder `templates`."""
     pages = Environment(
-        loader=PackageLoader("censussyn.io"),
+        loader=PackageLoader(package),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

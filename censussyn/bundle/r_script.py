@@ -1,0 +1,80 @@
+"""`censussyn.R`, and the tables under `metadata/` from which it learns about a release.
+
+The script is the same for every release. So no name or label is ever R code.
+"""
+
+from collections.abc import Mapping, Sequence
+from importlib import resources
+
+import pandas as pd
+
+from censussyn.bundle.overview import distorted_tables
+from censussyn.bundle.variables import BundledVariable
+from censussyn.io.store import Copies, Store
+from censussyn.io.writers.tables import spreadsheet_safe
+
+SCRIPT = "censussyn.R"
+R_RULES = ("census", "missing", "partial", "two-stage")
+_FORMAT = 1
+"""Of the tables. `FORMAT` in reading.R must equal it."""
+_PARTS = ("reading", "pooling", "watching", "linearizing", "rules", "intervals", "checking")
+_FRAME = """\
+# Estimates and confidence intervals from a synthetic microdata release. It needs R and the package `survey`.
+#
+#   release <- read_release(".")       reads the copies; `columns = c("a", "b")` reads only those
+#   pool_release(release, function(design, ...) survey::svymean(~a, design, ...), level = 0.95)
+#   check_release(release)             repeats the estimates in checks.csv
+#
+# README.md says more. Only those three functions are added to your workspace.
+
+invisible(list2env(envir = environment(), local(envir = new.env(parent = asNamespace("stats")), {{
+
+{}
+list(read_release = read_release, pool_release = pool_release, check_release = check_release)
+}})))
+"""
+
+
+def r_script() -> bytes:
+    folder = resources.files("censussyn.bundle") / "r"
+    return _FRAME.format("\n".join((folder / f"{part}.R").read_text("ascii") for part in _PARTS)).encode()
+
+
+def _has_apostrophe(text: str) -> int:
+    return int(spreadsheet_safe(text) != text)
+
+
+def metadata_tables(
+    store: Store, variables: Sequence[BundledVariable], copies: Mapping[str, Copies], md5: Mapping[str, str]
+) -> dict[str, pd.DataFrame]:
+    """`copies` and `md5` are by file. R has had MD5 for far longer than SHA-256, and it does to detect accidents."""
+    details, strata = store.details, store.columns["_stratum"].labels
+    positions = {variable.column.name: position for position, variable in enumerate(variables, 1)}
+    # A release from elsewhere may list a table of columns that it lacks, which no query can use.
+    distorted = [table for table in distorted_tables(store) if positions.keys() >= set(table)]
+    population = details["stratum_population"] or [None] * len(strata)
+    tables: dict[str, tuple[str, Sequence[Sequence[object]]]] = {
+        "release": ("format rule records m1 m2 m3", [(_FORMAT, details["design"], store.records, *store.copies)]),
+        "copies": ("l i j file md5", [(*copy, file, md5[file]) for file, copy in copies.items()]),
+        "strata": ("stratum units population", list(zip(strata, details["stratum_units"], population, strict=True))),
+        "columns": (
+            "position column apostrophe role type depth",
+            [
+                (at, name, _has_apostrophe(name), "data" if each.is_data else "design", each.column.type, each.depth)
+                for (name, at), each in zip(positions.items(), variables, strict=True)
+            ],
+        ),
+        "labels": (
+            "position label apostrophe",
+            [
+                (at, label, _has_apostrophe(label))
+                for at, each in enumerate(variables, 1)
+                for label in each.column.labels
+            ],
+        ),
+        "distorted": (
+            "table position",
+            [(number, positions[name]) for number, table in enumerate(distorted, 1) for name in table],
+        ),
+    }
+    return {f"metadata/{name}.csv": pd.DataFrame(rows, columns=head.split()) for name, (head, rows) in tables.items()}
