@@ -61,7 +61,8 @@ def pool_in_r(run_r, tmp_path_factory):
         (scratch / "calls").write_text("".join(f"{call}\n" for call in calls), encoding="utf-8")
         run_r(folder, DRIVER, scratch / "calls", scratch / "tables.csv")
         texts = dict.fromkeys(["term", "note", "warnings"], str)
-        tables = pd.read_csv(scratch / "tables.csv", converters=texts).groupby("number")
+        tables = pd.read_csv(scratch / "tables.csv", dtype=texts, keep_default_na=False, na_values="")
+        tables = tables.fillna(dict.fromkeys(texts, "")).groupby("number")
         return {call: table.reset_index(drop=True) for call, (_, table) in zip(calls, tables, strict=True)}
 
     return pool
