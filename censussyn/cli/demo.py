@@ -22,3 +22,4 @@ def demo(options: Namespace) -> None:
     print("\n`truth` is the value in the simulated census, before its gaps. About 19 intervals in 20 cover it.")
     print(f"The release, with its README, is in {folder / 'release'}.")
     print(f"Its report on risk and utility is {folder / 'confidential' / 'report.html'}: open it in a browser.")
+    print(f"To make tables in a browser: censussyn serve {shlex.quote(str(folder / 'release'))}")

@@ -66,6 +66,7 @@ def test_the_demo_runs_and_keeps_what_is_there(tmp_path, usual_blocks):
     status, printed, progress = command("demo", tmp_path)
     assert status == 0
     assert "mean income --by region" in printed
+    assert printed.endswith(f"censussyn serve {tmp_path / 'release'}\n")
     assert "Fitting models" in progress
     assert command("demo", tmp_path)[0] == 2
     (tmp_path / "release.toml").write_text("mine")

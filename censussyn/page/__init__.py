@@ -1,0 +1,1 @@
+"""The query page: tables and regressions from a release, in a browser."""
