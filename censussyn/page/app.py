@@ -75,7 +75,7 @@ def application(store: Store) -> Starlette:
         finally:
             await answers.workers.close()
 
-    return Starlette(
+    app = Starlette(
         routes=[
             Route("/", page),
             Route("/result.csv", csv),
@@ -88,6 +88,8 @@ def application(store: Store) -> Starlette:
         exception_handlers={ClientDisconnect: _nobody_waits, **dict.fromkeys(_STATUSES, _refuse)},
         lifespan=lifespan,
     )
+    app.state.workers = answers.workers
+    return app
 
 
 async def _while_wanted(answers: PageAnswers, choices: PageChoices, visit: Visit) -> PageResult:

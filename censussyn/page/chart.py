@@ -27,12 +27,12 @@ class IntervalChart:
 
 
 def chart_of(table: ShownTable, is_regression: bool) -> IntervalChart | None:
-    """None if there is nothing to draw, or too much."""
+    """None if there is nothing to draw, or too much, or the estimates are labels, which have no scale."""
     lines = [line for line in table.estimates if math.isfinite(line.estimate)]
     # An intercept would dwarf the slopes.
     slopes = [line for line in lines if line.row[-1] != "Intercept"] if is_regression else []
     omits_intercept, lines = 0 < len(slopes) < len(lines), slopes or lines
-    if not 0 < len(lines) <= MAX_LINES:
+    if table.unit == "label" or not 0 < len(lines) <= MAX_LINES:
         return None
     values = [value for line in lines for value in (line.estimate, line.lower, line.upper) if math.isfinite(value)]
     values += [0.0] * is_regression

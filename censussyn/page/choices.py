@@ -124,7 +124,7 @@ class PageChoices:
         query = {"estimator": self.statistic, "target": [self.formula or self.of], "by": self.groups}
         match self.statistic:
             case "count":
-                query |= {"estimator": "total", "target": [_always_true(columns, depths)]}
+                query |= {"estimator": "total", "target": [_always_true(columns, depths, self.groups)]}
             case "crosstab":
                 query |= self._table_of_shares()
             case "ratio":
@@ -150,8 +150,12 @@ def _number(text: str, name: str) -> float:
     return number
 
 
-def _always_true(columns: Mapping[str, Column], depths: Mapping[str, int]) -> str:
-    """A condition whose total is a count. It names the column that is cheapest to read."""
-    column = min(columns.values(), key=lambda c: ("`" in c.name, c.partial, depths[c.name], not c.categorical))
+def _always_true(columns: Mapping[str, Column], depths: Mapping[str, int], groups: list[str]) -> str:
+    """A condition whose total is a count. It names a column that is read anyway, or else the cheapest."""
+
+    def cost(column: Column) -> tuple[int, ...]:
+        return "`" in column.name, column.name not in groups, column.partial, depths[column.name]
+
+    column = min(columns.values(), key=cost)
     missing = f"missing({written_name(column.name)})"
     return f"{missing} or not {missing}" if column.partial else f"not {missing}"

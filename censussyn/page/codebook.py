@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from censussyn.io.store import Store
-from censussyn.io.writers.codebook import _treatment, _values
+from censussyn.io.writers.codebook import _treatment as treatment_of
+from censussyn.io.writers.codebook import _values as values_of
 from censussyn.page import limits
 from censussyn.page.filters import written_name
 from censussyn.spec.columns import RESERVED, Column
@@ -36,7 +37,7 @@ class PageVariable:
 def variables_of(store: Store) -> list[PageVariable]:
     descriptions = store.details["descriptions"]
     return [
-        PageVariable(column, descriptions.get(name, ""), _treatment(column, store), _values(column))
+        PageVariable(column, descriptions.get(name, ""), treatment_of(column, store), values_of(column))
         for name, column in store.columns.items()
         if name not in RESERVED
     ]

@@ -15,8 +15,8 @@ from censussyn.query.factors import Factor
 from censussyn.spec.columns import Column, label_of
 
 NO_VALUE = "\N{EN DASH}"
-_ALWAYS_SHOWN = ("estimate", "lower", "upper", "note", "estimate_date", "lower_date", "upper_date")
-_HEADINGS = {"std_error": "Standard error"}
+_INTERVAL = ("estimate", "lower", "upper")
+_HEADINGS = {"std_error": "Std. error"}
 
 _Record = Mapping[Hashable, Any]
 
@@ -48,7 +48,7 @@ class ShownTable:
     """In order of row, then column."""
     notes: list[str]
     unit: str
-    """`%`, `date` or nothing."""
+    """`%`, `date`, `label` or nothing."""
 
     @property
     def grid(self) -> dict[tuple[str, ...], dict[str, ShownEstimate]]:
@@ -85,8 +85,10 @@ def lay_out(table: pd.DataFrame, choices: PageChoices, factors: Sequence[Factor]
     if choices.statistic == "count":
         records = [{**record, "term": "count"} for record in records]
     notes = list(dict.fromkeys(part for record in records for part in record["note"].split("; ") if part))
-    figures = [name for name in table.loc[:, "estimate":].columns if name not in _ALWAYS_SHOWN]
-    unit = "%" if choices.is_share else "date" if "estimate_date" in table else ""
+    figures = [name for name in table.loc[:, "estimate":].columns if not name.startswith((*_INTERVAL, "note"))]
+    # Dates and an ordinal's levels come as numbers, with their text in columns such as estimate_date.
+    worded = next((kind for kind in ("date", "label") if f"estimate_{kind}" in table), "")
+    unit = "%" if choices.is_share else worded
     scale = 100 if choices.is_share else 1
     needed = [_decimals(record, scale) for record in records]
     known = [decimals for decimals in needed if decimals is not None]
@@ -95,11 +97,11 @@ def lay_out(table: pd.DataFrame, choices: PageChoices, factors: Sequence[Factor]
 
     def shown(record: _Record, own: int | None) -> ShownEstimate:
         decimals = own if usual is None else usual if own is None else max(usual, own - 1)
-        numbers = {name: scale * record[name] for name in ("estimate", "lower", "upper", "std_error")}
+        numbers = {name: scale * record[name] for name in (*_INTERVAL, "std_error")}
         texts = {name: _rounded(number, decimals, unit) for name, number in numbers.items()}
-        if unit == "date":
-            texts |= {name: record[f"{name}_date"] or NO_VALUE for name in ("estimate", "lower", "upper")}
-            texts["std_error"] = _rounded(numbers["std_error"], decimals, " days")
+        if worded:
+            texts |= {name: record[f"{name}_{worded}"] or NO_VALUE for name in _INTERVAL}
+            texts["std_error"] = _rounded(numbers["std_error"], decimals, " days" * (worded == "date"))
         has_interval = not math.isnan(record["lower"]) and not math.isnan(record["upper"])
         return ShownEstimate(
             row=tuple(_label(record[key]) for key in down),

@@ -15,7 +15,7 @@ function fitFields() {
     field.hidden = !own.includes(field.dataset.field);
     for (const control of field.querySelectorAll("input, select")) control.disabled = field.hidden;
   }
-  const kind = statistic.value === "proportion" ? "groups" : "number";
+  const kind = { proportion: "groups", median: "ordered", quantile: "ordered" }[statistic.value] ?? "number";
   for (const option of byId("of").options) {
     if (option.value) show(option, kind in option.dataset || option.selected);
   }

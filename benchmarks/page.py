@@ -1,0 +1,90 @@
+"""The query page on a release of 1M records in 45 copies: the time from a request to the whole page."""
+
+import argparse
+import re
+import signal
+import statistics
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import psutil
+from measuring import Figures
+from queries import FORMULA, make_release
+
+# x1 and c3 differ in all 45 copies. c2, c4 and d are the same in each.
+TABLES = {
+    "mean by 50 x 3 groups": {"statistic": "mean", "of": "x1", "rows": "d", "columns": "c2"},
+    "mean by 8 groups, filtered": {"statistic": "mean", "of": "x1", "rows": "c4", "where": "x3 > 0"},
+    "counts in 8 x 3 cells": {"statistic": "count", "rows": "c4", "columns": "c2"},
+    "percentages in 8 x 3 cells": {"statistic": "crosstab", "rows": "c4", "columns": "c2", "share": "row"},
+    "mean by 8 x 5 synthesized groups": {"statistic": "mean", "of": "x1", "rows": "c4", "columns": "c3"},
+    "counts in 8 x 5 synthesized cells": {"statistic": "count", "rows": "c4", "columns": "c3"},
+    "percentages in 8 x 5 synthesized cells": {"statistic": "crosstab", "rows": "c4", "columns": "c3", "share": "row"},
+    "median by 8 groups": {"statistic": "median", "of": "x1", "rows": "c4"},
+    "linear regression": {"statistic": "ols", "formula": FORMULA},
+}
+TOO_LARGE = {"statistic": "quantile", "of": "x1", "rows": "d", "columns": "c5", "q": "0.5 " * 20}
+SLOW = {"statistic": "logit", "formula": "c1 ~ x1 + x2"}
+
+
+class Visitor:
+    def __init__(self, url: str, server: int) -> None:
+        self._client = httpx.Client(base_url=url, timeout=600, trust_env=False, follow_redirects=True)
+        self._server, self._visits = psutil.Process(server), 0
+
+    def _processor_seconds(self) -> float:
+        return sum(sum(process.cpu_times()[:2]) for process in (self._server, *self._server.children()))
+
+    def visit(self, choices: dict[str, str], status: int = 200) -> tuple[float, float]:
+        """Seconds, and processor seconds of the server and its workers. A new level each time defeats the cache."""
+        self._visits += 1
+        used, start = self._processor_seconds(), time.perf_counter()
+        answer = self._client.get("/", params=choices | {"level": f"0.95{self._visits:04}"})
+        seconds = time.perf_counter() - start
+        if answer.status_code != status:
+            raise RuntimeError(f"{answer.url} gave status {answer.status_code}")
+        return seconds, self._processor_seconds() - used
+
+
+def measure(visitor: Visitor, figures: Figures, tries: int) -> None:
+    quick = next(iter(TABLES.values()))
+    seconds, used = visitor.visit(quick)
+    figures.add("page: the first table", seconds=seconds, cpu_seconds=used)
+    visits = [(label, choices, 200) for label, choices in TABLES.items()] + [("a refusal", TOO_LARGE, 400)]
+    for label, choices, status in visits:
+        seconds, used = map(
+            statistics.median, zip(*(visitor.visit(choices, status) for _ in range(tries)), strict=True)
+        )
+        figures.add(f"page: {label}", seconds=seconds, cpu_seconds=used)
+    with ThreadPoolExecutor(1) as pool:
+        slow = pool.submit(visitor.visit, SLOW)
+        time.sleep(1)
+        beside = statistics.median(visitor.visit(quick)[0] for _ in range(tries))
+        figures.add("page: the first table again, beside a logit", seconds=beside, logit_seconds=slow.result()[0])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path(".bench"), help="for the release and figures.json")
+    parser.add_argument("--tries", type=int, default=3, help="each figure is the median of so many")
+    options = parser.parse_args()
+    options.folder.mkdir(exist_ok=True)
+    figures, release = Figures(options.folder / "figures.json"), make_release(options.folder.absolute())
+    command = [sys.executable, "-m", "censussyn", "serve", str(release), "--port", "0"]
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            assert server.stdout
+            (url,) = re.findall(r"http://\S+", server.stdout.readline())
+            figures.add("page: starting", seconds=time.perf_counter() - start)
+            measure(Visitor(url, server.pid), figures, options.tries)
+        finally:
+            server.send_signal(signal.SIGINT)
+
+
+if __name__ == "__main__":
+    main()
