@@ -15,7 +15,7 @@ import psutil
 from measuring import Figures
 from queries import FORMULA, make_release
 
-# x1 and c3 differ in all 45 copies. c2, c4 and d are the same in each.
+# x1 and c3 differ in all 45 copies. x3, c2, c4 and d are the same in each.
 TABLES = {
     "mean by 50 x 3 groups": {"statistic": "mean", "of": "x1", "rows": "d", "columns": "c2"},
     "mean by 8 groups, filtered": {"statistic": "mean", "of": "x1", "rows": "c4", "where": "x3 > 0"},
@@ -24,11 +24,11 @@ TABLES = {
     "mean by 8 x 5 synthesized groups": {"statistic": "mean", "of": "x1", "rows": "c4", "columns": "c3"},
     "counts in 8 x 5 synthesized cells": {"statistic": "count", "rows": "c4", "columns": "c3"},
     "percentages in 8 x 5 synthesized cells": {"statistic": "crosstab", "rows": "c4", "columns": "c3", "share": "row"},
-    "median by 8 groups": {"statistic": "median", "of": "x1", "rows": "c4"},
-    "linear regression": {"statistic": "ols", "formula": FORMULA},
+    "median of an unchanged column by 8 groups": {"statistic": "median", "of": "x3", "rows": "c4"},
 }
 TOO_LARGE = {"statistic": "quantile", "of": "x1", "rows": "d", "columns": "c5", "q": "0.5 " * 20}
-SLOW = {"statistic": "logit", "formula": "c1 ~ x1 + x2"}
+REGRESSION = {"statistic": "ols", "formula": FORMULA}
+SLOWEST = {"statistic": "median", "of": "x1", "rows": "c4"}
 
 
 class Visitor:
@@ -51,26 +51,28 @@ class Visitor:
 
 
 def measure(visitor: Visitor, figures: Figures, tries: int) -> None:
+    def add(label: str, choices: dict[str, str], count: int, status: int = 200) -> None:
+        seconds, used = zip(*(visitor.visit(choices, status) for _ in range(count)), strict=True)
+        figures.add(f"page: {label}", seconds=statistics.median(seconds), cpu_seconds=statistics.median(used))
+
     quick = next(iter(TABLES.values()))
-    seconds, used = visitor.visit(quick)
-    figures.add("page: the first table", seconds=seconds, cpu_seconds=used)
-    visits = [(label, choices, 200) for label, choices in TABLES.items()] + [("a refusal", TOO_LARGE, 400)]
-    for label, choices, status in visits:
-        seconds, used = map(
-            statistics.median, zip(*(visitor.visit(choices, status) for _ in range(tries)), strict=True)
-        )
-        figures.add(f"page: {label}", seconds=seconds, cpu_seconds=used)
+    add("the first table after starting", quick, 1)
+    for label, choices in TABLES.items():
+        add(label, choices, tries)
+    add("a refusal", TOO_LARGE, tries, status=400)
+    add("linear regression", REGRESSION, 1)
     with ThreadPoolExecutor(1) as pool:
-        slow = pool.submit(visitor.visit, SLOW)
-        time.sleep(1)
-        beside = statistics.median(visitor.visit(quick)[0] for _ in range(tries))
-        figures.add("page: the first table again, beside a logit", seconds=beside, logit_seconds=slow.result()[0])
+        slow = pool.submit(visitor.visit, REGRESSION)
+        time.sleep(0.5)
+        figures.add("page: the first table, beside the regression", seconds=visitor.visit(quick)[0])
+        slow.result()
+    add("median of a synthesized column by 8 groups", SLOWEST, 1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path(".bench"), help="for the release and figures.json")
-    parser.add_argument("--tries", type=int, default=3, help="each figure is the median of so many")
+    parser.add_argument("--tries", type=int, default=3, help="a table's figure is the median of so many")
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
     figures, release = Figures(options.folder / "figures.json"), make_release(options.folder.absolute())
