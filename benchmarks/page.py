@@ -12,12 +12,14 @@ from pathlib import Path
 
 import httpx
 import psutil
-from measuring import Figures
-from queries import FORMULA, make_release
+from measuring import Figures, run_release, workload_file
+from queries import FORMULA, RECORDS
 
-# x1 and c3 differ in all 45 copies. x3, c2, c4 and d are the same in each.
+from censussyn.studies import workload
+
+# x1 and c3 differ in all 45 copies. x3, c2, c4 and c5 are the same in each.
 TABLES = {
-    "mean by 50 x 3 groups": {"statistic": "mean", "of": "x1", "rows": "d", "columns": "c2"},
+    "mean by 12 x 8 groups": {"statistic": "mean", "of": "x1", "rows": "c5", "columns": "c4"},
     "mean by 8 groups, filtered": {"statistic": "mean", "of": "x1", "rows": "c4", "where": "x3 > 0"},
     "counts in 8 x 3 cells": {"statistic": "count", "rows": "c4", "columns": "c2"},
     "percentages in 8 x 3 cells": {"statistic": "crosstab", "rows": "c4", "columns": "c2", "share": "row"},
@@ -26,9 +28,20 @@ TABLES = {
     "percentages in 8 x 5 synthesized cells": {"statistic": "crosstab", "rows": "c4", "columns": "c3", "share": "row"},
     "median of an unchanged column by 8 groups": {"statistic": "median", "of": "x3", "rows": "c4"},
 }
-TOO_LARGE = {"statistic": "quantile", "of": "x1", "rows": "d", "columns": "c5", "q": "0.5 " * 20}
+TOO_LARGE = {"statistic": "quantile", "of": "x1", "rows": "c5", "columns": "c4", "q": "0.5 " * 200}
 REGRESSION = {"statistic": "ols", "formula": FORMULA}
 SLOWEST = {"statistic": "median", "of": "x1", "rows": "c4"}
+
+
+def make_release(folder: Path) -> Path:
+    """With the cheapest models, since a query's work is set by the release's shape."""
+    if not ((out := folder / "served") / "release").exists():
+        spec = workload.specification(workload_file(folder, RECORDS * 5 // 4))
+        spec["impute"] |= {"m2": 3, "method": "bootstrap", "sweeps": 1}
+        spec["synthesize"] |= {"m3": 3, "method": "bootstrap"}
+        sample = {"size": RECORDS, "strata": ["c5"]}
+        run_release(spec | {"sample": sample, "calibration": {"automatic": False}}, out, keep=True)
+    return out / "release"
 
 
 class Visitor:
