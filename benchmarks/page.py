@@ -13,10 +13,11 @@ from pathlib import Path
 import httpx
 import psutil
 from measuring import Figures, run_release, workload_file
-from queries import FORMULA, RECORDS
+from queries import FORMULA
 
 from censussyn.studies import workload
 
+RECORDS = 1_000_000
 # x1 and c3 differ in all 45 copies. x3, c2, c4 and c5 are the same in each.
 TABLES = {
     "mean by 12 x 8 groups": {"statistic": "mean", "of": "x1", "rows": "c5", "columns": "c4"},

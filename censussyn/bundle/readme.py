@@ -7,7 +7,7 @@ from importlib import resources
 from censussyn.bundle.checks import example_columns
 from censussyn.bundle.overview import CAUTION, DISTORTED, TITLE, Overview
 from censussyn.io.store import Store
-from censussyn.io.writers.codebook import as_text, method_sections
+from censussyn.io.writers.codebook import as_text, has_single_unit_stratum, method_sections
 from censussyn.query.export import Export
 
 _R_WORDS = "if else repeat while function for in next break TRUE FALSE NULL Inf NaN NA"
@@ -16,6 +16,10 @@ _CORRECTION = {
     True: "Leave the finite-population correction out of each copy's variance, since the rule makes it.",
     False: "Each copy's variance takes the finite-population correction, if the files give the strata's populations.",
 }
+_SINGLE_CLUSTER = """\
+- A stratum here has one sampled unit. `read_release(".", single_cluster = "average")` gives it the other strata's
+  average variance, and `"certainty"` gives it none. The default, `"adjust"`, is under [Design](#design).
+"""
 
 
 def r_name(name: str) -> str:
@@ -63,6 +67,7 @@ def bundle_readme(forms: Sequence[Export], notices: Sequence[str]) -> bytes:
         first=first,
         distorted=distorted and f"\n**{DISTORTED}.** R warns when you use one.\n\n{distorted}",
         more="".join(f"pool_release(release, function(design, ...) {call})\n" for call in more or [first]),
+        single_cluster=_SINGLE_CLUSTER * has_single_unit_stratum(store),
         formats="".join(formats),
         record=record,
         notices="".join(f"\n{as_text(notice)}\n" for notice in notices),

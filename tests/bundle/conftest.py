@@ -9,7 +9,7 @@ import pytest
 DRIVER = """
 source("censussyn.R")
 suppressMessages(library(survey))
-release <- read_release(".")
+release <- read_release(".", single_cluster = commandArgs(TRUE)[3])
 calls <- readLines(commandArgs(TRUE)[1], encoding = "UTF-8")
 tables <- lapply(seq_along(calls), function(number) {
   estimator <- eval(parse(text = paste("function(design, ...)", calls[number])))
@@ -56,10 +56,10 @@ def run_r(tmp_path_factory):
 def pool_in_r(run_r, tmp_path_factory):
     """The pooled table of each R expression in `design`. An error is a row with the term `error`."""
 
-    def pool(folder, calls):
+    def pool(folder, calls, single_cluster="adjust"):
         scratch = tmp_path_factory.mktemp("pooled")
         (scratch / "calls").write_text("".join(f"{call}\n" for call in calls), encoding="utf-8")
-        run_r(folder, DRIVER, scratch / "calls", scratch / "tables.csv")
+        run_r(folder, DRIVER, scratch / "calls", scratch / "tables.csv", single_cluster)
         texts = dict.fromkeys(["term", "note", "warnings"], str)
         tables = pd.read_csv(scratch / "tables.csv", dtype=texts, keep_default_na=False, na_values="")
         tables = tables.fillna(dict.fromkeys(texts, "")).groupby("number")

@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 from helpers import command, people, release_of, spec_for, types_of
 
+import censussyn as cs
 from censussyn.bundle.writing import write_bundle
 from censussyn.inference import rules
+from censussyn.inference.components import Components, MeanSquares
+from censussyn.planning.sample_design import SampleDesign
 
 FIGURES = ["estimate", "std_error", "df", "lower", "upper"]
 SIZES = {"east": 150, "north": 40, "south": 110}
@@ -67,7 +70,7 @@ MORE_QUERIES = {
 }
 
 
-def made(folder, name):
+def made(folder, name, with_one_village=()):
     """A release of this design, with its bundle in the folder."""
     tables = DESIGNS[name]
     frame = people(450 if "survey" in tables or name == "whole census" else 1_200, gaps="impute" not in tables)
@@ -80,6 +83,7 @@ def made(folder, name):
     frame = frame.sort_values("region", kind="stable")
     frame["home"] = frame.region + (frame.groupby("region").cumcount() // 3).astype(str)
     frame["village"], frame["weight"] = random.integers(0, 8, len(frame)), random.uniform(5, 60, len(frame)).round(2)
+    frame.loc[frame.region.isin(with_one_village), "village"] = 0
     usual = {"columns": columns, "sample": {"strata": ["region"], "size": SIZES}, "impute": {"m1": 2, "m2": 2}}
     usual |= {"sample": None, "impute": {"m1": 3}} if "survey" in tables else {}
     release = release_of(spec_for(folder, frame, **usual | tables), folder / "out")
@@ -96,8 +100,8 @@ def assert_same(found, expected, call):
     assert list(found.note) == list(expected.note), call
 
 
-def compare(pool_in_r, folder, release, queries):
-    for call, found in pool_in_r(folder / "bundle", list(queries)).items():
+def compare(pool_in_r, folder, release, queries, **options):
+    for call, found in pool_in_r(folder / "bundle", list(queries), **options).items():
         assert_same(found, queries[call](release).compute(), call)
 
 
@@ -121,18 +125,46 @@ def test_r_equals_censussyn_in_groups_and_small_domains(census, pool_in_r):
 def test_r_equals_censussyn_under_each_design_and_rule(name, tmp_path, pool_in_r):
     release = made(tmp_path, name)
     assert release._source.rule == RULES.get(name, "census")
-    compare(pool_in_r, tmp_path, release, QUERIES | (MORE_QUERIES if name in ("households", "survey with both") else {}))
+    compare(
+        pool_in_r, tmp_path, release, QUERIES | (MORE_QUERIES if name in ("households", "survey with both") else {})
+    )
+
+
+@pytest.fixture(scope="module")
+def single_cluster(tmp_path_factory, run_r):
+    folder = tmp_path_factory.mktemp("single")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SampleDesign, "_check_survey", lambda _: None)  # it refuses a stratum with one cluster
+        made(folder, "survey with both", with_one_village=["east"])
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("treatment", ["adjust", "average", "certainty"])
+def test_r_treats_a_stratum_with_one_cluster_as_censussyn_does(single_cluster, pool_in_r, treatment):
+    release = cs.open_release(single_cluster / "out", single_cluster=treatment)
+    queries = QUERIES | {
+        "svyby(~income, ~region, design, svytotal)": lambda r: r.total("income", by="region"),
+        "svymean(~income, subset(design, region != 'south'))": lambda r: r.mean("income", where="region != 'south'"),
+    }
+    assert "has one cluster" in release.mean("income").compute().note[0]
+    compare(pool_in_r, single_cluster, release, queries, single_cluster=treatment)
+    assert 'single_cluster = "average"' in (single_cluster / "bundle" / "README.md").read_text()
 
 
 @pytest.mark.slow
 def test_the_rules_agree_where_their_floors_and_safeguards_are_reached(census, run_r, tmp_path):
     """Made-up components reach the corners that a real release seldom does."""
-    from censussyn.inference.components import Components, MeanSquares
-
     drawn = pd.DataFrame(np.random.default_rng(0).exponential(size=(400, 5)) ** 3, columns=["u", "b", "w1", "w2", "df"])
     drawn["df"] = 1 + 20 * drawn.df
     drawn.to_csv(tmp_path / "drawn.csv", index=False)
-    cases = [("census", 3, 2, 2), ("census", 1, 1, 4), ("missing", 5, 1, 1), ("partial", 1, 1, 5), ("two-stage", 4, 1, 3)]
+    cases = [
+        ("census", 3, 2, 2),
+        ("census", 1, 1, 4),
+        ("missing", 5, 1, 1),
+        ("partial", 1, 1, 5),
+        ("two-stage", 4, 1, 3),
+    ]
     script = f"""
     source({str(census[0] / "bundle/censussyn.R")!r})
     x <- read.csv("drawn.csv")
@@ -149,7 +181,9 @@ def test_the_rules_agree_where_their_floors_and_safeguards_are_reached(census, r
     }}"""
     run_r(tmp_path, script)
     for rule, *shape in cases:
-        squares = MeanSquares(*(drawn[name].to_numpy() * (m > 1) for name, m in zip(drawn.columns[1:4], shape, strict=True)))
+        squares = MeanSquares(
+            *(drawn[name].to_numpy() * (m > 1) for name, m in zip(drawn.columns[1:4], shape, strict=True))
+        )
         components = Components.of_one_stratum(tuple(shape), squares, drawn.u.to_numpy(), 0.01, 1)
         expected = rules.combine(rule, replace(components, df_complete=drawn.df.to_numpy()))
         found = pd.read_csv(tmp_path / f"{rule}{''.join(map(str, shape))}.csv")
@@ -213,4 +247,6 @@ def test_a_column_used_out_of_sight_is_still_pooled_over_its_copies_and_distorti
     hidden, distorted = pool_in_r(tmp_path, calls).values()
     assert_same(hidden, census[1].mean("age", where="income > 20000").compute(), calls[0])
     assert hidden.warnings[0] == ""
-    assert set(distorted.note) == set(distorted.warnings) == {"the release distorts income by sex, so this may be biased"}
+    assert (
+        set(distorted.note) == set(distorted.warnings) == {"the release distorts income by sex, so this may be biased"}
+    )

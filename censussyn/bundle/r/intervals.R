@@ -16,6 +16,11 @@ DIFFERENT_MODELS <- paste(
 NEGATIVE <- "the rule's variance was negative, so a larger one stands in"
 FLOORED <- "the rule's degrees of freedom were raised to m1 - 1, so the interval may be too narrow"
 UNSTABLE <- "the copies are too few to estimate this variance, so the interval is very wide"
+SINGLE_CLUSTER <- c(
+  adjust = "a stratum has one cluster, whose total is taken about zero, so the interval may be too wide",
+  average = "a stratum has one cluster, and is given the other strata's average variance",
+  certainty = "a stratum has one cluster, and adds no variance, so the interval may be too narrow"
+)
 ONE_STRATUM <- "pooled from each copy's estimate and variance alone, with the whole sample's df"
 UNEQUAL_FRACTIONS <- "the strata's sampling fractions differ, and the sample was treated as one stratum with the smallest"
 

@@ -63,17 +63,19 @@ sum_by_stratum <- function(values, stratum, strata) {
 }
 
 # One copy's contribution from each stratum, its design variance, and its count of sampled units in each stratum.
-stratum_sums <- function(domain, point, strata) {
+stratum_sums <- function(domain, point, strata, single_cluster) {
   by_unit <- influence_at(domain, point)
   if (anyDuplicated(domain$unit)) by_unit <- rowsum(by_unit, domain$unit, reorder = FALSE)
   stratum <- domain$stratum[!duplicated(domain$unit)]
   units <- tabulate(stratum, nrow(strata))
   contributions <- sum_by_stratum(by_unit, stratum, strata)
   means <- contributions / pmax(strata$units, 1)
+  if (single_cluster == "adjust") means[strata$single, ] <- 0
   # Units outside the domain count as zeros.
   squares <- sum_by_stratum((by_unit - means[stratum, , drop = FALSE])^2, stratum, strata)
   squares <- squares + (strata$units - units) * means^2
   u <- colSums((1 - strata$fraction) * strata$units / pmax(strata$units - 1, 1) * squares)
+  if (single_cluster == "average") u <- u * sum(units > 0) / max(1, sum(units > 0 & !strata$single))
   rounding <- 1e-24 * colSums(by_unit^2)
   list(contributions = contributions, u = ifelse(u > rounding, u, 0), units = units)
 }
@@ -125,7 +127,8 @@ pool_domain <- function(outlines, records, shape, release, level) {
     }
     domain <- with_terms(records(copy), terms)
     # At a copy's own estimate the strata's contributions sum to zero, and would not show how the copies differ.
-    found <- stratum_sums(domain, if (release$rule == "census") pooled else estimates[copy, ], strata)
+    point <- if (release$rule == "census") pooled else estimates[copy, ]
+    found <- stratum_sums(domain, point, strata, release$single_cluster)
     c(found, list(effective = if (kind == "regression") effective_records(domain)))
   })
   gathered <- function(name) by_copy(sums, function(found) as.vector(found[[name]]))
@@ -143,16 +146,19 @@ pool_domain <- function(outlines, records, shape, release, level) {
   sizes <- colSums(units)
   needed <- switch(kind, total = 1, ratio = 2, regression = length(terms) + 1)
   lacking <- rep(max(sizes) < needed && (unsampled > 0 || max(sizes) == 0), length(terms))
+  in_single <- colSums(units[strata$single, , drop = FALSE])
+  if (release$single_cluster == "average") lacking <- lacking | any(in_single > 0 & in_single == sizes)
+  few <- FALSE
   if (kind == "regression" && unsampled > 0) {
     effective <- colMeans(gathered("effective"))
     lacking <- lacking | effective < 1.5
     few <- (min(sizes) < 10 * length(terms) | effective < 10) & min(sizes) > length(terms)
-    notes <- c(notes, list(note(FEW_RECORDS, few & !lacking)))
   }
   variance$total[lacking] <- NA
   share <- terms %in% unlist(lapply(present, function(outline) names(outline$share)[outline$share]))
   notes <- c(notes, list(
     note(TOO_FEW, lacking & all(counts > 0)), note(UNDEFINED, is.na(pooled)),
+    note(SINGLE_CLUSTER[[release$single_cluster]], any(in_single > 0)), note(FEW_RECORDS, few & !lacking),
     note(EMPTY_LEVEL, share & colSums(estimates == 0) > 0 & colSums(estimates > 0) > 0)
   ))
   interval_rows(terms, pooled, variance, level, notes, share, mean(sizes) / unsampled)

@@ -5,8 +5,10 @@ MAX_FRACTION_RATIO <- 1.1
 
 # Each copy's results. Records wait in `folder` for the pooled estimate, so that one copy's are in memory at a time.
 estimate_in_copies <- function(release, estimator, folder) {
-  # An ordinal is compared with its first level. A stratum of one unit is a whole one, as read_release has checked.
-  before <- options(contrasts = c("contr.treatment", "contr.treatment"), survey.lonely.psu = "certainty")
+  # A census's stratum of one unit is a whole one, though its design does not say so.
+  lonely <- if (any(release$strata$single)) release$single_cluster else "certainty"
+  # An ordinal is compared with its first level.
+  before <- options(contrasts = c("contr.treatment", "contr.treatment"), survey.lonely.psu = lonely)
   warned <- character()
   on.exit({
     options(before)
@@ -86,7 +88,10 @@ pool_as_one_stratum <- function(results, shape, release, level) {
     shape = shape, whole = squares, strata = squares, sampled = lapply(squares, `*`, fraction),
     u = (1 - fraction) * colMeans(gathered("variance")), df = max(1, sum(strata$units) - nrow(strata))
   ))
-  notes <- list(note(ABSENT, !usable), note(ONE_STRATUM, usable), note(UNEQUAL_FRACTIONS, usable & unequal))
+  notes <- list(
+    note(ABSENT, !usable), note(ONE_STRATUM, usable), note(UNEQUAL_FRACTIONS, usable & unequal),
+    note(SINGLE_CLUSTER[[release$single_cluster]], usable & any(strata$single))
+  )
   interval_rows(terms, mean_over_copies(estimates), variance, level, notes)
 }
 

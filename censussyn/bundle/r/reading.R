@@ -75,9 +75,7 @@ read_strata <- function(folder) {
   listed <- read_fields(file.path(folder, "metadata", "strata.csv"))
   strata <- data.frame(units = as.numeric(listed$units), population = as.numeric(listed$population))
   strata$fraction <- ifelse(is.na(strata$population), 0, strata$units / strata$population)
-  if (any(strata$units == 1 & strata$fraction < 1)) {
-    refuse("A stratum has one sampled unit, and was not taken whole. This script has no variance for it.")
-  }
+  strata$single <- strata$units == 1 & strata$fraction < 1
   strata
 }
 
@@ -93,10 +91,13 @@ sample_design <- function(copy, strata, rule) {
   watched(design)
 }
 
-read_release <- function(folder = ".", columns = NULL) {
+read_release <- function(folder = ".", columns = NULL, single_cluster = "adjust") {
   if (!requireNamespace("survey", quietly = TRUE)) refuse("This needs a package: run install.packages(\"survey\").")
   if (!is.character(folder) || length(folder) != 1 || !file.exists(file.path(folder, "metadata", "release.csv"))) {
     refuse("There is no bundle in that folder. Give the one that holds censussyn.R, csv and metadata.")
+  }
+  if (!is.character(single_cluster) || !isTRUE(single_cluster %in% names(SINGLE_CLUSTER))) {
+    refuse("single_cluster must be \"adjust\", \"average\" or \"certainty\".")
   }
   about <- read_fields(file.path(folder, "metadata", "release.csv"))
   if (!identical(as.numeric(about$format), FORMAT) || !isTRUE(about$rule %in% names(RULES))) {
@@ -112,7 +113,7 @@ read_release <- function(folder = ".", columns = NULL) {
   watch_estimators()
   release <- list(
     folder = normalizePath(folder), rule = about$rule, shape = as.integer(c(about$m1, about$m2, about$m3)),
-    columns = described[wanted], strata = strata, copies = copies,
+    columns = described[wanted], strata = strata, single_cluster = single_cluster, copies = copies,
     design = sample_design(copies[[1]], strata, about$rule),
     distorted = unname(split(names(described)[as.integer(distorted$position)], as.integer(distorted$table)))
   )

@@ -158,7 +158,17 @@ def _design(store: Store) -> str:
     text = stratification(store, as_text)
     if "_cluster" in store.columns:
         text += " The sampled units, which the table counts, are the clusters of records numbered by `_cluster`."
+    if has_single_unit_stratum(store):
+        text += " By default, a stratum with one sampled unit adds `(1 - f) z^2` to `u`, where `z` is that unit's"
+        text += " weighted total of linearized values."
     return f"\n## Design\n\n{text}\n\n" + markdown_table(["Stratum", "Population", "Sampled", "Fraction"], rows)
+
+
+def has_single_unit_stratum(store: Store) -> bool:
+    """Whether some stratum has one sampled unit, and was not taken whole."""
+    units = store.details["stratum_units"]
+    sizes = store.details["stratum_population"] or [None] * len(units)
+    return any(sampled == 1 and size != 1 for sampled, size in zip(units, sizes, strict=True))
 
 
 def stratification(store: Store, escape: Callable[[str], str] = str) -> str:
