@@ -22,7 +22,7 @@ DESIGNS = {
     "households": {"households": {"key": "home"}, "sample": {"strata": ["region"], "size": SIZES | {"east": 50}}},
     "nothing missing": NO_GAPS,
     "nothing replaced": {"synthesize": None},
-    "whole census": {"sample": None},
+    "whole census": {"sample": {"fraction": 1.0}},
     "survey with gaps": {"survey": SURVEY, "synthesize": None},
     "survey with replacements": {"survey": {"weight": "weight"}} | NO_GAPS,
     "survey with both": {"survey": SURVEY | {"population_sizes": {"east": 12, "north": 90, "south": 30}}},
