@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import command, people, release_of, spec_for, types_of
+from helpers import all_copies, command, people, release_of, spec_for, types_of
 
 import censussyn as cs
 from censussyn.bundle.writing import write_bundle
@@ -117,7 +117,11 @@ def test_r_equals_censussyn_with_unequal_fractions(census, pool_in_r):
 
 @pytest.mark.slow
 def test_r_equals_censussyn_in_groups_and_small_domains(census, pool_in_r):
-    compare(pool_in_r, *census, MORE_QUERIES)
+    # `survey` gives a mean of 0 in a copy that has nobody so rich.
+    where = f"income > {min(copy.income.max() for copy in all_copies(census[1]).values())}"
+    assert "empty in some copies" in census[1].mean("age", where=where).compute().note[0]
+    sometimes_empty = {f"svymean(~age, subset(design, {where}))": lambda r: r.mean("age", where=where)}
+    compare(pool_in_r, *census, MORE_QUERIES | sometimes_empty)
 
 
 @pytest.mark.slow

@@ -48,7 +48,8 @@ with_ratios <- function(result, design, kind, y, x, na.rm, share, formulas) {
   domain$share <- stats::setNames(share, colnames(y))
   domain$used <- unlist(lapply(formulas, function(x) if (is.language(x)) all.vars(x) else names(x)))
   domain$estimate <- ratio_estimates(domain)
-  if (!isTRUE(all.equal(unname(domain$estimate), as.vector(estimates)))) return(result)
+  # An empty domain has no mean, though `survey` reports one of 0.
+  if (length(domain$unit) && !isTRUE(all.equal(unname(domain$estimate), as.vector(estimates)))) return(result)
   with_domains(result, list(domain))
 }
 
@@ -136,7 +137,8 @@ domains_of <- function(result) {
     return(if (whole) list(regression_domain(result)))
   }
   seen <- attr(result, "censussyn")
-  if (is.null(seen) || !inherits(result, c("svystat", "svyratio", "svyby"))) return(NULL)
+  # An estimator that is built on svymean, as svyvar is, can keep the records of that inner call.
+  if (is.null(seen) || !class(result)[1] %in% c("svystat", "svyratio", "svyby")) return(NULL)
   now <- reported(result)
   if (identical(now, seen$reported)) return(seen$domains)
   if (identical(unname(now$variance), unname(seen$reported$variance))) {
