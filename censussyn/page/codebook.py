@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from censussyn.io.store import Store
-from censussyn.io.writers.codebook import _treatment as treatment_of
-from censussyn.io.writers.codebook import _values as values_of
+from censussyn.io.writers.codebook import treatment_of, values_of
 from censussyn.page import limits
 from censussyn.page.filters import written_name
 from censussyn.spec.columns import RESERVED, Column

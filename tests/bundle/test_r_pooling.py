@@ -118,9 +118,12 @@ def test_r_equals_censussyn_with_unequal_fractions(census, pool_in_r):
 @pytest.mark.slow
 def test_r_equals_censussyn_in_groups_and_small_domains(census, pool_in_r):
     # `survey` gives a mean of 0 in a copy that has nobody so rich.
-    where = f"income > {min(copy.income.max() for copy in all_copies(census[1]).values())}"
+    least = min(copy.income[copy.age >= 80].max() for copy in all_copies(census[1]).values())
+    where = f"income > {least} and age >= 80"
     assert "empty in some copies" in census[1].mean("age", where=where).compute().note[0]
-    sometimes_empty = {f"svymean(~age, subset(design, {where}))": lambda r: r.mean("age", where=where)}
+    sometimes_empty = {
+        f"svymean(~age, subset(design, {where.replace('and', '&')}))": lambda r: r.mean("age", where=where)
+    }
     compare(pool_in_r, *census, MORE_QUERIES | sometimes_empty)
 
 

@@ -137,8 +137,9 @@ domains_of <- function(result) {
     return(if (whole) list(regression_domain(result)))
   }
   seen <- attr(result, "censussyn")
-  # An estimator that is built on svymean, as svyvar is, can keep the records of that inner call.
-  if (is.null(seen) || !class(result)[1] %in% c("svystat", "svyratio", "svyby")) return(NULL)
+  if (is.null(seen) || !inherits(result, c("svystat", "svyratio", "svyby"))) return(NULL)
+  # svyvar returns a call of svymean, relabelled, whose values were centred in this copy alone.
+  if (identical(attr(result, "statistic"), "variance")) return(NULL)
   now <- reported(result)
   if (identical(now, seen$reported)) return(seen$domains)
   if (identical(unname(now$variance), unname(seen$reported$variance))) {
