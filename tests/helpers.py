@@ -4,6 +4,8 @@ import contextlib
 import io
 import json
 import os
+import shutil
+import subprocess
 import tomllib
 import warnings
 from pathlib import Path
@@ -26,6 +28,12 @@ SEED = "a seed that is long enough to draw no warning"
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason=f"the public data sets are not in {DATA}: set CENSUSSYN_PUBLIC_DATA"
 )
+
+
+def skip_without_r():
+    asking = ["Rscript", "-e", "stopifnot(nzchar(system.file(package = 'survey')))"]
+    if not shutil.which("Rscript") or subprocess.run(asking, capture_output=True).returncode:
+        pytest.skip("R with the survey package is not installed")
 
 
 def example(name):

@@ -1,9 +1,8 @@
-import functools
-import shutil
 import subprocess
 
 import pandas as pd
 import pytest
+from helpers import skip_without_r
 
 # Each estimator's table, warnings or error goes to a file. The function is read as a user would type it.
 DRIVER = """
@@ -30,17 +29,10 @@ write.csv(do.call(rbind, tables), commandArgs(TRUE)[2], row.names = FALSE, na = 
 """
 
 
-@functools.cache
-def r_has_survey():
-    asking = ["Rscript", "-e", "stopifnot(nzchar(system.file(package = 'survey')))"]
-    return bool(shutil.which("Rscript")) and subprocess.run(asking, capture_output=True).returncode == 0
-
-
 @pytest.fixture(scope="session")
 def run_r(tmp_path_factory):
     """Runs a script in a folder, and returns what it printed."""
-    if not r_has_survey():
-        pytest.skip("R with the survey package is not installed")
+    skip_without_r()
 
     def run(folder, script, *arguments):
         path = tmp_path_factory.mktemp("r") / "script.R"

@@ -1,13 +1,12 @@
 import json
 import re
-import shutil
 import subprocess
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import ROOT, command, people, release_of, spec_for
+from helpers import ROOT, command, people, release_of, skip_without_r, spec_for
 
 import censussyn as cs
 
@@ -48,16 +47,8 @@ def test_an_export_holds_the_copies_with_labels_and_weights(release, tmp_path, t
         release.export(tmp_path, to, stacked=stacked)
 
 
-def r_has_survey():
-    return (
-        shutil.which("Rscript")
-        and subprocess.run(["Rscript", "-e", "library(survey)"], capture_output=True).returncode == 0
-    )
-
-
 def test_the_manuals_r_script_and_pool_give_the_releases_own_answer(tmp_path):
-    if not r_has_survey():
-        pytest.skip("R with the survey package is not installed")
+    skip_without_r()
     release = release_of(spec_for(tmp_path, sample={"fraction": 0.1}), tmp_path / "out")
     assert command("export", tmp_path / "out/release", tmp_path / "export", "--stacked")[0] == 0
     (script,) = re.findall("```r\n(.*?)```", (ROOT / "docs" / "other-tools.md").read_text(), re.DOTALL)
