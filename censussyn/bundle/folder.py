@@ -1,9 +1,7 @@
 """The bundle's folder: what may be replaced in it, and how a whole bundle takes its place."""
 
 import re
-import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from pathlib import Path
 
 from censussyn.bundle.r_script import SCRIPT
@@ -11,6 +9,7 @@ from censussyn.errors import InputError
 from censussyn.io import paths
 from censussyn.io.contained import LIST
 from censussyn.io.paths import AnyPath
+from censussyn.io.writers.staging import remove_if_empty
 
 _STAGED = re.compile(r"(\.unfinished-[0-9a-f]{32})/")
 _BUNDLED = re.compile(
@@ -34,24 +33,6 @@ def check_folder(folder: AnyPath, release: AnyPath, overwrite: bool) -> None:
         raise InputError(f"{folder} holds a bundle. Choose another folder, or pass --overwrite.")
 
 
-@contextmanager
-def staging_in(folder: AnyPath) -> Iterator[AnyPath]:
-    """A hidden folder to write in. After a failure nothing is left that was not there before."""
-    staging = folder / f".unfinished-{uuid.uuid4().hex}"
-    made = [place for place in staging.parents if not place.exists()] if isinstance(staging, Path) else []
-    try:
-        if isinstance(staging, Path):
-            staging.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
-    try:
-        yield staging
-    finally:
-        paths.remove(staging)
-        for place in made:
-            _remove_if_empty(place)
-
-
 def publish(staging: AnyPath, folder: AnyPath, names: Sequence[str]) -> None:
     """Move these files and the list of their checksums into place, and remove what is left of an earlier bundle.
 
@@ -62,7 +43,7 @@ def publish(staging: AnyPath, folder: AnyPath, names: Sequence[str]) -> None:
     for name in sorted({name for name in earlier if _BUNDLED.fullmatch(name)} - set(names)):
         with paths.trying("remove", folder / name):
             (folder / name).unlink()
-        _remove_if_empty((folder / name).parent)
+        remove_if_empty((folder / name).parent)
     for abandoned in {match[1] for name in earlier if (match := _STAGED.match(name))}:
         paths.remove(folder / abandoned)
     for name in [*sorted(names, key=lambda name: name != SCRIPT), LIST]:
@@ -74,9 +55,3 @@ def make_parent(place: AnyPath) -> None:
     if isinstance(place, Path):
         with paths.trying("write", place):
             place.parent.mkdir(exist_ok=True)
-
-
-def _remove_if_empty(folder: AnyPath) -> None:
-    if isinstance(folder, Path):
-        with suppress(OSError):
-            folder.rmdir()

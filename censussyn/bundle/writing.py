@@ -9,7 +9,7 @@ import dask
 
 from censussyn.bundle.checks import check_estimates
 from censussyn.bundle.ddi import ddi_codebook
-from censussyn.bundle.folder import check_folder, make_parent, publish, staging_in
+from censussyn.bundle.folder import check_folder, make_parent, publish
 from censussyn.bundle.overview import CAUTION, DISTORTED, TITLE, Overview
 from censussyn.bundle.r_script import R_RULES, SCRIPT, metadata_tables, r_script
 from censussyn.bundle.readme import bundle_readme
@@ -21,6 +21,7 @@ from censussyn.io.contained import LIST
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Copies, Store
 from censussyn.io.writers.pages import render
+from censussyn.io.writers.staging import staging_in
 from censussyn.io.writers.tables import spreadsheet_safe, to_csv
 from censussyn.query.export import Export, codebook_table, format_notices, write_copies
 

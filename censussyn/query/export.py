@@ -1,6 +1,5 @@
 """Exporting a release for other software."""
 
-import uuid
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from censussyn.io.paths import AnyPath
 from censussyn.io.store import COPY_DIMENSIONS, Copies, Store
 from censussyn.io.writers.codebook import as_text, release_readme
 from censussyn.io.writers.microdata import LABELLED, WRITERS, Code, ExportedVariable, fitted, variable_names
+from censussyn.io.writers.staging import staging_in
 from censussyn.io.writers.tables import to_csv
 from censussyn.query.export_codes import is_renumbered, not_applicable_code, original_codes, sequential_codes
 from censussyn.query.frames import block_frame
@@ -139,20 +139,13 @@ def export(form: Export, folder: AnyPath, overwrite: bool) -> list[AnyPath]:
     if not overwrite and (taken := [name for name in names if paths.exists(folder / name)]):
         raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass --overwrite.")
 
-    notices, staging = format_notices(form), folder / f".unfinished-{uuid.uuid4().hex}"
-    try:
-        if isinstance(staging, Path):
-            staging.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
-    try:
+    notices = format_notices(form)
+    with staging_in(folder) as staging:
         dask.compute(map_tasks(_write, [(staging / name, its) for name, its in files.items()], form))
         paths.write(staging / "codebook.csv", to_csv(codebook_table(form)).encode())
         paths.write(staging / "README.md", (_preface(form, notices) + release_readme(form.store)).encode())
         for name in names:
             paths.put_in_place(staging / name, folder / name)
-    finally:
-        paths.remove(staging)
     for notice in notices:
         warnings.warn(notice, UserWarning, stacklevel=3)
     return [folder / name for name in files]
