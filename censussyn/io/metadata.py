@@ -116,6 +116,7 @@ class _ReleaseAttributes(_StoreAttributes):
     follows: list[str]
     renumbered: list[str]
     replaced: list[str]
+    universes: dict[str, str] = Field(default_factory=dict)
     descriptions: dict[str, str]
     self_check: _SelfCheckLists = Field(default_factory=lambda: _SelfCheckLists(checked={}, distorted=[]))
 

@@ -71,7 +71,7 @@ class SampleDesign:
                     f"survey.population_sizes: the stratum {private(self.labels[h])} has more sampled {unit}s than "
                     f"its population size. Give the number of {unit}s in the population, not a fraction."
                 )
-        if single_unit.any():
+        if single_unit.all():  # otherwise a query gives those strata one of its treatments
             example = private(self.labels[single_unit.argmax()])
             raise InputError(
                 f"survey: {single_unit.sum()} stratum(s), such as {example}, have one {unit}, "

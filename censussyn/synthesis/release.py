@@ -81,6 +81,11 @@ def _public_details(plan: Plan) -> dict[str, object]:
         "follows": [name for name in plan.skip_pattern_columns if name in plan.depths and name not in spec.replaced],
         "renumbered": [spec.households.key] if spec.households else [],
         "replaced": spec.replaced,
+        "universes": {
+            name: spec.columns[name].universe
+            for name, universe in plan.logic.universes.items()
+            if {name, *universe.names} <= plan.depths.keys()
+        },
         "descriptions": {name: text for name in plan.depths if (text := spec.columns[name].description)},
     }
 

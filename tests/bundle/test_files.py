@@ -85,7 +85,7 @@ def test_the_ddi_codebook_describes_the_files(odd):
     assert set(texts(NAME, "catgry/catValu")) == set(copy[NAME])
     assert texts("net pay", "labl") == ["Yearly <b>earnings</b>"]
     assert texts("age", "universe") == ["All records"]
-    assert texts("net pay", "universe")[0].endswith("Others have an empty cell.")
+    assert texts("net pay", "universe") == ["Records for which age < 70. Others have an empty cell."]
     assert texts("age", "imputation") == ["unchanged"]
     assert texts("hours", "imputation") == ["gaps filled; replaced for some or all records"]
     assert variables["born"].find("valrng/range", DDI).attrib == {"min": copy.born.min(), "max": copy.born.max()}

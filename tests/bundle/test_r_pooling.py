@@ -11,7 +11,6 @@ import censussyn as cs
 from censussyn.bundle.writing import write_bundle
 from censussyn.inference import rules
 from censussyn.inference.components import Components, MeanSquares
-from censussyn.planning.sample_design import SampleDesign
 
 FIGURES = ["estimate", "std_error", "df", "lower", "upper"]
 SIZES = {"east": 150, "north": 40, "south": 110}
@@ -140,9 +139,7 @@ def test_r_equals_censussyn_under_each_design_and_rule(name, tmp_path, pool_in_r
 @pytest.fixture(scope="module")
 def single_cluster(tmp_path_factory, run_r):
     folder = tmp_path_factory.mktemp("single")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(SampleDesign, "_check_survey", lambda _: None)  # it refuses a stratum with one cluster
-        made(folder, "survey with both", with_one_village=["east"])
+    made(folder, "survey with both", with_one_village=["east"])
     return folder
 
 

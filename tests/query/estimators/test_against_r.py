@@ -12,7 +12,6 @@ from helpers import DATA, ROOT, command, needs_data, release_from, release_of, s
 
 import censussyn as cs
 from censussyn.ingest import census
-from censussyn.planning.sample_design import SampleDesign
 
 REFERENCE = ROOT / "tests" / "reference"
 SURVEY, POOLING, CLUSTERED = (
@@ -131,9 +130,7 @@ def corrected(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def single_clusters(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(SampleDesign, "_check_survey", lambda _: None)  # it refuses a stratum with one cluster
-        return clustered_release(tmp_path_factory.mktemp("single"), 6, population_sizes="clusters")
+    return clustered_release(tmp_path_factory.mktemp("single"), 6, population_sizes="clusters")
 
 
 @pytest.mark.parametrize("design", ["corrected", "uncorrected"])
@@ -195,6 +192,7 @@ def test_a_stratum_with_one_cluster_is_treated_as_survey_treats_it(single_cluste
 
 
 def test_the_default_treatment_is_the_wide_one_and_is_noted_only_where_it_applies(single_clusters):
+    assert "2 stratum(s) have one sampled unit" in (single_clusters / "confidential" / "manifest.json").read_text()
     release = cs.open_release(single_clusters)
     agrees(release.total("y").compute(), CLUSTERED["single_cluster"]["adjust"]["total"])
     assert release.mean("y", where="stratum < 4").compute().note[0] == ""
