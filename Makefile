@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
-STUDIES ?= $(shell $(BIN)/python -c 'from censussyn.cli.main import STUDIES; print(*STUDIES)')
 
 .PHONY: install demo test test-slow lint up down coverage examples bench package
 
@@ -33,20 +32,15 @@ up: install
 down:
 	@if [ -x $(BIN)/python ]; then $(BIN)/python deploy/stack.py down; fi
 
-# The long studies, which are not part of the tests.
+# `coverage` and `bench` stop within ten minutes, and carry on when they are run again. OPTIONS=--help lists their parts.
 coverage: install
-	for study in $(STUDIES); do echo "$$study"; $(BIN)/censussyn simulate $$study || exit; done
-	$(BIN)/python benchmarks/leaves.py
-	$(BIN)/python benchmarks/bias.py
-	$(BIN)/python benchmarks/planning.py
-	$(BIN)/python benchmarks/risk_utility.py
-	$(BIN)/python benchmarks/audits.py
+	$(BIN)/python benchmarks/studies.py $(PARTS) $(OPTIONS)
 
 examples: install
 	$(BIN)/python benchmarks/examples.py
 
 bench: install
-	$(BIN)/python benchmarks/bench.py $(PARTS)
+	$(BIN)/python benchmarks/bench.py $(PARTS) $(OPTIONS)
 
 package: install
 	bash .ci/package

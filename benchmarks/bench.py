@@ -1,29 +1,43 @@
-"""Speed, memory and quality, beside the peers. Name some parts to run only those."""
+"""Speed, memory and quality, beside version 0.3.0 and the peers. The figures are kept in figures.json."""
 
-import argparse
 import json
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import tomllib
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import projection
 import queries
-from measuring import Figures, run_release, timed_command, workload_file
-from public_data import example
+from measuring import (
+    CPU,
+    PEERS,
+    WALL,
+    made_once,
+    measured_command,
+    peer_python,
+    ratios,
+    release_command,
+    run_release,
+    scaled,
+    workload_file,
+)
+from parts import Part, run_parts, source_digest
+from public_data import ROOT, example
 from quality import closeness
+from wide_censuses import census_income, many_columns
 
 import censussyn as cs
-from censussyn.io import paths
 from censussyn.studies import workload
+from censussyn.studies.national.writing import CENSUS, SPEC, write_census
 
-HERE = Path(__file__).parent
 MILLION = 1_000_000
-_DISK_NEEDED = 30 * 10**9
+OLD_VERSION, OLD_COMMIT = "0.3.0", "d4c994b"
+CHAINS = 5
 _REWRITE = """
 import sys, pyarrow.parquet as pq
 source = pq.ParquetFile(sys.argv[1])
@@ -31,140 +45,204 @@ with pq.ParquetWriter(sys.argv[2], source.schema_arrow) as writer:
     for group in range(source.num_row_groups):
         writer.write_table(source.read_row_group(group))
 """
+_AT_ONCE = """
+import json, subprocess, sys
+sys.exit(any([run.wait() for run in [subprocess.Popen(command) for command in json.loads(sys.argv[1])]]))
+"""
 
 
-def peer_python(folder: Path) -> Path:
-    """The peers get an environment of their own, since they pin other versions."""
-    python = folder / "peers" / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder / "peers"], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", "-r", HERE / "peers" / "requirements.txt"], check=True)
-    return python
+def old_source(folder: Path) -> Path:
+    """It runs on the same interpreter and libraries as the present version."""
+
+    def extract(draft: Path) -> None:
+        draft.mkdir()
+        archive = subprocess.run(["git", "archive", OLD_COMMIT, "censussyn"], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "x"], cwd=draft, input=archive.stdout, check=True)
+
+    return made_once(folder / OLD_VERSION, extract)
 
 
-def run_workload(folder: Path, records: int, *, populations: bool, workers: int | None = None) -> dict[str, float]:
-    spec = workload.specification(workload_file(folder, records), populations=populations)
-    return run_release(spec, folder / "out", workers=workers, keep=records == MILLION)
+def compile_kernels(part: Part, small: dict[str, Any], source: Path = ROOT) -> None:
+    """A small run of the same kind, so that no measured one spends time on compiling."""
+    label = f"compiling {source} {source_digest() if source == ROOT else ''}"
+    part.once(label, lambda: run_release(small, part.folder / "compiling", source=source))
 
 
-def peers(folder: Path, figures: Figures) -> None:
-    ours = run_workload(folder, MILLION, populations=True)
-    figures.add("1M, populations stored", **ours)
-    truth = pd.concat([frame for frame, _ in workload.row_groups(MILLION)], ignore_index=True)
-    populations = cs.open_populations(folder / "out")
-    copies = (populations.frame(*copy).compute() for copy in np.ndindex(*populations.copies))
-    figures.add("quality, censussyn", **closeness(truth, copies))
+def flat(part: Part, records: int, *, populations: bool = False, fraction: float = 0.01) -> dict[str, Any]:
+    compile_kernels(part, workload.specification(workload_file(part.folder, 5_000), populations=True, fraction=0.1))
+    return workload.specification(workload_file(part.folder, records), populations=populations, fraction=fraction)
 
-    (theirs := folder / "theirs").mkdir(exist_ok=True)
-    census = pd.read_parquet(workload_file(folder, MILLION))
-    census.astype(dict.fromkeys(workload.LEVELS, "Int8")).astype(dict.fromkeys(workload.LEVELS, "str")).to_parquet(
-        labelled := folder / "labelled.parquet"
-    )
-    arguments: list[str | Path] = [
-        HERE / "peers" / "python_peers.py",
-        labelled,
-        theirs,
-        "5",
-        "5",
-        "4",
-        *workload.REPLACED,
+
+def both_versions(part: Part, label: str, spec: dict[str, Any], small: dict[str, Any]) -> list[dict[str, float]]:
+    runs = []
+    for version, source in ((OLD_VERSION, old_source(part.folder)), ("now", ROOT)):
+        compile_kernels(part, small, source)
+        runs.append(part.release(f"{label}, {version}", spec, source=source))
+    part.add(f"{label}, {OLD_VERSION} over now", **ratios(*runs))
+    return runs
+
+
+def beside_pyarrow(part: Part, ours: dict[str, float], source: Path) -> None:
+    copy = part.folder / "copy.parquet"
+    theirs = part.once("pyarrow", measured_command, [sys.executable, "-c", _REWRITE, source, copy])[0]
+    copy.unlink(missing_ok=True)
+    part.add("pyarrow reads and rewrites", **theirs)
+    part.add("ours over pyarrow", **ratios(ours, theirs))
+
+
+def wide(part: Part) -> None:
+    """The cost of a further million is the slope between this size and three times it."""
+    records, small = part.size("records", MILLION), census_income(part.folder, 5_000)
+    runs = [both_versions(part, f"{n:,}", census_income(part.folder, n), small) for n in (records, 3 * records)]
+    slopes = [
+        scaled({name: larger[name] - smaller[name] for name in (WALL, CPU)}, MILLION / (2 * records))
+        for smaller, larger in zip(*runs, strict=True)
     ]
-    seconds, gigabytes, printed = timed_command([peer_python(folder), *arguments])
-    parts = json.loads(printed.splitlines()[-1])
-    figures.add("1M, peers", seconds=seconds, peak_gb=gigabytes, times_ours=seconds / ours["seconds"], **parts)
-    figures.add("quality, peers", **closeness(truth, map(pd.read_parquet, sorted(theirs.iterdir()))))
-    shutil.rmtree(theirs)
+    for version, slope in zip((OLD_VERSION, "now"), slopes, strict=True):
+        part.add(f"each further million, {version}", **slope)
+    part.add(f"each further million, {OLD_VERSION} over now", **ratios(*slopes))
 
 
-def mice(folder: Path, figures: Figures) -> None:
-    ours = run_workload(folder, 100_000, populations=True)
-    figures.add("100,000, populations stored", **ours)
-    pd.read_parquet(workload_file(folder, 100_000)).to_csv(table := folder / "workload.csv", index=False)
-    seconds = float(timed_command(["Rscript", HERE / "peers" / "mice.R", table])[2])
-    figures.add("100,000, R mice, imputation alone", seconds=seconds, times_ours=seconds / ours["seconds"])
+def national(part: Part) -> None:
+    def specification(records: int) -> dict[str, Any]:
+        folder = made_once(part.folder / f"nation-{records}", lambda draft: write_census(draft, records, 1, False))
+        spec = tomllib.loads((folder / SPEC).read_text(encoding="utf-8"))
+        return spec | {"input": spec["input"] | {"path": str(folder / CENSUS)}}
+
+    compile_kernels(part, specification(5_000))
+    spec = specification(records := part.size("records", 20 * MILLION))
+    beside_pyarrow(part, part.release(f"{records:,}", spec), Path(spec["input"]["path"]))
 
 
-def scale(folder: Path, figures: Figures) -> None:
-    earlier = None
-    for millions in (1, 10, 100):
-        run = run_workload(folder, millions * MILLION, populations=False)
-        figures.add(f"{millions}M", **run, **({"times_a_tenth": run["seconds"] / earlier} if earlier else {}))
-        earlier = run["seconds"]
-    source, copy = workload_file(folder, 100 * MILLION), folder / "copy.parquet"
-    seconds = timed_command([sys.executable, "-c", _REWRITE, source, copy])[0]
-    copy.unlink()
-    figures.add("100M, pyarrow reads and rewrites", seconds=seconds, ours_over_it=run["seconds"] / seconds)
+def start_up(part: Part) -> None:
+    records, columns = part.size("records", 500), part.size("columns", 842)
+    spec, small = many_columns(part.folder, records, columns), many_columns(part.folder, 500, 24)
+    both_versions(part, f"{columns} columns of {records:,}", spec, small)
 
 
-def stored(folder: Path, figures: Figures) -> None:
-    figures.add("10M, populations stored", **run_workload(folder, 10 * MILLION, populations=True))
+def memory(part: Part) -> None:
+    records, columns = part.size("records", MILLION), part.size("columns", 200)
+    compile_kernels(part, many_columns(part.folder, 500, 24))
+    part.release(f"{columns} columns of {records:,}", many_columns(part.folder, records, columns))
 
 
-def workers(folder: Path, figures: Figures) -> None:
-    one, two = (run_workload(folder, 10 * MILLION, populations=False, workers=count) for count in (1, 2))
-    figures.add("10M, one worker", **one)
-    figures.add("10M, two workers", **two, speed_up=one["seconds"] / two["seconds"])
+def workers(part: Part) -> None:
+    """Beside what a second core is worth here: two runs on one worker each that share nothing, at once."""
+    spec = flat(part, records := part.size("records", 10 * MILLION))
+    one = part.release(f"{records:,}, one worker", spec, workers=1)
+    two = part.release(f"{records:,}, two workers", spec, workers=2)
+
+    def at_once() -> dict[str, float]:
+        shutil.rmtree(folder := part.out("at once"), ignore_errors=True)
+        commands = [release_command(spec, folder / name, ROOT, 1) for name in "ab"]
+        usage = measured_command([sys.executable, "-c", _AT_ONCE, json.dumps(commands)])[0]
+        shutil.rmtree(folder)
+        return usage
+
+    part.add("two unrelated runs at once", **(both := part.once("at once", at_once)))
+    gain, possible = one[WALL] / two[WALL], 2 * one[WALL] / both[WALL]
+    part.add("gain", two_workers=gain, unrelated_runs=possible, share=gain / possible, cpu_ratio=two[CPU] / one[CPU])
 
 
-def cores(folder: Path, figures: Figures) -> None:
-    """What a second core is worth here: two runs that share nothing, at once, beside one."""
-    spec = workload.specification(workload_file(folder, MILLION // 2))
-    alone = run_release(spec, folder / "out", workers=1)
-    with ThreadPoolExecutor(2) as pool:
-        both = list(pool.map(lambda name: run_release(spec, folder / name, workers=1), ["out", "other"]))
-    first, *others = (run["fit-imputations"] + run["fit-replacements"] for run in (alone, *both))
-    figures.add("fits of two separate runs at once, beside one", speed_up=2 * first / float(np.mean(others)))
+def peer_chain(part: Part, records: int, chain: int) -> dict[str, float]:
+    """One chain of five sweeps, and four draws of the replacements, which it leaves in `part.out("peers")`."""
+
+    def label(path: Path) -> None:
+        census = pd.read_parquet(workload_file(part.folder, records))
+        for kind in ("Int8", "str"):
+            census = census.astype(dict.fromkeys(workload.LEVELS, kind))
+        census.to_parquet(path)
+
+    labelled = made_once(part.folder / f"labelled-{records}.parquet", label)
+    (theirs := part.out("peers")).mkdir(parents=True, exist_ok=True)
+    script = [peer_python(part.folder), PEERS / "python_peers.py", labelled, theirs]
+    usage, printed = measured_command([*script, str(chain), "5", "4", *workload.REPLACED])
+    return usage | json.loads(printed.splitlines()[-1])
 
 
-def assess(folder: Path, figures: Figures) -> None:
+def peers(part: Part) -> None:
+    records = part.size("records", MILLION)
+    ours = part.release(f"{records:,}, populations stored", flat(part, records, populations=True))
+    peer_python(part.folder)
+    part.add("peers, one chain", **(chain := part.once("chain", peer_chain, part, records, 0)))
+    part.add(f"peers, scaled to {CHAINS} chains", **(theirs := scaled(chain, CHAINS)), **ratios(theirs, ours))
+
+
+def quality(part: Part) -> None:
+    records = part.size("records", MILLION)
+
+    def compared(copies: Iterable[pd.DataFrame]) -> dict[str, float]:
+        return closeness(pd.concat([frame for frame, _ in workload.row_groups(records)], ignore_index=True), copies)
+
+    def ours() -> dict[str, float]:
+        populations = cs.open_populations(part.out("release"))
+        return compared(populations.frame(*copy).compute() for copy in np.ndindex(*populations.copies))
+
+    part.release("release", flat(part, records, populations=True), keep=not part.has("ours"))
+    part.add("censussyn", **part.once("ours", ours))
+    for chain in range(CHAINS):
+        part.once(f"chain {chain}", peer_chain, part, records, chain)
+    part.add("peers", **part.once("theirs", compared, map(pd.read_parquet, sorted(part.out("peers").iterdir()))))
+
+
+def mice(part: Part) -> None:
+    records = part.size("records", 100_000)
+    ours = part.release(f"{records:,}, populations stored", flat(part, records, populations=True))
+    table = made_once(
+        part.folder / f"workload-{records}.csv",
+        lambda path: pd.read_parquet(workload_file(part.folder, records)).to_csv(path, index=False),
+    )
+    theirs = scaled(part.once("chain", queries.seconds_in_r, "mice.R", table), CHAINS)
+    part.add(f"R mice, imputation alone, one chain scaled to {CHAINS}", **theirs, **ratios(theirs, ours))
+
+
+def scale(part: Part) -> None:
+    largest, earlier = part.size("records", 100 * MILLION), None
+    for records in (largest // 100, largest // 10, largest):
+        run = part.release(f"{records:,}", flat(part, records))
+        if earlier:
+            part.add(f"{records:,} over a tenth of it", **ratios(run, earlier))
+        earlier = run
+    beside_pyarrow(part, run, workload_file(part.folder, largest))
+
+
+def stored(part: Part) -> None:
+    records = part.size("records", 10 * MILLION)
+    part.release(f"{records:,}, populations stored", flat(part, records, populations=True))
+
+
+def assess(part: Part) -> None:
+    records = part.size("records", 10 * MILLION)
     for fraction in (0.01, 0.1):
-        spec = workload.specification(workload_file(folder, 10 * MILLION), fraction=fraction)
-        ours = run_release(spec, folder / "out", keep=True)["seconds"]
-        seconds, gigabytes, _ = timed_command([sys.executable, "-m", "censussyn", "assess", folder / "out"])
-        figures.add(f"10M, {fraction:.0%} sample, assessed", seconds=seconds, peak_gb=gigabytes, release_seconds=ours)
+        assessed = (label := f"{records:,}, {fraction:.0%} sample") + ", assessed"
+        part.release(label, flat(part, records, fraction=fraction), keep=not part.has(assessed))
+        command = [sys.executable, "-m", "censussyn", "assess", part.out(label)]
+        part.add(assessed, **part.once(assessed, measured_command, command)[0])
 
 
-def real(folder: Path, figures: Figures) -> None:
+def real(part: Part) -> None:
+    compile_kernels(part, census_income(part.folder, 5_000))
     for name in ("adult", "census-income"):
-        spec = example(name)
-        data = Path(spec["input"]["path"])
-        if data.exists():
-            figures.add(name, **run_release(spec, folder / "out"))
-        else:
-            print(f"Skipped {name}: there is no {data}")
+        part.release(name, example(name))
 
 
-PARTS: dict[str, Callable[[Path, Figures], None]] = {
-    "start": queries.measure_start,
-    "queries": queries.measure,
-    "scale": scale,
+PARTS: dict[str, Callable[[Part], None]] = {
+    "wide": wide,
+    "start-up": start_up,
+    "memory": memory,
     "workers": workers,
-    "cores": cores,
+    "queries": queries.measure,
+    "peers": peers,
+    "national": national,
+    "commands": queries.measure_commands,
+    "scale": scale,
     "stored": stored,
     "assess": assess,
     "real": real,
-    "graphs": projection.measure,
     "mice": mice,
-    "peers": peers,
+    "quality": quality,
+    "graphs": projection.measure,
 }
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--folder", type=Path, default=Path(".bench"), help="for data, peers and figures.json")
-    options = parser.parse_args()
-    parts, folder = options.parts or list(PARTS), options.folder.absolute()
-    if unknown := set(parts) - PARTS.keys():
-        parser.error(f"there is no part {unknown.pop()!r}")
-    if {"queries", "mice"} & set(parts) and not shutil.which("Rscript"):
-        parser.error("the parts queries and mice need R, with the packages survey, mice and nnet")
-    folder.mkdir(exist_ok=True)
-    paths.check_room(folder, _DISK_NEEDED if "scale" in parts else _DISK_NEEDED // 4, "The benchmark needs")
-    run_workload(folder, 100_000, populations=True)  # compiles the kernels
-    for part in parts:
-        PARTS[part](folder, Figures(folder / "figures.json"))
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(PARTS, __doc__)

@@ -4,12 +4,12 @@ Whole populations are compared with the census before its gaps, so no sampling e
 only 20 of them is shown beside it.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import run_release, workload_file
+from measuring import workload_file
+from parts import Part, run_parts
 from quality import estimands, estimates
 
 from censussyn.io.store import Store
@@ -18,17 +18,21 @@ from censussyn.studies import workload
 RECORDS, FRACTION = 10_000_000, 0.1
 
 
-def main(where: str = ".bench") -> None:
-    (folder := Path(where)).mkdir(exist_ok=True)
-    census = pd.concat([frame for frame, _ in workload.row_groups(RECORDS)], ignore_index=True)
+def errors_by_l(out: Path, records: int) -> np.ndarray:
+    census = pd.concat([frame for frame, _ in workload.row_groups(records)], ignore_index=True)
     truth, errors = estimates(census)
-    spec = workload.specification(workload_file(folder, RECORDS), populations=True, fraction=FRACTION)
-    run_release(spec, folder / "biased", keep=True)
-    store, found = Store.open(folder / "biased/confidential/populations.zarr", "populations"), []
+    store, found = Store.open(out / "confidential/populations.zarr", "populations"), []
     for l, i, j in np.ndindex(store.copies):
-        drawn = {name: store.read(name, range(RECORDS), (l, i, j))[0, 0, 0] for name in workload.INCOMPLETE}
+        drawn = {name: store.read(name, range(records), (l, i, j))[0, 0, 0] for name in workload.INCOMPLETE}
         found.append(estimates(census.assign(**drawn))[0])
-    by_l = (np.reshape(found, (store.copies[0], -1, len(truth))).mean(axis=1) - truth) / errors * np.sqrt(FRACTION)
+    return (np.reshape(found, (store.copies[0], -1, len(truth))).mean(axis=1) - truth) / errors * np.sqrt(FRACTION)
+
+
+def measure(part: Part) -> None:
+    records = part.size("records", RECORDS)
+    spec = workload.specification(workload_file(part.folder, records), populations=True, fraction=FRACTION)
+    part.release("release", spec, keep=not part.has("errors"))
+    by_l = part.once("errors", errors_by_l, part.out("release"), records)
     noise = by_l.std(axis=0, ddof=1) / np.sqrt(len(by_l))
     table = pd.DataFrame({"bias": np.abs(by_l.mean(axis=0)), "noise": noise}, index=estimands())
 
@@ -36,10 +40,10 @@ def main(where: str = ".bench") -> None:
         return np.sqrt(np.mean(values**2))
 
     columns = {"count": ("bias", "size"), "rms": ("bias", rms), "worst": ("bias", "max"), "noise": ("noise", rms)}
-    print(table.groupby("kind", sort=False).agg(**columns).round(2).to_string())
-    print(f"{(table.bias > 0.5).sum()} of {len(table)} are over half a standard error. The worst are:")
-    print(table.nlargest(10, "bias").round(2).to_string())
+    part.say(table.groupby("kind", sort=False).agg(**columns).round(2).to_string())
+    part.say(f"{(table.bias > 0.5).sum()} of {len(table)} are over half a standard error. The worst are:")
+    part.say(table.nlargest(10, "bias").round(2).to_string())
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    run_parts({"bias": measure}, __doc__)

@@ -10,13 +10,38 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from public_data import ROOT
+
 from censussyn.io import paths
 from censussyn.studies import workload
 
+WALL, CPU, PEAK = "seconds", "cpu_seconds", "peak_gb"
+PEERS = Path(__file__).with_name("peers")
 _BYTES_PER_RECORD = 45
 _RUN = (
-    "import json, sys, censussyn; censussyn.run(json.loads(sys.argv[1]), sys.argv[2], workers=json.loads(sys.argv[3]))"
+    "import json, sys; sys.path.insert(0, sys.argv[1]); import censussyn;"
+    "censussyn.run(json.loads(sys.argv[2]), sys.argv[3], workers=json.loads(sys.argv[4]))"
 )
+# A child starts with its parent's peak, so it is started by a process that has none to speak of.
+_MEASURE = """
+import os, resource, signal, subprocess, sys, time
+start = time.perf_counter()
+child = subprocess.Popen(sys.argv[2:], start_new_session=True)
+for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    signal.signal(stop, lambda *_: os.killpg(child.pid, signal.SIGKILL))
+status, used = child.wait(), resource.getrusage(resource.RUSAGE_CHILDREN)
+with open(sys.argv[1], "w") as file:
+    print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9, file=file)
+sys.exit(status)
+"""
+
+
+class OutOfTime(BaseException):
+    """The sitting is over. It is no Exception, so that the code being measured does not catch it."""
+
+    usage: dict[str, float] | None = None
+    """What the command that it cut short had used."""
+    resumable = False
 
 
 class Figures:
@@ -28,52 +53,99 @@ class Figures:
 
     def add(self, label: str, **values: float) -> None:
         self.rows[label] = values
-        self._path.write_text(json.dumps(self.rows, indent=2))
+        (draft := self._path.with_suffix(".new")).write_text(json.dumps(self.rows, indent=2))
+        draft.replace(self._path)
         print(f"{label:<58}", "  ".join(f"{name} {value:,.4g}" for name, value in values.items()), flush=True)
 
 
-def best_of(tries: int, work: Callable[[], object]) -> float:
-    def once() -> float:
-        start = time.perf_counter()
+def ratios(over: Mapping[str, float], under: Mapping[str, float]) -> dict[str, float]:
+    return {"wall_ratio": over[WALL] / under[WALL], "cpu_ratio": over[CPU] / under[CPU]}
+
+
+def scaled(usage: Mapping[str, float], factor: float) -> dict[str, float]:
+    return {name: usage[name] * factor for name in (WALL, CPU)}
+
+
+def best_of(tries: int, work: Callable[[], object]) -> dict[str, float]:
+    """The times of the quickest try, in this process."""
+
+    def once() -> tuple[float, float]:
+        wall, cpu = time.perf_counter(), time.process_time()
         work()
-        return time.perf_counter() - start
+        return time.perf_counter() - wall, time.process_time() - cpu
 
-    return min(once() for _ in range(tries))
+    return dict(zip((WALL, CPU), min(once() for _ in range(tries)), strict=True))
 
 
-def timed_command(arguments: Sequence[str | Path]) -> tuple[float, float, str]:
-    """Its seconds, the peak gigabytes of any one of its processes, and what it printed."""
-    # A child starts with its parent's peak, so it is started by a process that has none to speak of.
-    measure = (
-        "import resource, subprocess, sys, time; start = time.perf_counter(); subprocess.run(sys.argv[2:], check=True);"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss,"
-        "file=open(sys.argv[1], 'w'))"
-    )
+def measured_command(arguments: Sequence[str | Path]) -> tuple[dict[str, float], str]:
+    """Its seconds, the CPU seconds of all its processes and the peak gigabytes of any one; and what it printed."""
     with tempfile.NamedTemporaryFile("r") as result:
-        done = subprocess.run([sys.executable, "-c", measure, result.name, *arguments], capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(done.stderr)
-        seconds, kilobytes = map(float, result.read().split())
-    return seconds, kilobytes * 1024 / 1e9, done.stdout
+
+        def usage() -> dict[str, float]:
+            return dict(zip((WALL, CPU, PEAK), map(float, result.read().split()), strict=False))
+
+        command = [sys.executable, "-c", _MEASURE, result.name, *arguments]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                printed, errors = process.communicate()
+            except OutOfTime as stop:
+                process.terminate()
+                process.wait()
+                stop.usage = usage()
+                raise
+        if process.returncode:
+            raise RuntimeError(errors)
+        return usage(), printed
 
 
-def workload_file(folder: Path, records: int) -> Path:
-    path = folder / f"workload-{records}.parquet"
+def made_once(path: Path, write: Callable[[Path], object]) -> Path:
+    """A file or folder that appears only when it is whole."""
     if not path.exists():
-        paths.check_room(folder, records * _BYTES_PER_RECORD, "The simulated census needs")
-        workload.write_census(draft := path.with_suffix(".new"), records)
+        shutil.rmtree(draft := path.with_name(f"{path.name}.new"), ignore_errors=True)
+        write(draft)
         draft.rename(path)
     return path
 
 
-def run_release(
-    spec: Mapping[str, object], out: Path, *, workers: int | None = None, keep: bool = False
+def workload_file(folder: Path, records: int) -> Path:
+    def write(path: Path) -> None:
+        paths.check_room(folder, records * _BYTES_PER_RECORD, "The simulated census needs")
+        workload.write_census(path, records)
+
+    return made_once(folder / f"workload-{records}.parquet", write)
+
+
+def peer_python(folder: Path) -> Path:
+    """The peers get an environment of their own, since they pin other versions."""
+    python, installed = folder / "peers" / "bin" / "python", folder / "peers" / "installed"
+    if not installed.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder / "peers"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "-r", PEERS / "requirements.txt"], check=True)
+        installed.touch()
+    return python
+
+
+def release_command(spec: Mapping[str, object], out: Path, source: Path, workers: int | None) -> list[str]:
+    """A whole run by the censussyn that is in the folder `source`."""
+    return [sys.executable, "-c", _RUN, str(source), json.dumps(spec), str(out), json.dumps(workers)]
+
+
+def measured_release(
+    spec: Mapping[str, object], out: Path, *, source: Path = ROOT, workers: int | None = None
 ) -> dict[str, float]:
-    """A whole run in a new process, imports and all."""
-    shutil.rmtree(out, ignore_errors=True)
+    """A run in a new process, imports and all, with each stage's seconds. It continues an unfinished one in `out`."""
     os.sync()
-    seconds, gigabytes, _ = timed_command([sys.executable, "-c", _RUN, json.dumps(spec), out, json.dumps(workers)])
+    usage = measured_command(release_command(spec, out, source, workers))[0]
     stages = json.loads((out / "confidential" / "manifest.json").read_text())["stages"]
+    return usage | {name: stage["seconds"] for name, stage in stages.items()}
+
+
+def run_release(
+    spec: Mapping[str, object], out: Path, *, source: Path = ROOT, workers: int | None = None, keep: bool = False
+) -> dict[str, float]:
+    """A whole run, from its start."""
+    shutil.rmtree(out, ignore_errors=True)
+    figures = measured_release(spec, out, source=source, workers=workers)
     if not keep:
         shutil.rmtree(out)
-    return {"seconds": seconds, "peak_gb": gigabytes} | {name: stage["seconds"] for name, stage in stages.items()}
+    return figures

@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from bench import HERE, peer_python
+from measuring import PEERS, peer_python
 from public_data import DATA
 
 import censussyn as cs
@@ -30,7 +30,7 @@ def judge_python(folder: Path) -> Path:
     python = folder / "sdnist" / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", folder / "sdnist"], check=True)
-        requirements = HERE / "peers" / "sdnist-requirements.txt"
+        requirements = PEERS / "sdnist-requirements.txt"
         subprocess.run([python, "-m", "pip", "install", "-q", "-r", requirements], check=True)
     return python
 
@@ -56,8 +56,9 @@ def peer_copies(people: pd.DataFrame, folder: Path, work: Path) -> list[pd.DataF
     """One fit and one draw for each seed. A number that does not apply is NaN, which the peer models too."""
     numbers = people[NUMBERS].mask(people[NUMBERS] == NOT_APPLICABLE).astype(float)
     people.assign(**numbers).to_parquet(table := work / "people.parquet")
-    arguments = [str(table), str(work), str(SEEDS), "0", "1", *people.columns.drop(WEIGHTS)]
-    subprocess.run([peer_python(folder), HERE / "peers" / "python_peers.py", *arguments], check=True)
+    for seed in range(SEEDS):
+        arguments = [str(table), str(work), str(seed), "0", "1", *people.columns.drop(WEIGHTS)]
+        subprocess.run([peer_python(folder), PEERS / "python_peers.py", *arguments], check=True)
     return [pd.read_parquet(work / f"{seed}-0.parquet") for seed in range(SEEDS)]
 
 
@@ -67,7 +68,7 @@ def judged(copies: list[pd.DataFrame], folder: Path, work: Path) -> pd.DataFrame
     for copy, file in zip(copies, files, strict=True):
         whole = copy.astype(dict.fromkeys(NUMBERS, "Int64"))
         whole.drop(columns=WEIGHTS).to_csv(file, index=False, na_rep=NOT_APPLICABLE)
-    command = [judge_python(folder), HERE / "peers" / "sdnist_scores.py", EXCERPT, *files]
+    command = [judge_python(folder), PEERS / "sdnist_scores.py", EXCERPT, *files]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return pd.DataFrame(json.loads(printed.splitlines()[-1]))
 

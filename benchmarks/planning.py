@@ -3,8 +3,10 @@
 import tempfile
 import tomllib
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+from parts import Part, run_parts
 
 import censussyn as cs
 from censussyn.ingest.in_memory import census_of
@@ -22,26 +24,34 @@ ESTIMANDS = [
 ]
 
 
-def main() -> None:
-    collected, spec = demo.simulate(RECORDS)[1], tomllib.loads(demo.SPECIFICATION)
-    spec["estimands"] = ESTIMANDS
+def predicted(collected: pd.DataFrame, spec: dict[str, Any]) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         collected.to_csv(path := Path(folder, "census.csv"), index=False)
-        table = cs.plan(spec | {"input": {"path": str(path)}, "seed": "1"}, budget=BUDGET, progress=False)
+        return cs.plan(spec | {"input": {"path": str(path)}, "seed": "1"}, budget=BUDGET, progress=False)
+
+
+def intervals(collected: pd.DataFrame, spec: Spec, seed: int) -> pd.DataFrame:
+    return ask(release_in_memory(spec, census_of(collected, spec), seed), estimands_of(spec, {}))[0]
+
+
+def measure(part: Part) -> None:
+    collected, spec = demo.simulate(part.size("records", RECORDS))[1], tomllib.loads(demo.SPECIFICATION)
+    spec["estimands"] = ESTIMANDS
+    table = part.once("predicted", predicted, collected, spec)
     choices = [rows for _, rows in table[table.copies <= BUDGET].groupby(["m1", "m2", "m3"], sort=False)]
     for rows in (choices[0], choices[len(choices) // 2], choices[-1]):
         m1, m2, m3 = (int(rows[name].iloc[0]) for name in ("m1", "m2", "m3"))
         sizes = {"impute": {"m1": m1, "m2": m2}, "synthesize": spec["synthesize"] | {"m3": m3}}
         real = Spec.model_validate(spec | sizes)
-        census, queries = census_of(collected, real), estimands_of(real, {})
-        found = pd.concat(ask(release_in_memory(real, census, seed), queries)[0] for seed in range(RELEASES))
+        seeds = range(part.size("repetitions", RELEASES))
+        found = pd.concat(part.once(f"{m1, m2, m3}, {seed}", intervals, collected, real, seed) for seed in seeds)
         widths = (found.upper - found.lower).groupby(found.estimand, sort=False).mean()
         ratios, least = rows.width / widths.to_numpy(), rows.width / rows.over_least
-        print(
+        part.say(
             f"m = {m1, m2, m3}: over the least width, predicted {rows.over_least.mean():.2f} and real "
             f"{(widths.to_numpy() / least).mean():.2f}; predicted over real {ratios.min():.2f} to {ratios.max():.2f}"
         )
 
 
 if __name__ == "__main__":
-    main()
+    run_parts({"planning": measure}, __doc__)

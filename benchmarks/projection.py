@@ -28,7 +28,8 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.optimization import cull
 from distributed import Client
-from measuring import Figures, workload_file
+from measuring import workload_file
+from parts import Part
 from threadpoolctl import threadpool_limits
 
 from censussyn.compute.executor import Executor
@@ -84,6 +85,7 @@ class Recording(Executor):
 
     measured: Timing = field(default_factory=lambda: Timing(None, _QUIET))
     times: int = 1
+    records: int = MEASURED
     graphs: dict[str, tuple[Graph, list[Any]]] = field(default_factory=dict)
 
     def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]:
@@ -102,7 +104,7 @@ class Recording(Executor):
             }
             return [replace(results[0], **{n: scaled(t, self.times / count) for n, t in totals.items()})] * count
         if label == "Drawing the sample":
-            size = round(MEASURED * self.times * FRACTION)
+            size = round(self.records * self.times * FRACTION)
             starts = np.append(np.arange(0, size, BLOCK_RECORDS), size)
             return [replace(results[0], starts=(starts + number) // count) for number in range(count)]
         return (results * math.ceil(count / len(results)))[:count]
@@ -167,53 +169,63 @@ def makespan(graph: Graph, costs: dict[str, float], workers: int) -> float:
     return now
 
 
-def measure(folder: Path, figures: Figures) -> None:
-    source, measured = workload_file(folder, MEASURED), Timing(None, _QUIET)
-    go_through_stages(
-        workload.specification(source, populations=True, fraction=MEASURED_FRACTION), folder / "out", measured
-    )
+def time_tasks(source: Path, out: Path) -> Timing:
+    measured = Timing(None, _QUIET)
+    go_through_stages(workload.specification(source, populations=True, fraction=MEASURED_FRACTION), out, measured)
     if unseen := (BY_RECORD | BY_RELEASED_RECORD) - {name for _, name in measured.tasks}:
         raise RuntimeError(f"No task is named {sorted(unseen)}. Mend BY_RECORD and BY_RELEASED_RECORD.")
+    return measured
+
+
+def project(folder: Path, records: int, measured: Timing, times: int) -> dict[str, dict[str, float]]:
+    rows = {}
+    shutil.rmtree(links := folder / "links", ignore_errors=True)
+    links.mkdir()
+    for number in range(times):
+        (links / f"{number}.parquet").symlink_to(workload_file(folder, records))
+    recording = Recording(None, _QUIET, measured=measured, times=times, records=records)
+    spec = workload.specification(links / "*.parquet", populations=True, fraction=FRACTION)
+    building = go_through_stages(spec, folder / "out", recording)
+    loading, gigabytes = load_into_scheduler(recording.graphs, folder)
+
+    costs: dict[str, dict[str, float]] = {}
+    for label, (graph, _) in recording.graphs.items():
+        for name, count in Counter(map(kind, graph)).items():
+            growth = times if name in BY_RECORD else times * FRACTION / MEASURED_FRACTION
+            grows = name in BY_RECORD | BY_RELEASED_RECORD
+            share = growth / count if grows else 1 / max(1, measured.tasks[label, name])
+            costs.setdefault(label, {})[name] = measured.seconds[label, name] * share
+
+    label = f"{times * records // 10**6:,}M"
+    sizes = [len(graph) for graph, _ in recording.graphs.values()]
+    largest = max(len(cloudpickle.dumps(graph)) for graph, _ in recording.graphs.values()) / 1e6
+    rows[f"{label}, graphs"] = {
+        "tasks": sum(sizes),
+        "most_at_once": max(sizes),
+        "largest_mb": largest,
+        "scheduler_gb": gigabytes,
+        "building_seconds": building,
+        "loading_seconds": loading,
+    }
+    for name, left_out in (("populations stored", None), ("populations = false", "Writing the populations")):
+        spans = {
+            workers: building
+            + loading
+            + sum(
+                makespan(graph, costs[stage], workers)
+                for stage, (graph, _) in recording.graphs.items()
+                if stage != left_out
+            )
+            for workers in (1, *WORKERS, 10**9)
+        }
+        minutes = {f"minutes_on_{workers}": spans[workers] / 60 for workers in WORKERS}
+        rows[f"{label}, projected, {name}"] = {"serial_share": spans[10**9] / spans[1], **minutes}
+    return rows
+
+
+def measure(part: Part) -> None:
+    records = part.size("records", MEASURED)
+    measured = part.once("tasks", time_tasks, workload_file(part.folder, records), part.folder / "out")
     for times in (33, 140):
-        shutil.rmtree(links := folder / "links", ignore_errors=True)
-        links.mkdir()
-        for number in range(times):
-            (links / f"{number}.parquet").symlink_to(source)
-        recording = Recording(None, _QUIET, measured=measured, times=times)
-        spec = workload.specification(links / "*.parquet", populations=True, fraction=FRACTION)
-        building = go_through_stages(spec, folder / "out", recording)
-        loading, gigabytes = load_into_scheduler(recording.graphs, folder)
-
-        costs: dict[str, dict[str, float]] = {}
-        for label, (graph, _) in recording.graphs.items():
-            for name, count in Counter(map(kind, graph)).items():
-                growth = times if name in BY_RECORD else times * FRACTION / MEASURED_FRACTION
-                grows = name in BY_RECORD | BY_RELEASED_RECORD
-                share = growth / count if grows else 1 / max(1, measured.tasks[label, name])
-                costs.setdefault(label, {})[name] = measured.seconds[label, name] * share
-
-        label = f"{times * MEASURED // 10**6:,}M"
-        sizes = [len(graph) for graph, _ in recording.graphs.values()]
-        largest = max(len(cloudpickle.dumps(graph)) for graph, _ in recording.graphs.values()) / 1e6
-        figures.add(
-            f"{label}, graphs",
-            tasks=sum(sizes),
-            most_at_once=max(sizes),
-            largest_mb=largest,
-            scheduler_gb=gigabytes,
-            building_seconds=building,
-            loading_seconds=loading,
-        )
-        for name, left_out in (("populations stored", None), ("populations = false", "Writing the populations")):
-            spans = {
-                workers: building
-                + loading
-                + sum(
-                    makespan(graph, costs[stage], workers)
-                    for stage, (graph, _) in recording.graphs.items()
-                    if stage != left_out
-                )
-                for workers in (1, *WORKERS, 10**9)
-            }
-            minutes = {f"minutes_on_{workers}": spans[workers] / 60 for workers in WORKERS}
-            figures.add(f"{label}, projected, {name}", serial_share=spans[10**9] / spans[1], **minutes)
+        for label, row in part.once(f"{times} times", project, part.folder, records, measured, times).items():
+            part.add(label, **row)

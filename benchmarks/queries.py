@@ -1,37 +1,40 @@
 """Queries on a release of 1M records in 45 copies, beside reading its columns and beside R's survey."""
 
-import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import dask
 import numpy as np
 import pyarrow.parquet as pq
 import xarray as xr
-from measuring import Figures, best_of, run_release, timed_command, workload_file
+from measuring import CPU, PEERS, WALL, best_of, made_once, measured_command, ratios, scaled, workload_file
+from parts import Part
 
 import censussyn as cs
 from censussyn.io.store import Store
 from censussyn.studies import workload
 
-RECORDS = 1_000_000
 FORMULA = "x1 ~ x2 + x3 + x4 + c2"
-R_COPIES = 2
+DOMAINS = {"d": 50, "area": 2_400}
 
 
-def make_release(folder: Path) -> Path:
-    """Half of a census of two million, in 12 strata. `d` has the 50 domains."""
-    out = folder / "queried"
-    if not (out / "release").exists():
-        table = pq.read_table(workload_file(folder, 2 * RECORDS))
-        domains = np.random.default_rng(0).integers(0, 50, len(table), dtype=np.int8)
-        pq.write_table(table.append_column("d", [domains]), folder / "with-domains.parquet")
-        spec = workload.specification(folder / "with-domains.parquet")
-        spec["columns"]["d"] = "category"
-        spec["impute"]["m2"] = spec["synthesize"]["m3"] = 3
-        run_release(spec | {"sample": {"size": RECORDS, "strata": ["c5"]}}, out, keep=True)
-    return out / "release"
+def make_release(part: Part) -> Path:
+    """Half of a census, in 12 strata."""
+    records = part.size("records", 1_000_000)
+
+    def add_domains(path: Path) -> None:
+        table, random = pq.read_table(workload_file(part.folder, 2 * records)), np.random.default_rng(0)
+        for name, count in DOMAINS.items():
+            table = table.append_column(name, [random.integers(0, count, len(table), dtype=np.int16)])
+        pq.write_table(table, path)
+
+    spec = workload.specification(made_once(part.folder / f"with-domains-{records}.parquet", add_domains))
+    spec["columns"] |= dict.fromkeys(DOMAINS, "category")
+    spec["impute"]["m2"] = spec["synthesize"]["m3"] = 3
+    part.release("the release", spec | {"sample": {"size": records, "strata": ["c5"]}}, keep=True)
+    return part.out("the release") / "release"
 
 
 def reading(path: Path, names: list[str]) -> dict[str, Callable[[], object]]:
@@ -49,40 +52,47 @@ def reading(path: Path, names: list[str]) -> dict[str, Callable[[], object]]:
     }
 
 
-def in_r(release: cs.Release, folder: Path) -> tuple[float, float]:
-    """Seconds a copy for the means and for the regression, each with its design, but not reading the file."""
-    files = [folder / f"copy-{j}.csv" for j in range(R_COPIES)]
-    for j, file in enumerate(files):
-        release.frame(j=j, columns=["x1", "x2", "x3", "x4", "c2", "d"]).compute().to_csv(file, index=False)
-    script = Path(__file__).with_name("peers") / "survey.R"
-    printed = subprocess.run(["Rscript", script, FORMULA, *files], check=True, capture_output=True, text=True).stdout
-    means, regression = map(float, printed.split())
-    return means, regression
+def seconds_in_r(script: str, *arguments: str | Path) -> dict[str, float]:
+    printed = measured_command(["Rscript", PEERS / script, *arguments])[1]
+    return dict(zip((WALL, CPU), map(float, printed.split()), strict=True))
 
 
-def measure(folder: Path, figures: Figures, *, peers: bool = True) -> None:
-    path = make_release(folder)
-    means = best_of(5, lambda: cs.open_release(path).mean("x1", by="d").compute())
-    varying = best_of(3, lambda: cs.open_release(path).mean("x1", by=["c3", "c4"]).compute())
-    regression = best_of(3, lambda: cs.open_release(path).ols(FORMULA).compute())
-    figures.add("means by 50 domains", seconds=means)
-    figures.add("means by 40 domains that differ between copies", seconds=varying)
-    figures.add("regression", seconds=regression)
+def measure(part: Part) -> None:
+    path = make_release(part)
+
+    def timed(label: str, estimator: str, target: str, **options: object) -> dict[str, float]:
+        query = partial(best_of, 3, lambda: getattr(cs.open_release(path), estimator)(target, **options).compute())
+        part.add(label, **(usage := part.once(label, query)))
+        return usage
+
+    def write_copy(file: Path) -> None:
+        columns = ["x1", "x2", "x3", "x4", "c2", *DOMAINS]
+        cs.open_release(path).frame(columns=columns).compute().to_csv(file, index=False)
+
+    labels = {name: f"means by {count:,} domains" for name, count in DOMAINS.items()} | {FORMULA: "regression"}
+    ours = {name: timed(labels[name], "mean", "x1", by=name) for name in DOMAINS}
+    ours[FORMULA] = timed(labels[FORMULA], "ols", FORMULA)
+    timed("means by 40 domains that differ between copies", "mean", "x1", by=["c3", "c4"])
     for name, read in reading(path, ["x1", "d", "_stratum", "_weight"]).items():
-        seconds = best_of(5, read)
-        figures.add(f"reading the means' columns, {name}", seconds=seconds, means_over_reading=means / seconds)
-    if peers:
-        copies = int(np.prod(cs.open_release(path).copies))
-        for name, ours, theirs in zip(
-            ("means", "regression"), (means, regression), in_r(cs.open_release(path), folder), strict=True
-        ):
-            label = f"R survey, {name}: {R_COPIES} copies scaled to {copies}"
-            figures.add(label, seconds=theirs * copies, times_ours=theirs * copies / ours)
+        usage = part.once(name, best_of, 5, read)
+        part.add(f"reading the means' columns, {name}", **usage, means_over_reading=ours["d"][WALL] / usage[WALL])
+    for query, label in labels.items():
+        asked = ["ols", FORMULA] if query == FORMULA else ["mean", "x1", "--by", query]
+        command = [sys.executable, "-m", "censussyn", "query", path, *asked]
+        part.add(f"{label}, as a command", **part.once(f"command {query}", measured_command, command)[0])
+    copies, file = int(np.prod(cs.open_release(path).copies)), made_once(part.saved / "copy.csv", write_copy)
+    for query, label in labels.items():
+        theirs = scaled(part.once(f"R {query}", seconds_in_r, "survey.R", file, query), copies)
+        part.add(f"R survey, {label}: one copy scaled to {copies}", **theirs, **ratios(theirs, ours[query]))
 
 
-def measure_start(folder: Path, figures: Figures) -> None:
-    command = [Path(sys.executable).with_name("censussyn")]
-    timed_command([*command, "demo", folder / "demo", "--overwrite"])
-    query = ["query", folder / "demo" / "release", "mean", "income", "--by", "region"]
+def measure_commands(part: Part) -> None:
+    command, demo = [sys.executable, "-m", "censussyn"], part.out("demo")
+
+    def median_seconds(arguments: list[str]) -> float:
+        return float(np.median([measured_command([*command, *arguments])[0][WALL] for _ in range(5)]))
+
+    part.once("demo", measured_command, [*command, "demo", demo, "--overwrite"])
+    query = ["query", str(demo / "release"), "mean", "income", "--by", "region"]
     for label, arguments in (("censussyn --help", ["--help"]), ("a small query", query)):
-        figures.add(label, seconds=float(np.median([timed_command([*command, *arguments])[0] for _ in range(5)])))
+        part.add(label, seconds=part.once(label, median_seconds, arguments))

@@ -6,14 +6,14 @@ so that the two are measured alike.
 
 import shutil
 import subprocess
-import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import zarr
-from bench import HERE, peer_python
+from measuring import PEERS, peer_python
+from parts import Part, run_parts
 from public_data import DATA, example
 
 import censussyn as cs
@@ -61,7 +61,7 @@ def compare(people: pd.DataFrame, replaced: list[str], keys: list[str], folder: 
     )
     ordered.to_parquet(table := folder / "ordered.parquet")
     subprocess.run(
-        [peer_python(folder), HERE / "peers" / "python_peers.py", table, folder, "1", "0", "1", *replaced],
+        [peer_python(folder), PEERS / "python_peers.py", table, folder, "0", "0", "1", *replaced],
         check=True,
         capture_output=True,
     )
@@ -74,8 +74,7 @@ def compare(people: pd.DataFrame, replaced: list[str], keys: list[str], folder: 
     return first.compare(second)[SHOWN].assign(mean_s_pmse=means).set_axis(["censussyn", "synthpop-py"])
 
 
-def main(where: str = ".bench") -> None:
-    (folder := Path(where).absolute()).mkdir(exist_ok=True)
+def measure(part: Part) -> None:
     warnings.simplefilter("ignore")  # of guessable columns, and of the copy with nothing replaced
     cases = {
         "adult": (
@@ -89,10 +88,11 @@ def main(where: str = ".bench") -> None:
             ["age", "sex", "race", "marital", "area", "education"],
         ),
     }
-    for name, case in cases.items():
-        tables = [compare(*case, folder, seed) for seed in range(SEEDS)]
-        print(f"\n{name}\n{pd.concat(tables).groupby(level=0).mean().T.round(4).to_string()}", flush=True)
+    for name, (people, replaced, keys) in cases.items():
+        case = people[: part.size("records", None)], replaced, keys, part.folder
+        tables = [part.once(f"{name}, {seed}", compare, *case, seed) for seed in range(part.size("repetitions", SEEDS))]
+        part.say(f"\n{name}\n{pd.concat(tables).groupby(level=0).mean().T.round(4).to_string()}")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    run_parts({"risk-utility": measure}, __doc__)

@@ -1,7 +1,7 @@
 """Impute with miceforest and replace with synthpop-py. It runs in an environment of its own, without censussyn.
 
-Usage: python_peers.py CENSUS.parquet FOLDER CHAINS SWEEPS DRAWS REPLACED...
-Writes FOLDER/l-j.parquet for each chain and draw, and prints the seconds that each library took.
+Usage: python_peers.py CENSUS.parquet FOLDER CHAIN SWEEPS DRAWS REPLACED...
+Writes FOLDER/l-j.parquet for the chain l and each draw, and prints the seconds that each library took.
 """
 
 import json
@@ -37,19 +37,16 @@ def replace(completed: pd.DataFrame, replaced: list[str], draws: int, seed: int)
     return copies
 
 
-def main(path: str, folder: str, chains: str, sweeps: str, draws: str, *replaced: str) -> None:
+def main(path: str, folder: str, chain: str, sweeps: str, draws: str, *replaced: str) -> None:
     census = pd.read_parquet(path)
     census = census.astype({name: "category" for name in census if census[name].dtype.kind not in "if"})
-    seconds = {"miceforest": 0.0, "synthpop": 0.0}
-    for l in range(int(chains)):
-        start = time.monotonic()
-        completed = impute(census, int(sweeps), l)
-        middle = time.monotonic()
-        copies = replace(completed, list(replaced), int(draws), l)
-        seconds["miceforest"] += middle - start
-        seconds["synthpop"] += time.monotonic() - middle
-        for j, copy in enumerate(copies):
-            copy.to_parquet(Path(folder) / f"{l}-{j}.parquet")
+    l, start = int(chain), time.monotonic()
+    completed = impute(census, int(sweeps), l)
+    middle = time.monotonic()
+    copies = replace(completed, list(replaced), int(draws), l)
+    seconds = {"miceforest": middle - start, "synthpop": time.monotonic() - middle}
+    for j, copy in enumerate(copies):
+        copy.to_parquet(Path(folder) / f"{l}-{j}.parquet")
     print(json.dumps(seconds))
 
 

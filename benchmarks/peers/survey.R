@@ -1,11 +1,11 @@
-# Usage: survey.R FORMULA COPY.csv...
-# Prints the seconds a copy for means by domain and for a regression. Each includes making the design.
+# Usage: survey.R COPY.csv QUERY, which is a regression's formula or the column of the domains of a mean.
+# Prints the seconds and the processor seconds for one copy. They include making the design, but not reading the file.
 suppressMessages(library(survey))
 arguments <- commandArgs(trailingOnly = TRUE)
-seconds <- function(work) system.time(work)[["elapsed"]]
-times <- sapply(arguments[-1], function(file) {
-  copy <- read.csv(file, colClasses = c(c2 = "factor", d = "factor"))
-  making <- seconds(design <- svydesign(~1, strata = ~X_stratum, weights = ~X_weight, data = copy))
-  making + c(seconds(svyby(~x1, ~d, design, svymean)), seconds(svyglm(as.formula(arguments[1]), design)))
+query <- arguments[2]
+copy <- read.csv(arguments[1], colClasses = c(c2 = "factor", d = "factor", area = "factor"))
+took <- system.time({
+  design <- svydesign(~1, strata = ~X_stratum, weights = ~X_weight, data = copy)
+  if (grepl("~", query)) svyglm(as.formula(query), design) else svyby(~x1, reformulate(query), design, svymean)
 })
-cat(rowMeans(times))
+cat(took[["elapsed"]], took[["user.self"]] + took[["sys.self"]])
