@@ -1,4 +1,4 @@
-"""Whole outputs of version 0.3.0 still open. Their pickled models name modules that no longer exist."""
+"""Stored outputs still open. The pickled models of version 0.3.0 name modules that no longer exist."""
 
 import json
 import shutil
@@ -9,6 +9,7 @@ import xarray as xr
 from helpers import ROOT, command
 
 import censussyn as cs
+from censussyn.io.store import Store
 
 
 def unpacked(name, folder):
@@ -59,6 +60,21 @@ def test_the_populations_open(tmp_path):
     out = unpacked("households", tmp_path)
     assert_as_stored(cs.open_populations(out).mean("income", by="sex").compute(), out / "expected/populations-mean.csv")
     assert command("verify", out / "confidential/populations.zarr")[0] == 0
+
+
+def test_sharded_stores_of_format_2_open_whole(tmp_path):
+    """The expected answers are those of the same run without shards."""
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path)
+    release, populations, expected = cs.open_release(tmp_path), cs.open_populations(tmp_path), tmp_path / "expected"
+    assert_as_stored(release.frame(1, 0, 1).compute().reset_index(drop=True), expected / "copy-1-0-1.csv")
+    assert_as_stored(release.mean("income", by="sex").compute(), expected / "mean.csv")
+    assert_as_stored(release.ols("income ~ age + sex").compute(), expected / "ols.csv")
+    assert_as_stored(populations.mean("income", by="sex").compute(), expected / "populations-mean.csv")
+    assert (release.verify(), populations.verify()) == ((expected / "digest.txt").read_text(), None)
+    plain = xr.open_zarr(tmp_path / "release/sample.zarr", consolidated=False)
+    xr.testing.assert_identical(plain.load(), release.dataset.load())
+    census = Store.open(tmp_path / "confidential/census.zarr", "census")
+    assert (census.read("age", range(census.records)).ravel() == populations.dataset.age.to_numpy()).all()
 
 
 def test_an_audit_opens_and_can_be_replaced(tmp_path):

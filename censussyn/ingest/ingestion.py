@@ -71,7 +71,9 @@ def ingest(
     columns |= {MEMBER: MEMBER_COLUMN} if spec.households else {}
 
     people = tables[0]
-    store = Store.create(path, list(columns.values()), people.records, block_size_for(spec), kind="census")
+    store = Store.create(
+        path, list(columns.values()), people.records, block_size_for(spec), kind="census", may_shard=True
+    )
     reference = None
     if spec.households:
         bucketed = [_sort_into_buckets(table, columns, len(store.blocks), compute) for table in tables]
@@ -86,9 +88,8 @@ def ingest(
         findings.decisions += reference_decisions(reference, irregular)
     else:
         logic = logic_for(spec, columns, findings)
-        graphs = checkpointed(
-            _store_span, [(span,) for span in spans_of(overlaps(store.blocks, people.parts))], store, spec, logic
-        )
+        spans = store.in_whole_files(overlaps(store.blocks, people.parts), len(spans_of(store.blocks)[0]))
+        graphs = checkpointed(_store_span, [(span,) for span in spans], store, spec, logic)
         (screened,) = compute("Storing the census", [tree_reduce(add, graphs)])
     _report(screened, people, spec, logic, findings)
     store.mark_complete(
@@ -132,15 +133,16 @@ def _open(spec: Spec, folder: Path, data: "DataFrame | None") -> list[tuple[list
 
 def _store_span(span: list[tuple[range, Pieces]], store: Store, spec: Spec, logic: Logic) -> Screened:
     screened, load = Screened(), lru_cache(1)(scratch.load)
-    for block, pieces in span:
-        parts = [(load(path), rows) for path, rows in pieces]
-        cells = {
-            name: np.concatenate([part.cells[name].recoded(logic.columns[name], rows) for part, rows in parts])
-            for name in store.columns
-        }
-        screened += screen(cells, np.concatenate([part.origins[rows] for part, rows in parts]), spec, logic)
-        for name, values in cells.items():
-            store.write(name, block, values)
+    with store.writing() as write:
+        for block, pieces in span:
+            parts = [(load(path), rows) for path, rows in pieces]
+            cells = {
+                name: np.concatenate([part.cells[name].recoded(logic.columns[name], rows) for part, rows in parts])
+                for name in store.columns
+            }
+            screened += screen(cells, np.concatenate([part.origins[rows] for part, rows in parts]), spec, logic)
+            for name, values in cells.items():
+                write(name, block, values)
     return screened
 
 
@@ -184,7 +186,8 @@ def _store_households(
     if KeyFault.TOO_LARGE in key_faults.broken:
         findings.raise_problems()
     parts = [(path, result.records) for (_, path), result in zip(calls, results, strict=True)]
-    compute("Storing the census", checkpointed(_store_pieces, overlaps(store.blocks, parts), store))
+    spans = store.in_whole_files(overlaps(store.blocks, parts))
+    compute("Storing the census", checkpointed(_store_pieces, [(span,) for span in spans], store))
     irregular = sum((result.irregular for result in results), Counter[str]())
     return sum((result.screened for result in results), Screened()), irregular
 
@@ -203,9 +206,11 @@ def _screen_bucket(
     return _ScreenedBucket(len(origins), faults, screened, count_irregular(cells, logic))
 
 
-def _store_pieces(block: range, pieces: Pieces, store: Store) -> None:
-    for name, values in scratch.joined(pieces).items():
-        store.write(name, block, values)
+def _store_pieces(span: list[tuple[range, Pieces]], store: Store) -> None:
+    with store.writing() as write:
+        for block, pieces in span:
+            for name, values in scratch.joined(pieces).items():
+                write(name, block, values)
 
 
 def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, findings: Findings) -> None:

@@ -9,21 +9,24 @@ from numcodecs import blosc
 
 MAX_BYTES = 1 << 30
 """Of a chunk's values. Ours have at most 2**25."""
-_HEADER_BYTES, _CRC_BYTES = 16, 4
+_HEADER_BYTES, CRC_BYTES = 16, 4
 _RESIDUE = 0x48674BC7
 """The CRC-32C of any bytes that are followed by their own CRC-32C."""
 
 blosc.use_threads = False  # threads are Dask's to run, and would order the bytes differently each time
 
 
+def with_crc(data: bytes) -> bytes:
+    return data + google_crc32c.value(data).to_bytes(CRC_BYTES, "little")
+
+
 def encode(values: np.ndarray) -> bytes:
-    packed = blosc.compress(np.ascontiguousarray(values), b"lz4", 5, blosc.SHUFFLE)
-    return packed + google_crc32c.value(packed).to_bytes(4, "little")
+    return with_crc(blosc.compress(np.ascontiguousarray(values), b"lz4", 5, blosc.SHUFFLE))
 
 
 def most_bytes(value_bytes: int) -> int:
     """The size of a chunk whose values can't be compressed."""
-    return _HEADER_BYTES + value_bytes + _CRC_BYTES
+    return _HEADER_BYTES + value_bytes + CRC_BYTES
 
 
 def is_intact(data: bytes) -> bool:
@@ -32,7 +35,7 @@ def is_intact(data: bytes) -> bool:
     Comparing with the residue saves copying the bytes before the checksum.
     """
     stated = int.from_bytes(data[12:_HEADER_BYTES], "little")
-    return _HEADER_BYTES <= stated == len(data) - _CRC_BYTES and google_crc32c.value(data) == _RESIDUE
+    return _HEADER_BYTES <= stated == len(data) - CRC_BYTES and google_crc32c.value(data) == _RESIDUE
 
 
 def holds(data: bytes, value_bytes: int) -> bool:

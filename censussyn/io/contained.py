@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from censussyn.errors import Damaged, Stopped
-from censussyn.io import chunks, paths
+from censussyn.io import chunks, paths, shards
 from censussyn.io.paths import AnyPath
 
 LIST = "SHA256SUMS"
@@ -39,12 +39,27 @@ def read_within(folder: AnyPath, name: str, limit: int) -> bytes:
     """A regular file of at most `limit` bytes that lies in the folder. Raises `FaultyFile` for anything else."""
     place = folder / name
     try:
-        data = _read_local(Path(str(folder)), place, limit) if isinstance(place, Path) else _read_remote(place, limit)
+        if isinstance(place, Path):
+            _check_local(Path(str(folder)), place, limit)
+        data = paths.read(place) if isinstance(place, Path) else _read_remote(place, limit)
     except FileNotFoundError:
         raise FaultyFile(_MISSING) from None
     if len(data) > limit:
         raise FaultyFile(_TOO_LARGE)
     return data
+
+
+def read_range_within(folder: AnyPath, name: str, limit: int, start: int, stop: int) -> bytes:
+    """As `read_within`, but only the bytes from `start` to `stop`, or as many of them as the file has."""
+    place = folder / name
+    try:
+        if isinstance(place, Path):
+            _check_local(Path(str(folder)), place, limit)
+        data = paths.read(place, start, stop) if isinstance(place, Path) else _read_remote(place, stop - 1, start)
+    except FileNotFoundError:
+        raise FaultyFile(_MISSING) from None
+    # A plain web server ignores the range, and sends the whole file.
+    return data[start:stop] if len(data) > stop - start else data
 
 
 def holds(folder: AnyPath, name: str) -> bool:
@@ -58,7 +73,7 @@ def holds(folder: AnyPath, name: str) -> bool:
     return True
 
 
-def _read_local(folder: Path, place: Path, limit: int) -> bytes:
+def _check_local(folder: Path, place: Path, limit: int) -> None:
     with paths.trying("read", place):
         target = os.path.realpath(place)
         found = os.lstat(target) if Path(target).is_relative_to(os.path.realpath(folder)) else None
@@ -68,18 +83,17 @@ def _read_local(folder: Path, place: Path, limit: int) -> bytes:
         raise FaultyFile("is not a regular file")
     if found.st_size > limit:
         raise FaultyFile(_TOO_LARGE)
-    return paths.read(place)
 
 
-def _read_remote(place: AnyPath, limit: int) -> bytes:
+def _read_remote(place: AnyPath, last: int, first: int = 0) -> bytes:
     assert not isinstance(place, Path)
     try:
-        return paths.read(place, 0, limit + 1)
+        return paths.read(place, first, last + 1)
     except paths.Denied:
         raise
     except Stopped:
         with suppress(Stopped), paths.trying("reach", place):
-            if place.fs.size(place.path) == 0:  # a store refuses any range of an empty file
+            if place.fs.size(place.path) <= first:  # a store refuses a range that starts at or after the file's end
                 return b""
         raise
 
@@ -125,8 +139,8 @@ class CheckedFiles:
         return dict.fromkeys(changed, DIFFERS) | self.faults | dict.fromkeys(strangers, "is not part of the release")
 
 
-def check_files(names: Sequence[str], folder: AnyPath) -> CheckedFiles:
-    checked = CheckedFiles()
+def check_files(names: Sequence[str], folder: AnyPath, sharded: bool) -> CheckedFiles:
+    checked, is_intact = CheckedFiles(), shards.is_intact if sharded else chunks.is_intact
     for name in names:
         is_chunk = _DATA_CHUNK.search(name)
         try:
@@ -134,7 +148,7 @@ def check_files(names: Sequence[str], folder: AnyPath) -> CheckedFiles:
         except FaultyFile as fault:
             checked.faults[name] = str(fault)
             continue
-        if is_chunk and not chunks.is_intact(data):
+        if is_chunk and not is_intact(data):
             checked.faults[name] = _DAMAGED
         else:
             checked.digests[name] = hashlib.sha256(data).hexdigest()

@@ -3,21 +3,21 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
 
 from censussyn.errors import Damaged
 from censussyn.inference.rules import RULES
-from censussyn.io import chunks
+from censussyn.io import chunks, shards
 from censussyn.io.contained import COPY_AGAIN, is_plain
 from censussyn.io.paths import AnyPath
 from censussyn.spec.columns import CATEGORICAL, WHOLE, ColumnType
 
 COPY_DIMENSIONS = ("l", "i", "j")
 _MAX_BLOCKS = _MAX_COPIES = 1 << 20
-_MAX_RELEASE_CHUNKS = 1 << 21
+_MAX_RELEASE_FILES = 1 << 21
 
 
 def _require(holds: object, fault: str) -> None:
@@ -53,6 +53,7 @@ class _StoreAttributes(_Metadata):
     format_version: _Size
     records: _Size
     block_size: _Size
+    shard_blocks: _Size = 1
     m1: _Size
     m2: _Size
     m3: _Size
@@ -67,6 +68,8 @@ class _StoreAttributes(_Metadata):
     def _layout_is_possible(self) -> Self:
         _require(len(set(self.variables)) == len(self.variables), "an array is named twice")
         _require(self.blocks <= _MAX_BLOCKS, "there are too many blocks")
+        _require(self.shard_blocks <= self.blocks, "a shard has more blocks than the store")
+        _require((self.shard_blocks > 1) == (self.format_version > 1), "shard_blocks does not fit the format")
         _require(self.m1 * self.m2 * self.m3 <= _MAX_COPIES, "there are too many copies")
         if "block_lengths" in self.model_fields_set:
             _require(sum(self.block_lengths) == self.records, "block_lengths do not add up to the records")
@@ -82,7 +85,7 @@ class _StoreAttributes(_Metadata):
             fits = array.shape == [*copies[:depth], self.records] and array.chunk_grid == grid
             _require(fits, f"the shape of {name!r} is not the store's")
             size = math.prod(chunk) * np.dtype(array.data_type).itemsize
-            _require(size <= chunks.MAX_BYTES, f"the chunks of {name!r} are too large")
+            _require(size * self.shard_blocks <= chunks.MAX_BYTES, f"the chunks of {name!r} are too large")
 
 
 class _CensusAttributes(_StoreAttributes):
@@ -122,8 +125,9 @@ class _ReleaseAttributes(_StoreAttributes):
     def check_columns(self, arrays: Mapping[str, "_ArrayMetadata"]) -> None:
         super().check_columns(arrays)
         _require(self.design in RULES, "its combining rule is unknown")
-        count = self.blocks * sum(self.m1 if len(array.shape) > 1 else 1 for array in arrays.values())
-        _require(count <= _MAX_RELEASE_CHUNKS, "there are too many chunks")
+        per_array = -(-self.blocks // self.shard_blocks)
+        count = per_array * sum(self.m1 if len(array.shape) > 1 else 1 for array in arrays.values())
+        _require(count <= _MAX_RELEASE_FILES, "there are too many chunks")
         for name, array in arrays.items():
             is_whole = array.attributes.type in WHOLE and not array.attributes.partial
             _require(not is_whole or array.data_type != "float64", f"{name!r} is not stored as whole numbers")
@@ -231,10 +235,17 @@ def array_names(attributes: object, kind: str, store: AnyPath) -> list[str]:
     return _validated(_KINDS[kind], attributes, store / "zarr.json").variables
 
 
-def check(attributes: object, arrays: Mapping[str, object], kind: str, store: AnyPath) -> None:
+def _valid_array(array: dict[str, Any], shard_blocks: int, place: AnyPath) -> _ArrayMetadata:
+    plain = shards.unsharded(array, shard_blocks) if shard_blocks > 1 else array
+    if plain is None:
+        raise _malformed(place, "the shards are not ours")
+    return _validated(_ArrayMetadata, plain, place)
+
+
+def check(attributes: object, arrays: Mapping[str, dict[str, Any]], kind: str, store: AnyPath) -> None:
     """Raises `Damaged` unless the store's attributes and each array's metadata are well formed, and agree."""
     whole = _validated(_KINDS[kind], attributes, store / "zarr.json")
-    valid = [_validated(_ArrayMetadata, array, store / name / "zarr.json") for name, array in arrays.items()]
+    valid = [_valid_array(array, whole.shard_blocks, store / name / "zarr.json") for name, array in arrays.items()]
     by_column = {array.attributes.column: array for array in valid}
     try:
         _require(len(by_column) == len(valid), "a column is named twice")

@@ -4,16 +4,19 @@ import hashlib
 import json
 import math
 import re
+import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from itertools import accumulate, pairwise, starmap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from censussyn.errors import Damaged, InputError
-from censussyn.io import chunks, contained, metadata, paths
+from censussyn.io import chunks, contained, metadata, paths, shards
 from censussyn.io.contained import COPY_AGAIN, FaultyFile
 from censussyn.io.metadata import COPY_DIMENSIONS
 from censussyn.io.paths import AnyPath
@@ -23,14 +26,20 @@ from censussyn.spec.days import UNITS
 if TYPE_CHECKING:
     from zarr.core.buffer import Buffer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""That of a store with shards. One without them is still of format 1, which earlier versions open."""
 Copies = tuple[int, int, int]
 """The numbers of copies (m1, m2, m3), or the indices (l, i, j) of one copy."""
 Attributes = dict[str, Any]
 """Zarr metadata, as JSON holds it."""
+Write = Callable[[str, range, np.ndarray], None]
+"""Takes a column's name, one block, and the values in the shape that follows `l` in the column's dimensions."""
+T = TypeVar("T")
 
+_CHUNK_DIGESTS, _DIGEST_BYTES = "sha256", 32
 _SINCE_THE_LIST = ("checksums", "numbered_strata", "self_check")
 """Attributes of a release that no version wrote without a list of checksums."""
+_SPLIT_SHARD = "A task must write whole shards, since writes that split one lose values."
 _PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
 
 
@@ -97,7 +106,7 @@ class Store:
 
     A column's depth is the number of those indices: 0 if it is the same in every copy, 2 if it varies with (l, i)
     as imputed values do, and 3 if it varies with (l, i, j) as synthesized values do. A chunk holds one block of
-    records for one `l`, and only one task ever writes it.
+    records for one `l`. A file holds one chunk, or a shard of `shard_blocks` of them, and only one task writes it.
     """
 
     path: AnyPath
@@ -109,10 +118,13 @@ class Store:
     copies: Copies
     records: int
     block_size: int
+    shard_blocks: int
     details: Attributes
     """The attributes of the whole store, such as its kind and its sample design."""
     digests: dict[str, str] = field(default_factory=dict)
     """The SHA-256 that each of its files must have. Empty for a store that has no list of them."""
+    _opening: uuid.UUID = field(default_factory=uuid.uuid4, compare=False)
+    """What is remembered of a store's files holds only until it is opened again, since it may have been replaced."""
 
     @classmethod
     def create(
@@ -126,11 +138,23 @@ class Store:
         depths: Mapping[str, int] | None = None,
         copies: Copies = (1, 1, 1),
         details: Mapping[str, object] | None = None,
+        may_shard: bool = False,
     ) -> "Store":
-        """Write the metadata of a store. It can't be opened until `mark_complete` is called."""
+        """Write the metadata of a store. It can't be opened until `mark_complete` is called.
+
+        If it `may_shard`, its tasks must take their blocks from `in_whole_files`, and store them by `writing`.
+        """
         variables = variable_names([column.name for column in columns])
+        dtypes = {column.name: _dtype(column, has_gaps=kind == "census") for column in columns}
+        depths = {name: (depths or {}).get(name, 0) for name in dtypes}
+        chunk_shapes = {name: (*(1, *copies[1:])[: depths[name]], min(block_size, records)) for name in dtypes}
+        per_block = sum(copies[0] if depth else 1 for depth in depths.values())
+        largest = max(math.prod(shape) * dtypes[name].itemsize for name, shape in chunk_shapes.items())
+        shard_blocks = shards.blocks_per_shard(-(-records // block_size), per_block, largest) if may_shard else 1
         layout = {"variables": [variables[column.name] for column in columns], "block_size": block_size}
-        described = {"format_version": FORMAT_VERSION, "kind": kind, "records": records, "complete": 0}
+        described = {"format_version": 1, "kind": kind, "records": records, "complete": 0}
+        if shard_blocks > 1:
+            described |= {"format_version": FORMAT_VERSION, "shard_blocks": shard_blocks}
         sizes = dict(zip(("m1", "m2", "m3"), copies, strict=True))
         attributes = {**described, **sizes, **layout, **(details or {})}
         import zarr  # a slow import, which queries don't need
@@ -139,11 +163,11 @@ class Store:
         files: dict[str, Buffer] = {}
         group = zarr.create_group(files, attributes=attributes)
         for column in columns:
-            depth, dtype = (depths or {}).get(column.name, 0), _dtype(column, has_gaps=kind == "census")
+            depth, dtype = depths[column.name], dtypes[column.name]
             group.create_array(
                 variables[column.name],
                 shape=(*copies[:depth], records),
-                chunks=(*(1, *copies[1:])[:depth], min(block_size, records)),
+                chunks=chunk_shapes[column.name],
                 dtype=dtype,
                 fill_value=np.nan if dtype.kind == "f" else -1,
                 compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
@@ -153,11 +177,14 @@ class Store:
         if kind != "census":
             for name, size in zip(COPY_DIMENSIONS, copies, strict=True):
                 group.create_array(name, data=np.arange(size), dimension_names=[name], fill_value=-1)
+        texts = {key: data.to_bytes() for key, data in files.items()}
+        arrays = {variables[name]: json.loads(texts[f"{variables[name]}/zarr.json"]) for name in dtypes}
+        for variable, array in arrays.items() if shard_blocks > 1 else ():
+            texts[f"{variable}/zarr.json"] = json.dumps(shards.sharded(array, shard_blocks), indent=2).encode()
         # Chunks that an interrupted run wrote stay where they are.
-        for name, data in files.items():
-            paths.write(path / name, data.to_bytes())
-        names = [variables[column.name] for column in columns]
-        return cls._of(path, attributes, {name: json.loads(files[f"{name}/zarr.json"].to_bytes()) for name in names})
+        for key, text in texts.items():
+            paths.write(path / key, text)
+        return cls._of(path, attributes, arrays)
 
     @classmethod
     def open(cls, path: AnyPath, kind: str, *, against_list: bool = True) -> "Store":
@@ -204,7 +231,7 @@ class Store:
             raise contained.foreign_list(folder)
         if changed := [name for name, text in texts.items() if hashlib.sha256(text).hexdigest() != digests[name]]:
             # `verify` can't go on without the metadata, so every other fault is named here too.
-            faults = contained.check_files(list(listed), folder).faults_against(listed, folder)
+            faults = contained.check_files(list(listed), folder, self.sharded).faults_against(listed, folder)
             contained.raise_faults(folder, faults | {prefix + name: contained.DIFFERS for name in changed})
         return replace(self, digests=digests)
 
@@ -220,11 +247,14 @@ class Store:
             (attributes["m1"], attributes["m2"], attributes["m3"]),
             attributes["records"],
             attributes["block_size"],
+            attributes.get("shard_blocks", 1),
             attributes,
         )
 
     def mark_complete(self, revised: Sequence[Column] = (), details: Mapping[str, object] | None = None) -> None:
         """Record that every chunk is written, with the `revised` columns and `details` that are known only now."""
+        if self.sharded:
+            paths.remove(self._waiting)
         changes = {self.path / self.variables[column.name]: _describe(column) for column in revised}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
             written = metadata.parsed(_read_file(path, path, "zarr.json", contained.MAX_TEXT_BYTES), path)
@@ -232,15 +262,33 @@ class Store:
             paths.write(path / "zarr.json", text.encode())
 
     @property
-    def files(self) -> list[str]:
-        """Every file of the finished store."""
+    def sharded(self) -> bool:
+        return self.shard_blocks > 1
+
+    @property
+    def metadata_files(self) -> list[str]:
+        """With the coordinates l, i and j."""
         names = ["zarr.json", *(f"{variable}/zarr.json" for variable in self.variables.values())]
         if self.details["kind"] != "census":
             names += [f"{index}/{name}" for index in COPY_DIMENSIONS for name in ("zarr.json", "c/0")]
-        blocks = range(len(self.blocks))
-        for name, depth in self.depths.items():
-            names += [self._key(name, l, block) for l in range(self.copies[0] if depth else 1) for block in blocks]
         return names
+
+    @property
+    def files(self) -> list[str]:
+        """Every file of the finished store."""
+        names, firsts = self.metadata_files, range(0, self._block_count, self.shard_blocks)
+        for name in self.columns:
+            names += [self._key(name, l, block) for l in self._each_l(name) for block in firsts]
+        if self.sharded and self.details["kind"] == "release":
+            names += map(self._digests_key, self.columns)
+        return names
+
+    def _each_l(self, name: str) -> range:
+        return range(self.copies[0] if self.depths[name] else 1)
+
+    @property
+    def _block_count(self) -> int:
+        return -(-self.records // self.block_size)
 
     @property
     def blocks(self) -> list[range]:
@@ -281,32 +329,104 @@ class Store:
             return sum(self.details["stratum_units"])
         return len(self.columns[name].labels) if self.columns[name].categorical else None
 
-    def read_file(self, key: str) -> bytes:
-        """One of `files`. It is refused if it differs from the list, or is a chunk that is not of its array's size."""
-        variable, is_chunk, _ = key.partition("/c/")
-        name = next((name for name, own in self.variables.items() if is_chunk and own == variable), None)
-        size = None if name is None else math.prod(self._chunk_shape(name)) * self.dtypes[name].itemsize
-        limit = contained.MAX_TEXT_BYTES if size is None else chunks.most_bytes(size)
-        data = _read_file(self.path, _bounds(self.path, self.details["kind"]), key, limit)
-        if size is not None and not chunks.holds(data, size):
-            raise Damaged(f"{self.path} is damaged in {name!r}: {key} fails its checksum or size.", advice=COPY_AGAIN)
-        if self.digests and hashlib.sha256(data).hexdigest() != self.digests[key]:
-            raise Damaged(f"{self.path} is damaged: {key} {contained.DIFFERS}.", advice=COPY_AGAIN)
+    def read_metadata(self, key: str) -> bytes:
+        """One of `metadata_files`. It is refused if it differs from the list."""
+        data = _read_metadata(self.path, self.details["kind"], key)
+        _check_digest(data, self.digests.get(key), self.path, key)
         return data
 
+    def chunk_bytes(self, name: str, l: int, block: int) -> bytes:
+        """A chunk as it is stored. It is refused if it is not of its array's size, or differs from the list."""
+        key, size = self._key(name, l, block), math.prod(self._chunk_shape(name)) * self.dtypes[name].itemsize
+        limit = chunks.most_bytes(size)
+        data = self._from_shard(key, block, limit) if self.sharded else _read_file(self.path, self._bounds, key, limit)
+        if not chunks.holds(data, size):
+            raise Damaged(f"{self.path} is damaged in {name!r}: {key} fails its checksum or size.", advice=COPY_AGAIN)
+        if self.digests:
+            _check_digest(data, self._chunk_digest(name, l, block), self.path, key)
+        return data
+
+    def _from_shard(self, key: str, block: int, chunk_limit: int) -> bytes:
+        limit = shards.index_bytes(self.shard_blocks) + self.shard_blocks * chunk_limit
+        edges = _shard_edges(self.path, self._bounds, key, limit, self.shard_blocks, self._opening)
+        at = block % self.shard_blocks
+        if at + 1 >= len(edges) or not 0 < edges[at + 1] - edges[at] <= chunk_limit:
+            raise _bad_index(self.path, key)
+        return _read_file(self.path, self._bounds, key, limit, (edges[at], edges[at + 1]))
+
+    def _chunk_digest(self, name: str, l: int, block: int) -> str:
+        if not self.sharded:
+            return self.digests[self._key(name, l, block)]
+        key, size = self._digests_key(name), _DIGEST_BYTES * len(self._each_l(name)) * self._block_count
+        start = _DIGEST_BYTES * (l * self._block_count + block)
+        digests = _listed_file(self.path, self._bounds, key, size, self.digests[key], self._opening)
+        return digests[start : start + _DIGEST_BYTES].hex()
+
+    def write_chunk_digests(self, name: str) -> None:
+        """A release's list has the SHA-256 of whole shards. A query reads one chunk, so it needs each chunk's too."""
+        each = (self.chunk_bytes(name, l, block) for l in self._each_l(name) for block in range(self._block_count))
+        paths.write(self.path / self._digests_key(name), b"".join(hashlib.sha256(data).digest() for data in each))
+
+    def _digests_key(self, name: str) -> str:
+        return f"{self.variables[name]}/{_CHUNK_DIGESTS}"
+
+    @property
+    def _bounds(self) -> AnyPath:
+        return _bounds(self.path, self.details["kind"])
+
     def _key(self, name: str, l: int, block: int) -> str:
-        return "/".join(map(str, [self.variables[name], "c", *(l, 0, 0)[: self.depths[name]], block]))
+        """The file that has this chunk."""
+        indices = *(l, 0, 0)[: self.depths[name]], block // self.shard_blocks
+        return "/".join(map(str, [self.variables[name], "c", *indices]))
 
     def _chunk_shape(self, name: str) -> tuple[int, ...]:
         return (*(*self.copies[1 : self.depths[name]], 1, 1)[:2], min(self.block_size, self.records))
 
     def _read_chunk(self, name: str, l: int, block: int, into: np.ndarray) -> np.ndarray:
-        if not chunks.decode(self.read_file(self._key(name, l, block)), into):
+        if not chunks.decode(self.chunk_bytes(name, l, block), into):
             raise Damaged(f"{self.path} is damaged in {name!r}.", advice=COPY_AGAIN)
         return into
 
+    def in_whole_files(self, per_block: list[T], usual: int = 1) -> list[list[T]]:
+        """Each task's share of a list with an item for each block: whole files, of about `usual` blocks in all."""
+        length = max(1, usual // self.shard_blocks) * self.shard_blocks
+        return [per_block[start : start + length] for start in range(0, len(per_block), length)]
+
+    @contextmanager
+    def writing(self, l: int = 0) -> Iterator[Write]:
+        """Stores one task's chunks for one `l`. Each shard's must all come, in order, before this ends."""
+        if not self.sharded:
+            yield partial(self.write, l=l)
+            return
+        pending, last = shards.PendingShards(self._waiting), dict[str, int]()
+
+        def add(name: str, rows: range, values: np.ndarray) -> None:
+            key = self._key(name, l, block := rows.start // self.block_size)
+            if len(pending.lengths[key]) != block % self.shard_blocks:
+                raise RuntimeError(_SPLIT_SHARD)
+            pending.add(key, self._encoded(name, rows, values))
+            last[key] = block
+
+        try:
+            yield add
+            if any((block + 1) % self.shard_blocks and block + 1 < self._block_count for block in last.values()):
+                raise RuntimeError(_SPLIT_SHARD)
+            for key in last:
+                paths.write(self.path / key, pending.shard(key, self.shard_blocks))
+        finally:
+            pending.discard()
+
+    @property
+    def _waiting(self) -> AnyPath:
+        return self.path.with_name(f"{self.path.name}{paths.PARTIAL}")
+
     def write(self, name: str, rows: range, values: np.ndarray, l: int = 0) -> None:
-        """Store one whole chunk. `values` has the shape that follows `l` in the column's dimensions."""
+        """Store one whole chunk of a store that has no shards."""
+        if self.sharded:
+            raise RuntimeError(_SPLIT_SHARD)
+        paths.write(self.path / self._key(name, l, rows.start // self.block_size), self._encoded(name, rows, values))
+
+    def _encoded(self, name: str, rows: range, values: np.ndarray) -> bytes:
         assert rows == self.block_at(rows.start), "writes that split a chunk lose values"
         dtype, shape = self.dtypes[name], self._chunk_shape(name)
         if dtype.kind == "i" and values.dtype.kind == "f":
@@ -316,7 +436,7 @@ class Store:
         chunk = values.astype(dtype, copy=False).reshape(*shape[:2], len(rows))
         if len(rows) < shape[2]:
             chunk = np.pad(chunk, [(0, 0), (0, 0), (0, shape[2] - len(rows))], constant_values=-1)
-        paths.write(self.path / self._key(name, l, rows.start // self.block_size), chunks.encode(chunk))
+        return chunks.encode(chunk)
 
     def block_at(self, start: int) -> range:
         start -= start % self.block_size
@@ -356,11 +476,36 @@ def _bounds(store: AnyPath, kind: str) -> AnyPath:
     return store.parent if kind == "release" else store
 
 
-def _read_file(store: AnyPath, bounds: AnyPath, key: str, limit: int) -> bytes:
+def _read_file(store: AnyPath, bounds: AnyPath, key: str, limit: int, span: tuple[int, int] | None = None) -> bytes:
+    place = bounds, key if bounds == store else f"{store.name}/{key}", limit
     try:
-        return contained.read_within(bounds, key if bounds == store else f"{store.name}/{key}", limit)
+        return contained.read_range_within(*place, *span) if span else contained.read_within(*place)
     except FaultyFile as fault:
         raise Damaged(f"{store} is incomplete or damaged: {key} {fault}.", advice=COPY_AGAIN) from None
+
+
+def _check_digest(data: bytes, listed: str | None, store: AnyPath, key: str) -> None:
+    if listed is not None and hashlib.sha256(data).hexdigest() != listed:
+        raise Damaged(f"{store} is damaged: {key} {contained.DIFFERS}.", advice=COPY_AGAIN)
+
+
+@lru_cache(1024)
+def _listed_file(store: AnyPath, bounds: AnyPath, key: str, limit: int, digest: str, opening: uuid.UUID) -> bytes:
+    _check_digest(data := _read_file(store, bounds, key, limit), digest, store, key)
+    return data
+
+
+@lru_cache(4096)
+def _shard_edges(store: AnyPath, bounds: AnyPath, key: str, limit: int, blocks: int, opening: uuid.UUID) -> list[int]:
+    """Remembered, so that a chunk costs an object store one request and not two."""
+    edges = shards.edges(_read_file(store, bounds, key, limit, (0, shards.index_bytes(blocks))), blocks)
+    if edges is None:
+        raise _bad_index(store, key)
+    return edges
+
+
+def _bad_index(store: AnyPath, key: str) -> Damaged:
+    return Damaged(f"{store} is damaged: the index of {key} fails its checksum or size.", advice=COPY_AGAIN)
 
 
 def _read_metadata(store: AnyPath, kind: str, key: str) -> bytes:

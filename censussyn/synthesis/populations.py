@@ -36,8 +36,10 @@ def write_populations(
         depths=model_set.depths,
         copies=model_set.copies,
         details=details,
+        may_shard=True,
     )
-    calls = [(span, models) for models in fitted for span in census.spans]
+    spans = store.in_whole_files(store.blocks, len(census.spans[0]))
+    calls = [(span, models) for models in fitted for span in spans]
     graphs = checkpointed(_write_span, calls, census, model_set, store, [key.name for key in keys])
     (extents,) = compute("Writing the populations", [tree_reduce(widen, graphs)])
     store.mark_complete([extents[column.name].ranged(column) for column in columns])
@@ -47,14 +49,15 @@ def _write_span(
     span: Span, fitted: FittedModels, census: Census, model_set: ModelSet, store: Store, keys: list[str]
 ) -> Extents:
     extents: Extents = {}
-    for block in span:
-        # A household that straddles two chunks is drawn for both, with the same result.
-        records = census.covering(block)
-        columns = draw_copies(records, fitted, model_set)
-        extents = widen(extents, extents_of(columns, model_set.features.logic.columns))
-        if fitted.l == 0:
-            columns |= dict.fromkeys(keys, census.unit_numbers(records) + 1)
-        skipped = block.start - records.numbers[0]
-        for name, values in columns.items():
-            store.write(name, block, values[..., skipped : skipped + len(block)], fitted.l)
+    with store.writing(fitted.l) as write:
+        for block in span:
+            # A household that straddles two chunks is drawn for both, with the same result.
+            records = census.covering(block)
+            columns = draw_copies(records, fitted, model_set)
+            extents = widen(extents, extents_of(columns, model_set.features.logic.columns))
+            if fitted.l == 0:
+                columns |= dict.fromkeys(keys, census.unit_numbers(records) + 1)
+            skipped = block.start - records.numbers[0]
+            for name, values in columns.items():
+                write(name, block, values[..., skipped : skipped + len(block)])
     return extents

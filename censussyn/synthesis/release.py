@@ -51,12 +51,22 @@ def write_release(
         columns.append(Column("_cluster", "integer", low=0, high=int(plan.sample_design.units.sum()) - 1, decimals=0))
         details["block_lengths"] = lengths
     store = Store.create(
-        path, columns, sum(lengths), block_size, kind="release", depths=plan.depths, copies=plan.copies, details=details
+        path,
+        columns,
+        sum(lengths),
+        block_size,
+        kind="release",
+        depths=plan.depths,
+        copies=plan.copies,
+        details=details,
+        may_shard=True,
     )
     pieces = overlaps(store.blocks, [(drafts / str(number), length) for number, length in enumerate(lengths)])
     compute(
         "Writing the release",
-        checkpointed(_write, [(*piece, l) for piece in pieces for l in range(len(fitted))], store, model_set),
+        checkpointed(
+            _write, [(span, l) for span in store.in_whole_files(pieces) for l in range(len(fitted))], store, model_set
+        ),
     )
     store.mark_complete()
     return store, fallbacks
@@ -96,10 +106,12 @@ def _join(first: _Drafted, second: _Drafted) -> _Drafted:
     return widen(first[0], second[0]), first[1] + second[1]
 
 
-def _write(rows: range, pieces: list[tuple[AnyPath, slice]], l: int, store: Store, model_set: ModelSet) -> None:
-    """Store one block's saved draws, with their labels recoded to those that the release keeps."""
-    for name, values in scratch.joined([(folder / str(l), part) for folder, part in pieces]).items():
-        if name in model_set.depths and (column := model_set.features.logic.columns[name]).categorical:
-            codes = {label: code for code, label in enumerate(store.columns[name].labels)}
-            values = np.array([codes.get(label, -1) for label in column.labels])[values.astype(int)]
-        store.write(name, rows, values, l)
+def _write(span: list[tuple[range, list[tuple[AnyPath, slice]]]], l: int, store: Store, model_set: ModelSet) -> None:
+    """Store some blocks' saved draws, with their labels recoded to those that the release keeps."""
+    with store.writing(l) as write:
+        for rows, pieces in span:
+            for name, values in scratch.joined([(folder / str(l), part) for folder, part in pieces]).items():
+                if name in model_set.depths and (column := model_set.features.logic.columns[name]).categorical:
+                    codes = {label: code for code, label in enumerate(store.columns[name].labels)}
+                    values = np.array([codes.get(label, -1) for label in column.labels])[values.astype(int)]
+                write(name, rows, values)

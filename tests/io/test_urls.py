@@ -15,13 +15,13 @@ import pyreadstat
 import pytest
 import xarray as xr
 from clusters import S3Server
-from helpers import people, release_of, spec_for
+from helpers import ROOT, people, release_of, spec_for
 from upath import UPath
 
 import censussyn as cs
 from censussyn.compute import locking
 from censussyn.errors import Stopped
-from censussyn.io import paths
+from censussyn.io import paths, shards
 from censussyn.io.readers import delimited, files, fixed_width, parquet, remote, statistical
 from censussyn.io.readers.formats import open_sources
 from censussyn.spec.load import validate
@@ -226,6 +226,26 @@ def test_a_release_that_may_not_be_listed(server, out):
     same_release("s3://urls/public", out)
     with pytest.raises(Stopped, match=r"Either there is no sample\.zarr"):
         cs.open_release("s3://urls/absent")
+
+
+def test_shards_on_a_web_server(web, tmp_path):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path / "out")
+    same_release(f"{web}/out", tmp_path / "out")
+
+
+@pytest.mark.slow
+def test_shards_are_written_to_s3_and_read_by_ranges(server, out, tmp_path, monkeypatch):
+    monkeypatch.setattr(shards, "blocks_per_shard", lambda blocks, *_: min(blocks, 4))
+    monkeypatch.setattr(shards, "HELD_BYTES", 10_000)
+    release = release_of(spec_for(tmp_path), "s3://urls/sharded")
+    assert release.verify() == release_of(spec_for(tmp_path), tmp_path / "out").verify()
+    assert any(path.endswith(".partial") for _, path in server.requests)
+    assert not [key for key in server.files.find("urls/sharded") if ".partial" in key]
+    populations, key = cs.open_populations("s3://urls/sharded"), "urls/sharded/confidential/populations.zarr/age/c/0"
+    xr.testing.assert_equal(populations.dataset.load(), cs.open_populations(out).dataset.load())
+    server.files.pipe(key, server.files.cat(key)[: shards.index_bytes(4)])
+    with pytest.raises(cs.InputError, match="damaged"):
+        populations.mean("age").compute()
 
 
 def test_a_path_keeps_its_options(server):
