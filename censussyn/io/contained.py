@@ -50,16 +50,15 @@ def read_within(folder: AnyPath, name: str, limit: int) -> bytes:
 
 
 def read_range_within(folder: AnyPath, name: str, limit: int, start: int, stop: int) -> bytes:
-    """As `read_within`, but only the bytes from `start` to `stop`, or as many of them as the file has."""
+    """As `read_within`, but asks only for the bytes from `start` to `stop`. A web server may send them all."""
     place = folder / name
     try:
         if isinstance(place, Path):
             _check_local(Path(str(folder)), place, limit)
-        data = paths.read(place, start, stop) if isinstance(place, Path) else _read_remote(place, stop - 1, start)
+            return paths.read(place, start, stop)
+        return _read_remote(place, stop - 1, start)
     except FileNotFoundError:
         raise FaultyFile(_MISSING) from None
-    # A plain web server ignores the range, and sends the whole file.
-    return data[start:stop] if len(data) > stop - start else data
 
 
 def holds(folder: AnyPath, name: str) -> bool:

@@ -91,6 +91,11 @@ def read(place: AnyPath, start: int = 0, stop: int | None = None) -> bytes:
             return file.read(None if stop is None else stop - start)
 
 
+def part_of(data: bytes, start: int, stop: int) -> bytes:
+    """What `read` was asked for. A plain web server ignores the range, and sends the whole file."""
+    return data[start:stop] if len(data) > stop - start else data
+
+
 def write(place: AnyPath, data: bytes | memoryview, *, flush: bool = False) -> None:
     """Write a file atomically. With `flush`, it also outlasts a loss of power."""
     with trying("write", place):

@@ -3,6 +3,7 @@
 A shard is an index, and then its chunks in order. The index has each chunk's offset and length, and then a CRC-32C.
 """
 
+import io
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,9 +17,11 @@ from censussyn.errors import Damaged, Stopped
 from censussyn.io import chunks, paths
 from censussyn.io.paths import AnyPath
 
-USUAL_FILES = 50_000
+USUAL_FILES = 20_000
 """A store with more chunks is sharded. Its shards are as short as this allows: each is one task's work."""
-MAX_VALUE_BYTES = 1 << 27
+MIN_SHARDS = 32
+"""Of an array, however many columns the store has, so that there are tasks to share out."""
+MAX_VALUE_BYTES = 1 << 28
 """In one shard, which is held whole to be written or verified."""
 HELD_BYTES = 1 << 27
 _ENTRY_BYTES = 16
@@ -30,7 +33,7 @@ _SETTINGS = {
 
 
 def blocks_per_shard(blocks: int, chunks_per_block: int, largest_chunk_bytes: int) -> int:
-    shards = max(1, USUAL_FILES // chunks_per_block)
+    shards = max(MIN_SHARDS, USUAL_FILES // chunks_per_block)
     return max(1, min(-(-blocks // shards), MAX_VALUE_BYTES // largest_chunk_bytes))
 
 
@@ -114,12 +117,15 @@ class PendingShards:
         self._held_bytes = 0
 
     def shard(self, key: str, blocks: int) -> bytes:
+        whole = io.BytesIO()  # joining the pieces would hold the shard twice
+        whole.write(_index(self.lengths[key], blocks))
         try:
-            waited = [paths.read(*place) for place in self._waiting[key]]
+            whole.writelines(paths.read(*place) for place in self._waiting[key])
         except FileNotFoundError as missing:
             raise Stopped(f"The working file {missing} is missing.") from None
-        data = b"".join([_index(self.lengths[key], blocks), *waited, *self._held.pop(key, [])])
-        if waited and not is_intact(data):
+        whole.writelines(self._held.pop(key, []))
+        data = whole.getvalue()
+        if self._waiting[key] and not is_intact(data):
             raise Damaged(f"A working file in {self._folder} is altered or cut short.")
         return data
 

@@ -7,17 +7,18 @@ import re
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import accumulate, pairwise, starmap
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from censussyn.errors import Damaged, InputError
+from censussyn.errors import Damaged, InputError, Stopped
 from censussyn.io import chunks, contained, metadata, paths, shards
 from censussyn.io.contained import COPY_AGAIN, FaultyFile
+from censussyn.io.downloads import Downloads
 from censussyn.io.metadata import COPY_DIMENSIONS
 from censussyn.io.paths import AnyPath
 from censussyn.spec.columns import NOT_APPLICABLE, WHOLE, Column
@@ -26,8 +27,9 @@ from censussyn.spec.days import UNITS
 if TYPE_CHECKING:
     from zarr.core.buffer import Buffer
 
-FORMAT_VERSION = 2
-"""That of a store with shards. One without them is still of format 1, which earlier versions open."""
+FORMAT_VERSION = 1
+SHARDED_FORMAT_VERSION = 2
+"""Only a store with shards has it, so that earlier versions open all others."""
 Copies = tuple[int, int, int]
 """The numbers of copies (m1, m2, m3), or the indices (l, i, j) of one copy."""
 Attributes = dict[str, Any]
@@ -40,6 +42,7 @@ _CHUNK_DIGESTS, _DIGEST_BYTES = "sha256", 32
 _SINCE_THE_LIST = ("checksums", "numbered_strata", "self_check")
 """Attributes of a release that no version wrote without a list of checksums."""
 _SPLIT_SHARD = "A task must write whole shards, since writes that split one lose values."
+_DOWNLOADS = Downloads()
 _PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
 
 
@@ -152,9 +155,9 @@ class Store:
         largest = max(math.prod(shape) * dtypes[name].itemsize for name, shape in chunk_shapes.items())
         shard_blocks = shards.blocks_per_shard(-(-records // block_size), per_block, largest) if may_shard else 1
         layout = {"variables": [variables[column.name] for column in columns], "block_size": block_size}
-        described = {"format_version": 1, "kind": kind, "records": records, "complete": 0}
+        described = {"format_version": FORMAT_VERSION, "kind": kind, "records": records, "complete": 0}
         if shard_blocks > 1:
-            described |= {"format_version": FORMAT_VERSION, "shard_blocks": shard_blocks}
+            described |= {"format_version": SHARDED_FORMAT_VERSION, "shard_blocks": shard_blocks}
         sizes = dict(zip(("m1", "m2", "m3"), copies, strict=True))
         attributes = {**described, **sizes, **layout, **(details or {})}
         import zarr  # a slow import, which queries don't need
@@ -184,7 +187,12 @@ class Store:
         # Chunks that an interrupted run wrote stay where they are.
         for key, text in texts.items():
             paths.write(path / key, text)
-        return cls._of(path, attributes, arrays)
+        store = cls._of(path, attributes, arrays)
+        if store.sharded:
+            # What killed tasks set aside would take the room that this attempt needs. One of them may still be writing.
+            with suppress(Stopped):
+                paths.remove(store._waiting)
+        return store
 
     @classmethod
     def open(cls, path: AnyPath, kind: str, *, against_list: bool = True) -> "Store":
@@ -194,7 +202,7 @@ class Store:
         heading = metadata.heading(attributes, path)
         if heading.kind != kind:
             raise InputError(f"{path} is not a {kind} store made by censussyn.")
-        if heading.format_version > FORMAT_VERSION:
+        if heading.format_version > SHARDED_FORMAT_VERSION:
             raise InputError(f"{path} has format {heading.format_version}. Upgrade censussyn to open it.")
         if not heading.complete:
             raise InputError(f"{path} is unfinished: the run that wrote it did not end.")
@@ -348,11 +356,11 @@ class Store:
 
     def _from_shard(self, key: str, block: int, chunk_limit: int) -> bytes:
         limit = shards.index_bytes(self.shard_blocks) + self.shard_blocks * chunk_limit
-        edges = _shard_edges(self.path, self._bounds, key, limit, self.shard_blocks, self._opening)
-        at = block % self.shard_blocks
+        shard = _Shard(self.path, self._bounds, key, limit, bool(self.digests), self._opening)
+        edges, at = _shard_edges(shard, self.shard_blocks), block % self.shard_blocks
         if at + 1 >= len(edges) or not 0 < edges[at + 1] - edges[at] <= chunk_limit:
             raise _bad_index(self.path, key)
-        return _read_file(self.path, self._bounds, key, limit, (edges[at], edges[at + 1]))
+        return shard.read(edges[at], edges[at + 1])
 
     def _chunk_digest(self, name: str, l: int, block: int) -> str:
         if not self.sharded:
@@ -495,12 +503,26 @@ def _listed_file(store: AnyPath, bounds: AnyPath, key: str, limit: int, digest: 
     return data
 
 
+class _Shard(NamedTuple):
+    store: AnyPath
+    bounds: AnyPath
+    key: str
+    limit: int
+    public: bool
+    """Whether it is a release's. No other may be kept on the disk of the machine that reads it."""
+    opening: uuid.UUID
+
+    def read(self, start: int, stop: int) -> bytes:
+        fetch = partial(_read_file, self.store, self.bounds, self.key, self.limit, (start, stop))
+        return _DOWNLOADS.read(self, start, stop, fetch) if self.public else paths.part_of(fetch(), start, stop)
+
+
 @lru_cache(4096)
-def _shard_edges(store: AnyPath, bounds: AnyPath, key: str, limit: int, blocks: int, opening: uuid.UUID) -> list[int]:
+def _shard_edges(shard: _Shard, blocks: int) -> list[int]:
     """Remembered, so that a chunk costs an object store one request and not two."""
-    edges = shards.edges(_read_file(store, bounds, key, limit, (0, shards.index_bytes(blocks))), blocks)
+    edges = shards.edges(shard.read(0, shards.index_bytes(blocks)), blocks)
     if edges is None:
-        raise _bad_index(store, key)
+        raise _bad_index(shard.store, shard.key)
     return edges
 
 

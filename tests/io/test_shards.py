@@ -38,6 +38,7 @@ def assert_same_values(sharded, plain):
         assert found.attrs["format_version"] == 2
         xr.testing.assert_equal(found, stored(plain, name))
     assert not list(sharded.rglob("*.partial"))
+    assert json.loads((sharded / "confidential/manifest.json").read_text())["format_version"] == 1
 
 
 def test_a_sharded_run_outlasts_a_failed_write_and_has_the_same_values(out, tmp_path, in_shards, monkeypatch):
@@ -71,16 +72,20 @@ def test_households_are_stored_and_assessed_alike_in_shards(tmp_path, request):
     assert cs.assess(tmp_path / "sharded", progress=False).findings["headlines"] == plain
 
 
-@pytest.mark.parametrize(
-    ("kind", "records", "changed"),
-    [("census", 330_000_000, 0), ("populations", 330_000_000, 100), ("release", 33_000_000, 100)],
-)
-def test_a_national_store_has_under_100_000_files(tmp_path, kind, records, changed):
-    columns = [Column(f"x{at}", "number") for at in range(100)]
-    depths = {column.name: 3 for column in columns[:changed]}
-    store = Store.create(tmp_path, columns, records, 32_768, kind=kind, depths=depths, copies=(5, 3, 3), may_shard=True)
-    assert len(store.files) < 100_000
-    assert store.shard_blocks * store.block_size * 8 * (9 if changed else 1) <= 2**27
+def test_the_stores_of_a_national_census_have_under_100_000_files_in_all(tmp_path):
+    """At the worst: 100 numbers that are all replaced, and a 10% sample."""
+    columns, files = [Column(f"x{at}", "number") for at in range(100)], 0
+    for kind, records in ("census", 330_000_000), ("populations", 330_000_000), ("release", 33_000_000):
+        layout = {"depths": {column.name: 3 for column in columns}, "copies": (5, 3, 3)} if kind != "census" else {}
+        store = Store.create(tmp_path / kind, columns, records, 32_768, kind=kind, may_shard=True, **layout)
+        files += len(store.files)
+        assert store.shard_blocks * store.block_size * 8 * (9 if layout else 1) <= 2**28
+    assert files < 100_000
+
+
+def test_a_very_wide_store_still_has_tasks_to_share_out():
+    assert shards.blocks_per_shard(320, 15_000, 8_192) == 10
+    assert shards.blocks_per_shard(32, 15_000, 8_192) == 1
 
 
 @pytest.mark.parametrize("blocks", [[0, 1], [1, 2, 3], [0, 2, 1, 3], [0, 1, 1, 2, 3], [0, 1, 2, 3, 4]])
@@ -102,6 +107,12 @@ def test_chunks_that_were_harmed_while_they_waited_are_not_stored(tmp_path, in_s
             write("x", block, np.random.default_rng(0).random(1_000))
         harm(next(tmp_path.glob("store.partial/*/*")))
     assert not (store.path / "x/c").exists()
+
+
+def test_another_attempt_frees_the_room_that_a_killed_task_took(tmp_path, in_shards):
+    paths.write(left := tmp_path / "store.partial/task/0.partial", b"chunks")
+    Store.create(tmp_path / "store", [Column("x", "number")], 60, 10, kind="census", may_shard=True)
+    assert not left.exists()
 
 
 def test_any_harm_to_a_shard_fails_verify_and_gives_no_wrong_value(tmp_path, release):

@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, people, release_of, spec_for, stored
 
 import censussyn as cs
-from censussyn.io.store import FORMAT_VERSION
+from censussyn.io.store import SHARDED_FORMAT_VERSION
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -48,7 +48,7 @@ def test_a_harmed_chunk_fails_a_query(out, tmp_path, harm):
 def test_a_later_format_is_refused(out, tmp_path):
     path = shutil.copytree(out / "release", tmp_path / "release") / "sample.zarr" / "zarr.json"
     described = json.loads(path.read_text())
-    described["attributes"]["format_version"] = FORMAT_VERSION + 1
+    described["attributes"]["format_version"] = SHARDED_FORMAT_VERSION + 1
     path.write_text(json.dumps(described))
     with pytest.raises(cs.InputError, match="Upgrade"):
         cs.open_release(tmp_path / "release")

@@ -233,6 +233,20 @@ def test_shards_on_a_web_server(web, tmp_path):
     same_release(f"{web}/out", tmp_path / "out")
 
 
+def test_a_server_that_ignores_ranges_sends_each_shard_once(web, tmp_path, monkeypatch):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path / "out")
+    asked, read, expected = [], paths.read, cs.open_release(tmp_path / "out").mean("income").compute()
+    monkeypatch.setattr(paths, "read", lambda place, *span: (asked.append(str(place)), read(place, *span))[1])
+    assert cs.open_release(f"{web}/out").mean("income").compute().equals(expected)
+    sent = [place for place in asked if "/income/c/" in place]
+    assert len(sent) == len(set(sent)) > 0
+
+    shard = tmp_path / "out/release/sample.zarr/income/c/0/0/0/0"
+    shard.write_bytes(shard.read_bytes()[:-1] + b"?")
+    with pytest.raises(cs.InputError, match="damaged"):
+        cs.open_release(f"{web}/out").mean("income").compute()
+
+
 @pytest.mark.slow
 def test_shards_are_written_to_s3_and_read_by_ranges(server, out, tmp_path, monkeypatch):
     monkeypatch.setattr(shards, "blocks_per_shard", lambda blocks, *_: min(blocks, 4))
