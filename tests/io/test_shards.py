@@ -11,9 +11,11 @@ from helpers import ROOT, command, people, release_of, spec_for, stored, types_o
 
 import censussyn as cs
 from censussyn.errors import Damaged, Stopped
+from censussyn.ingest.census import block_size_for
 from censussyn.io import chunks, paths, shards
-from censussyn.io.store import Store
+from censussyn.io.store import Store, kind_of
 from censussyn.spec.columns import Column
+from censussyn.spec.model import Spec
 
 STORES = "release/sample.zarr", "confidential/populations.zarr", "confidential/census.zarr"
 
@@ -37,6 +39,7 @@ def assert_same_values(sharded, plain):
         found = stored(sharded, name)
         assert found.attrs["format_version"] == 2
         xr.testing.assert_equal(found, stored(plain, name))
+        assert sorted(paths.files_in(path := sharded / name)) == sorted(Store.open(path, kind_of(path)).files)
     assert not list(sharded.rglob("*.partial"))
     assert json.loads((sharded / "confidential/manifest.json").read_text())["format_version"] == 1
 
@@ -72,15 +75,29 @@ def test_households_are_stored_and_assessed_alike_in_shards(tmp_path, request):
     assert cs.assess(tmp_path / "sharded", progress=False).findings["headlines"] == plain
 
 
-def test_the_stores_of_a_national_census_have_under_100_000_files_in_all(tmp_path):
-    """At the worst: 100 numbers that are all replaced, and a 10% sample."""
-    columns, files = [Column(f"x{at}", "number") for at in range(100)], 0
-    for kind, records in ("census", 330_000_000), ("populations", 330_000_000), ("release", 33_000_000):
-        layout = {"depths": {column.name: 3 for column in columns}, "copies": (5, 3, 3)} if kind != "census" else {}
-        store = Store.create(tmp_path / kind, columns, records, 32_768, kind=kind, may_shard=True, **layout)
-        files += len(store.files)
-        assert store.shard_blocks * store.block_size * 8 * (9 if layout else 1) <= 2**28
-    assert files < 100_000
+@pytest.mark.parametrize(
+    ("kind", "records", "replaced", "shard_blocks", "files"),
+    [
+        # Shards of each array and l, then the arrays' metadata and digests, then the store's own with l, i and j.
+        ("census", 330_000_000, 0, 51, 198 * 100 + 100 + 1),
+        ("populations", 330_000_000, 10, 71, 142 * (10 * 5 + 90) + 100 + 7),
+        ("populations", 330_000_000, 100, 113, 90 * 100 * 5 + 100 + 7),
+        ("release", 33_000_000, 100, 26, 39 * (100 * 5 + 2) + 2 * 102 + 7),
+    ],
+)
+@pytest.mark.usefixtures("usual_blocks")
+def test_a_national_store_has_under_100_000_files(tmp_path, kind, records, replaced, shard_blocks, files):
+    names = [f"x{at}" for at in range(100)]
+    spec = Spec.model_validate({"columns": dict.fromkeys(names, "number"), "sample": {"fraction": 0.1}})
+    columns = [Column(name, "number") for name in names + ["_stratum", "_weight"] * (kind == "release")]
+    layout = {"depths": dict.fromkeys(names[:replaced], 3), "copies": (5, 3, 3), "may_shard": True}
+    store = Store.create(tmp_path / kind, columns, records, block_size_for(spec), kind=kind, **layout)
+    assert store.shard_blocks == shard_blocks
+    assert len(set(store.files)) == files < 100_000
+
+
+def test_only_a_store_of_many_chunks_is_sharded():
+    assert [shards.blocks_per_shard(blocks, 100, 8_192) for blocks in (1, 200, 201, 400, 401)] == [1, 1, 2, 2, 3]
 
 
 def test_a_very_wide_store_still_has_tasks_to_share_out():

@@ -2,6 +2,7 @@
 
 import gzip
 import http.server
+import io
 import os
 import shutil
 import subprocess
@@ -65,11 +66,25 @@ def server(running):
 
 @pytest.fixture
 def web(tmp_path, monkeypatch):
-    """The address of Python's own web server on `tmp_path`. It ignores ranges, and fails under /broken."""
+    """The address of a web server on `tmp_path`. It honours ranges only under /ranged, and fails under /broken."""
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def send_head(self):
+            if self.path.startswith("/ranged") and "Range" in self.headers:
+                return self.send_range(tmp_path / self.path[1:])
             return self.send_error(503) if self.path.startswith("/broken") else super().send_head()
+
+        def send_range(self, file):
+            if not file.is_file():
+                return self.send_error(404)
+            first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
+            if not (part := file.read_bytes()[first : last + 1]):
+                return self.send_error(416)
+            self.send_response(206)
+            self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{file.stat().st_size}")
+            self.send_header("Content-Length", str(len(part)))
+            self.end_headers()
+            return io.BytesIO(part)
 
         def log_message(self, *_):
             pass
@@ -228,9 +243,15 @@ def test_a_release_that_may_not_be_listed(server, out):
         cs.open_release("s3://urls/absent")
 
 
-def test_shards_on_a_web_server(web, tmp_path):
-    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path / "out")
-    same_release(f"{web}/out", tmp_path / "out")
+@pytest.mark.parametrize("folder", ["whole", "ranged"])
+def test_shards_on_a_web_server(web, tmp_path, folder):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path / folder)
+    same_release(f"{web}/{folder}", tmp_path / folder)
+
+    shard = tmp_path / folder / "release/sample.zarr/income/c/0/0/0/0"
+    shard.write_bytes(shard.read_bytes()[: shards.index_bytes(3)])
+    with pytest.raises(cs.InputError, match="damaged"):
+        cs.open_release(f"{web}/{folder}").mean("income").compute()
 
 
 def test_a_server_that_ignores_ranges_sends_each_shard_once(web, tmp_path, monkeypatch):

@@ -63,6 +63,11 @@ def failing_write(notes, fail):
     return replacement
 
 
+def test_several_workers(undisturbed, tmp_path):
+    release_of(spec_for(tmp_path), tmp_path / "out", workers=3)
+    assert_undisturbed(tmp_path / "out", undisturbed)
+
+
 def test_killed_workers(undisturbed, tmp_path):
     class Dying(WorkerPlugin):
         def setup(self, worker):
