@@ -7,7 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from public_data import ROOT
@@ -42,6 +43,19 @@ class OutOfTime(BaseException):
     usage: dict[str, float] | None = None
     """What the command that it cut short had used."""
     resumable = False
+    lost: tuple[str, float] = ("", 0)
+    """The work that must begin again, and the seconds that it had taken."""
+
+
+@contextmanager
+def all_or_nothing(label: str) -> Iterator[None]:
+    start = time.monotonic()
+    try:
+        yield
+    except OutOfTime as stop:
+        if not stop.resumable:
+            stop.lost = label, time.monotonic() - start
+        raise
 
 
 class Figures:
@@ -102,7 +116,8 @@ def made_once(path: Path, write: Callable[[Path], object]) -> Path:
     """A file or folder that appears only when it is whole."""
     if not path.exists():
         shutil.rmtree(draft := path.with_name(f"{path.name}.new"), ignore_errors=True)
-        write(draft)
+        with all_or_nothing(path.name):
+            write(draft)
         draft.rename(path)
     return path
 

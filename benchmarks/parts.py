@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from measuring import CPU, PEAK, WALL, Figures, OutOfTime, measured_release
+from measuring import CPU, PEAK, WALL, Figures, OutOfTime, all_or_nothing, measured_release
 from public_data import ROOT
 
 T = TypeVar("T")
@@ -66,13 +66,8 @@ class Part:
         if not self.has(label):
             if self._share_used() > 0.5:
                 raise OutOfTime
-            whole_sitting = self._share_used() < 0.1
-            try:
+            with all_or_nothing(label):
                 self.save(label, work(*arguments))
-            except OutOfTime as stop:
-                if whole_sitting and not stop.resumable:
-                    sys.exit(f"{self.name}: {label!r} outlasts a sitting. Give more --minutes, or smaller sizes.")
-                raise
         return self.load(label)
 
     def release(
@@ -164,7 +159,10 @@ def run_parts(parts: Mapping[str, Callable[[Part], None]], description: str | No
         for name, part in chosen.items():
             print(f"\n== {part.name}", flush=True)
             parts[name](part)
-    except OutOfTime:
+    except OutOfTime as stop:
+        label, lost_seconds = stop.lost
+        if lost_seconds > 0.9 * seconds:
+            sys.exit(f"{part.name}: {label!r} outlasts a sitting. Give more --minutes, or smaller sizes.")
         print(f"Stopped in {part.name}. The same command, without --again, carries on.", file=sys.stderr)
         sys.exit(UNFINISHED)
     finally:
