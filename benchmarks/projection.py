@@ -43,7 +43,7 @@ from censussyn.studies import workload
 MEASURED, MEASURED_FRACTION, FRACTION = 10_000_000, 0.05, 0.01
 # The kinds of task, named for their functions, whose total work grows with the census or with the release.
 BY_RECORD = {"parse-partition", "store-span", "tally", "sample-span", "summarize-span", "write-span", "pick"}
-BY_RELEASED_RECORD = {"gather", "draft", "write", "check-batch"}
+BY_RELEASED_RECORD = {"gather", "draft", "write", "check-files"}
 WORKERS = (2, 16, 64, 256, 1024)
 _QUIET = Reporter(say=None, warn=lambda _: None)
 
