@@ -45,7 +45,13 @@ MEASURED, MEASURED_FRACTION, FRACTION = 10_000_000, 0.05, 0.01
 BY_RECORD = {"parse-partition", "store-span", "tally", "sample-span", "summarize-span", "write-span", "pick"}
 BY_RELEASED_RECORD = {"gather", "draft", "write", "check-files"}
 WORKERS = (2, 16, 64, 256, 1024)
-_QUIET = Reporter(say=None, warn=lambda _: None)
+
+
+def _ignore(_: str) -> None:
+    """No lambda, since a `Timing` is saved with its reporter."""
+
+
+_QUIET = Reporter(say=None, warn=_ignore)
 
 
 def kind(key: Any) -> str:
@@ -196,7 +202,7 @@ def project(folder: Path, records: int, measured: Timing, times: int) -> dict[st
             share = growth / count if grows else 1 / max(1, measured.tasks[label, name])
             costs.setdefault(label, {})[name] = measured.seconds[label, name] * share
 
-    label = f"{times * records // 10**6:,}M"
+    label = f"{times * records / 10**6:,g}M"
     sizes = [len(graph) for graph, _ in recording.graphs.values()]
     largest = max(len(cloudpickle.dumps(graph)) for graph, _ in recording.graphs.values()) / 1e6
     rows[f"{label}, graphs"] = {
