@@ -6,6 +6,7 @@ import signal
 from contextlib import suppress
 from fnmatch import fnmatch
 
+import dask
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from helpers import release_of, spec_for
@@ -75,7 +76,9 @@ def test_killed_workers(undisturbed, tmp_path):
             paths.write = failing_write(tmp_path, lambda _: os.kill(os.getpid(), signal.SIGKILL))
 
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
+    # A local cluster retires a worker that is absent 15 seconds after a death, even because of a later one.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
         client.register_plugin(Dying())
         release_of(spec_for(tmp_path), tmp_path / "out")
     assert len(list(tmp_path.glob("failed-*"))) == len(MOMENTS)
