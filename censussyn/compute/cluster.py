@@ -18,6 +18,8 @@ from distributed.diagnostics.progressbar import TextProgressBar
 from censussyn.compute.graphs import Graph
 from censussyn.errors import InputError, Stopped
 
+WAIT_FOR_RESTARTS = {"distributed.deploy.lost-worker-timeout": "1h"}
+"""Otherwise a local cluster retires for good a worker that is absent 15 seconds after a death."""
 CONNECT_SECONDS = 15
 NO_WORKER_SECONDS = 1_800.0
 _HALT_SECONDS = 120
@@ -31,7 +33,7 @@ def client_for(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     with ExitStack() as stack:
         address: str | LocalCluster | None = scheduler
         if workers:
-            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
+            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY | WAIT_FOR_RESTARTS))
             address = stack.enter_context(_local_cluster(workers))
         try:
             if scheduler:

@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from helpers import release_of, spec_for
 
 import censussyn as cs
+from censussyn.compute.cluster import WAIT_FOR_RESTARTS
 from censussyn.errors import Stopped
 from censussyn.io import paths, shards
 
@@ -76,8 +77,7 @@ def test_killed_workers(undisturbed, tmp_path):
             paths.write = failing_write(tmp_path, lambda _: os.kill(os.getpid(), signal.SIGKILL))
 
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    # A local cluster retires a worker that is absent 15 seconds after a death, even because of a later one.
-    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    patient = dask.config.set(WAIT_FOR_RESTARTS)
     with patient, LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
         client.register_plugin(Dying())
         release_of(spec_for(tmp_path), tmp_path / "out")
