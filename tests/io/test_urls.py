@@ -2,6 +2,7 @@
 
 import gzip
 import http.server
+import io
 import os
 import shutil
 import subprocess
@@ -15,13 +16,13 @@ import pyreadstat
 import pytest
 import xarray as xr
 from clusters import S3Server
-from helpers import people, release_of, spec_for
+from helpers import ROOT, people, release_of, spec_for
 from upath import UPath
 
 import censussyn as cs
 from censussyn.compute import locking
 from censussyn.errors import Stopped
-from censussyn.io import paths
+from censussyn.io import paths, shards
 from censussyn.io.readers import delimited, files, fixed_width, parquet, remote, statistical
 from censussyn.io.readers.formats import open_sources
 from censussyn.spec.load import validate
@@ -65,11 +66,25 @@ def server(running):
 
 @pytest.fixture
 def web(tmp_path, monkeypatch):
-    """The address of Python's own web server on `tmp_path`. It ignores ranges, and fails under /broken."""
+    """The address of a web server on `tmp_path`. It honours ranges only under /ranged, and fails under /broken."""
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def send_head(self):
+            if self.path.startswith("/ranged") and "Range" in self.headers:
+                return self.send_range(tmp_path / self.path[1:])
             return self.send_error(503) if self.path.startswith("/broken") else super().send_head()
+
+        def send_range(self, file):
+            if not file.is_file():
+                return self.send_error(404)
+            first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
+            if not (part := file.read_bytes()[first : last + 1]):
+                return self.send_error(416)
+            self.send_response(206)
+            self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{file.stat().st_size}")
+            self.send_header("Content-Length", str(len(part)))
+            self.end_headers()
+            return io.BytesIO(part)
 
         def log_message(self, *_):
             pass
@@ -226,6 +241,46 @@ def test_a_release_that_may_not_be_listed(server, out):
     same_release("s3://urls/public", out)
     with pytest.raises(Stopped, match=r"Either there is no sample\.zarr"):
         cs.open_release("s3://urls/absent")
+
+
+@pytest.mark.parametrize("folder", ["whole", "ranged"])
+def test_shards_on_a_web_server(web, tmp_path, folder):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path / folder)
+    same_release(f"{web}/{folder}", tmp_path / folder)
+
+    shard = tmp_path / folder / "release/sample.zarr/income/c/0/0/0/0"
+    shard.write_bytes(shard.read_bytes()[: shards.index_bytes(3)])
+    with pytest.raises(cs.InputError, match="damaged"):
+        cs.open_release(f"{web}/{folder}").mean("income").compute()
+
+
+def test_a_server_that_ignores_ranges_sends_each_shard_once(web, tmp_path, monkeypatch):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path / "out")
+    asked, read, expected = [], paths.read, cs.open_release(tmp_path / "out").mean("income").compute()
+    monkeypatch.setattr(paths, "read", lambda place, *span: (asked.append(str(place)), read(place, *span))[1])
+    assert cs.open_release(f"{web}/out").mean("income").compute().equals(expected)
+    sent = [place for place in asked if "/income/c/" in place]
+    assert len(sent) == len(set(sent)) > 0
+
+    shard = tmp_path / "out/release/sample.zarr/income/c/0/0/0/0"
+    shard.write_bytes(shard.read_bytes()[:-1] + b"?")
+    with pytest.raises(cs.InputError, match="damaged"):
+        cs.open_release(f"{web}/out").mean("income").compute()
+
+
+@pytest.mark.slow
+def test_shards_are_written_to_s3_and_read_by_ranges(server, out, tmp_path, monkeypatch):
+    monkeypatch.setattr(shards, "blocks_per_shard", lambda blocks, *_: min(blocks, 4))
+    monkeypatch.setattr(shards, "HELD_BYTES", 10_000)
+    release = release_of(spec_for(tmp_path), "s3://urls/sharded")
+    assert release.verify() == release_of(spec_for(tmp_path), tmp_path / "out").verify()
+    assert any(path.endswith(".partial") for _, path in server.requests)
+    assert not [key for key in server.files.find("urls/sharded") if ".partial" in key]
+    populations, key = cs.open_populations("s3://urls/sharded"), "urls/sharded/confidential/populations.zarr/age/c/0"
+    xr.testing.assert_equal(populations.dataset.load(), cs.open_populations(out).dataset.load())
+    server.files.pipe(key, server.files.cat(key)[: shards.index_bytes(4)])
+    with pytest.raises(cs.InputError, match="damaged"):
+        populations.mean("age").compute()
 
 
 def test_a_path_keeps_its_options(server):
