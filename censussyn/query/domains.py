@@ -46,8 +46,12 @@ def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
     """Each key that occurs, with its positions. Keys that are in order get slices, which copy nothing."""
     if not len(keys):
         return
-    order = None if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
-    keys = keys if order is None else keys[order]
+    order = None
+    if (keys[1:] < keys[:-1]).any():
+        # NumPy sorts keys of up to 16 bits by radix, which is several times as fast.
+        offsets = keys - keys.min()
+        order = np.argsort(offsets.astype(np.min_scalar_type(offsets.max())), kind="stable")
+        keys = keys[order]
     edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
     for start, stop in pairwise(edges):
         yield int(keys[start]), slice(start, stop) if order is None else order[start:stop]

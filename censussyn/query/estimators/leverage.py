@@ -6,21 +6,17 @@ A coefficient is, to first order, a weighted sum of the responses, `sum(a y)`. I
 
 import numpy as np
 
-from censussyn.query.domains import Domains
-from censussyn.query.formula.basis import Basis
-from censussyn.query.source import Block
+from censussyn.query.domains import Slab
 
 
-def leverage_sums(block: Block, domains: Domains, basis: Basis, bread: np.ndarray) -> np.ndarray:
+def leverage_sums(slab: Slab, regressors: np.ndarray, unshift: np.ndarray, bread: np.ndarray) -> np.ndarray:
     """`sum(a^2)` and `sum(a^4)`, each domains by coefficients. `bread` is each domain's inverse information matrix."""
-    width = len(basis.names)
-    sums = np.zeros((2, domains.count, width))
-    for slab in domains.slabs(block, width):
-        regressors = basis.matrix(slab) * slab("_weight")[:, None]
-        for domain, rows in slab.by_domain():
-            influence = basis.unshift @ bread[domain] @ regressors[rows].T
-            squares = np.square(influence, out=influence)
-            sums[:, domain] += squares.sum(axis=1), np.vecdot(squares, squares)
+    sums = np.zeros((2, *bread.shape[:2]))
+    for domain, rows in slab.by_domain():
+        influence = unshift @ bread[domain] @ regressors[rows].T
+        influence *= slab("_weight")[rows]
+        squares = np.square(influence, out=influence)
+        sums[:, domain] = squares.sum(axis=1), np.vecdot(squares, squares)
     return sums
 
 

@@ -35,23 +35,34 @@ class _Distribution:
     cumulative: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, weights: np.ndarray, points: int) -> "_Distribution":
-        """Exact up to `points` distinct values. Beyond that, shares are kept to within 1/points."""
-        values, which = np.unique(values, return_inverse=True)
-        cumulative = np.bincount(which, weights).cumsum()
+    def of(cls, values: np.ndarray, weights: np.ndarray, points: int, *, in_runs: bool = False) -> "_Distribution":
+        """Exact up to `points` distinct values. Beyond that, shares are kept to within 1/points.
+
+        `in_runs` says that the values are a few sorted runs, which a stable sort only has to merge.
+        """
+        order = np.argsort(values, kind="stable" if in_runs else None)
+        values, weights = values[order], weights[order]
+        if not (first := _first_of_equals(values)).all():
+            values, weights = values[first], np.add.reduceat(weights, np.flatnonzero(first))
+        cumulative = weights.cumsum()
         if len(values) > points:
-            kept = np.unique(np.searchsorted(cumulative, np.linspace(0, cumulative[-1], points)))
+            kept = np.searchsorted(cumulative, np.linspace(0, cumulative[-1], points))
+            kept = kept[_first_of_equals(kept)]
             values, cumulative = values[kept], cumulative[kept]
         return cls(values, cumulative)
 
     @classmethod
     def mixture(cls, parts: list["_Distribution"], points: int) -> "_Distribution":
         weights = [np.diff(part.cumulative, prepend=0) for part in parts]
-        return cls.of(np.concatenate([part.values for part in parts]), np.concatenate(weights), points)
+        return cls.of(np.concatenate([part.values for part in parts]), np.concatenate(weights), points, in_runs=True)
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
         at = np.searchsorted(self.cumulative, (shares - TIE) * self.cumulative[-1])
         return np.where(np.isnan(shares), np.nan, self.values[np.minimum(at, len(self.values) - 1)])
+
+
+def _first_of_equals(ordered: np.ndarray) -> np.ndarray:
+    return np.append(True, ordered[1:] != ordered[:-1])
 
 
 Distributions = dict[int, _Distribution]

@@ -6,6 +6,7 @@ Binder's (1983) sandwich: the design covariance of the scores' total between two
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from operator import add
 
 import numpy as np
@@ -22,7 +23,7 @@ from censussyn.query.formula.basis import Basis, fix_basis
 from censussyn.query.formula.parsing import Formula
 from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
-from censussyn.query.variance.moments import Moments, moments
+from censussyn.query.variance.moments import Moments, slab_moments
 
 SEPARATED = "not estimable: the fit runs off to infinity in at least one copy, as with separation"
 OTHERS_SEPARATED = "another term is separated, so the records that it predicts perfectly add nothing here"
@@ -58,8 +59,6 @@ class Fit:
     def width(self) -> int:
         return len(self.basis.names)
 
-    values_per_record = width
-
 
 def fit(blocks: list[Delayed], domains: Domains, basis: Delayed, family: str) -> Delayed:
     """The graph of the final `Fit`. It has every iteration that could be needed; those after convergence are idle."""
@@ -78,15 +77,34 @@ def regression(source: Source, domains: Domains, formula: Formula, family: str, 
 
 
 def linearize(source: Source, blocks: list[Delayed], domains: Domains, fitted: Delayed, pooled: bool) -> Delayed:
-    """The graph of a fitted model's `Linearized`, from one pass for the scores and one for the leverages."""
-    sums = moments(blocks, domains, source.design, _score, call(at_evaluation_point, fitted, domains, pooled))
-    leverages = tree_reduce(add, map_tasks(_leverage_sums, [(block,) for block in blocks], domains, fitted))
-    return call(_linearize, sums, leverages, domains, source.design, fitted, pooled)
+    """The graph of a fitted model's `Linearized`, from one pass for the scores and the leverages."""
+    point = call(at_evaluation_point, fitted, domains, pooled)
+    sums = tree_reduce(add, map_tasks(_scan, [(block,) for block in blocks], domains, source.design, point))
+    return call(_linearize, sums, domains, source.design, fitted, pooled)
 
 
-def _leverage_sums(block: Block, domains: Domains, state: Fit) -> np.ndarray:
+@dataclass(frozen=True, repr=False)
+class _FitSums:
+    """The scores' moments and the `leverage_sums` of some records."""
+
+    moments: Moments
+    leverages: np.ndarray
+
+    def __add__(self, other: "_FitSums") -> "_FitSums":
+        return _FitSums(self.moments + other.moments, self.leverages + other.leverages)
+
+
+def _scan(block: Block, domains: Domains, design: Design, state: Fit) -> _FitSums:
+    return reduce(add, (_slab_sums(slab, domains, design, state) for slab in domains.slabs(block, state.width)))
+
+
+def _slab_sums(slab: Slab, domains: Domains, design: Design, state: Fit) -> _FitSums:
     assert state.first_bread is not None
-    return leverage_sums(block, domains, state.basis, state.first_bread)
+    regressors = state.basis.matrix(slab)
+    leverages = leverage_sums(slab, regressors, state.basis.unshift, state.first_bread)
+    mean = FAMILIES[state.family].mean(predictors(slab, regressors, state.coefficients))
+    regressors *= (state.basis.formula.response.numbers(slab) - mean)[:, None]
+    return _FitSums(slab_moments(slab, domains, design, state.width, None, regressors), leverages)
 
 
 def _start(basis: Basis, domains: Domains, family: str) -> Fit:
@@ -172,12 +190,6 @@ def predictors(slab: Slab, regressors: np.ndarray, coefficients: np.ndarray) -> 
     return found
 
 
-def _score(slab: Slab, state: Fit) -> tuple[None, np.ndarray]:
-    regressors = state.basis.matrix(slab)
-    mean = FAMILIES[state.family].mean(predictors(slab, regressors, state.coefficients))
-    return None, regressors * (state.basis.formula.response.numbers(slab) - mean)[:, None]
-
-
 def _estimable(state: Fit) -> np.ndarray:
     """Whether the data determine each coefficient: it must lie in the row space of the regressors."""
     assert state.first_information is not None and state.root is not None
@@ -186,9 +198,8 @@ def _estimable(state: Fit) -> np.ndarray:
     return np.linalg.norm(residual, axis=2) < 1e-4 * np.linalg.norm(contrasts / scales, axis=2)
 
 
-def _linearize(
-    sums: Moments, leverages: np.ndarray, domains: Domains, design: Design, state: Fit, pooled: bool
-) -> Linearized:
+def _linearize(found: _FitSums, domains: Domains, design: Design, state: Fit, pooled: bool) -> Linearized:
+    sums, leverages = found.moments, found.leverages
     occupied, width, unshift = occupied_groups(domains, sums), state.width, state.basis.unshift
 
     def by_row(values: np.ndarray) -> np.ndarray:

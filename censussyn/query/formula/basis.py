@@ -4,6 +4,7 @@ A coefficient can be pooled only if it means the same in every copy. Factors get
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -92,14 +93,29 @@ def _is_factor(variable: Variable) -> bool:
 
 
 def fix_basis(blocks: list[Delayed], domains: Domains, formula: Formula) -> Delayed:
-    """The graph of the formula's `Basis`, from one pass over the records of all copies."""
+    """The graph of the formula's `Basis`, from one pass over the records."""
     summaries = tree_reduce(_merge, map_tasks(_summarize, [(block,) for block in blocks], domains, formula))
     return call(make_basis, summaries, domains, formula)
 
 
 def _summarize(block: Block, domains: Domains, formula: Formula) -> dict[str, _VariableSummary]:
+    """The first copy will do if it has every level and nothing is centred, since a shift need only be rough."""
+    if domains.copies > 1 and not any(variable.centred for variable in formula.variables.values()):
+        first = _summarize_slabs(domains.slabs(block, only_first=True), formula)
+        if all(_is_complete(first[text], variable) for text, variable in formula.variables.items()):
+            return first
+    return _summarize_slabs(domains.slabs(block), formula)
+
+
+def _is_complete(summary: _VariableSummary, variable: Variable) -> bool:
+    if isinstance(variable.source, Factor):
+        return len(summary.levels) == len(variable.source.levels)
+    return summary.weight > 0
+
+
+def _summarize_slabs(slabs: Iterable[Slab], formula: Formula) -> dict[str, _VariableSummary]:
     summaries = dict.fromkeys(formula.variables, _VariableSummary())
-    for slab in filter(len, domains.slabs(block)):
+    for slab in filter(len, slabs):
         weights = slab("_weight")
         for text, variable in formula.variables.items():
             if isinstance(variable.source, Factor):

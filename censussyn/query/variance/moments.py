@@ -75,15 +75,16 @@ def moments(
 
 def _scan(block: Block, domains: Domains, design: Design, scorer: Scorer[P], parameters: P) -> Moments:
     parts = (
-        _slab_moments(slab, domains, design, parameters.width, *scorer(slab, parameters))
+        slab_moments(slab, domains, design, parameters.width, *scorer(slab, parameters))
         for slab in domains.slabs(block, parameters.values_per_record)
     )
     return sum(parts, next(parts))
 
 
-def _slab_moments(
+def slab_moments(
     slab: Slab, domains: Domains, design: Design, width: int, slots: np.ndarray | None, values: np.ndarray
 ) -> Moments:
+    """The moments of one slab, from the `slots` and `values` that a `Scorer` gives."""
     values = values * slab("_weight")[:, None]
     if slots is None and width > _MAX_SPARSE_WIDTH and "_cluster" not in slab.columns:
         return _dense_moments(slab, domains, design, values)
