@@ -12,11 +12,12 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.estimators.ratio_parameters import Ratio
+from censussyn.query.estimators.skewness import SKEWED, Skew, find_skew, too_skewed
 from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.design_effects import with_design_effects
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
 from censussyn.query.variance.moments import Moments, moments
-from censussyn.spec.expressions import Expression
+from censussyn.spec.expressions import Expression, is_condition
 
 ZERO_DENOMINATOR = "the denominator is zero in some copies"
 COMPILED_FROM = 2_000_000
@@ -46,7 +47,8 @@ def ratio(
         sums = tree_reduce(
             add, map_tasks(scan_ratio, [(block,) for block in blocks], domains, source.design, parameters)
         )
-    result = call(_linearize, sums, domains, source.design, parameters, term, pooled, total)
+    skew = None if is_condition(numerator.tree) else find_skew(blocks, source.records, domains, numerator, denominator)
+    result = call(_linearize, sums, domains, source.design, parameters, skew, term, pooled, total)
     if not deff:
         return result
     products = tree_reduce(add, map_tasks(_weighted_products, [(block,) for block in blocks], domains, parameters))
@@ -76,8 +78,9 @@ def _score(slab: Slab, parameters: Ratio) -> tuple[None, np.ndarray]:
 
 
 def _linearize(
-    sums: Moments, domains: Domains, design: Design, parameters: Ratio, term: str, pooled: bool, total: bool
-) -> Linearized:
+    sums: Moments, domains: Domains, design: Design, parameters: Ratio, skew: Skew | None,
+    term: str, pooled: bool, total: bool,
+) -> Linearized:  # fmt: skip
     groups = occupied_groups(domains, sums)
     totals = sums.totals.sum(axis=0).reshape(domains.copies, domains.groups, 2)[:, groups]
     residual, x, reference = totals[..., 0], totals[..., 1], parameters.reference[groups]
@@ -93,9 +96,13 @@ def _linearize(
             notes[ZERO_DENOMINATOR] = np.isnan(x.sum(axis=0))
     jacobian = row_jacobian(domains, groups, 2, np.arange(2), derivatives)
     terms = np.full(len(groups), term, dtype=object)
-    return Linearized(
+    result = Linearized(
         domains, design, sums, estimates, jacobian, groups, terms, notes, records_needed=1 if total else 2
     )
+    if skew:
+        # Added in place, since a copy of the result would compute its variances again.
+        result.notes[SKEWED] = too_skewed(result, skew, reference * x.mean(axis=0) if total else reference)
+    return result
 
 
 def _weighted_products(block: Block, domains: Domains, parameters: Ratio) -> np.ndarray:

@@ -1,0 +1,88 @@
+"""The note on a mean, total or ratio whose values are too skewed for a t interval in a domain of its size.
+
+The rule has the form of Cochran's (1977): a domain needs a number of records in proportion to the squared skewness.
+The samples that miss are those that lack the large values, so a domain's own skewness is lowest just when it matters.
+It is therefore taken from records of all groups, inside and outside `where`.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from censussyn.compute.graphs import call, map_tasks
+from censussyn.query.domains import Domains
+from censussyn.query.source import Block
+from censussyn.query.variance.linearized import Linearized
+from censussyn.spec.expressions import Expression
+
+SKEWED = "the values are too skewed for a domain of this size, so the interval may be too narrow"
+
+_RECORDS_PER_SQUARED_SKEWNESS = 6
+"""With fewer, a 95% interval covers under about 92%. Cochran's 25 is for 94%."""
+_JUDGED_RECORDS = 1 << 16
+_JUDGED_BLOCKS = 4
+_OWN_CENTRE_FROM = 10
+"""Centring a smaller group on its own mean would hide its skewness."""
+_ROUNDING = 1e-9
+
+
+class Skew(NamedTuple):
+    """The shape of a query's values over all its groups."""
+
+    squared: float
+    """The squared skewness of the weighted deviations from the groups' estimates."""
+    amount: bool
+    """Whether some values are positive, and none is negative."""
+
+
+def find_skew(
+    blocks: list[Delayed], records: int, domains: Domains, numerator: Expression, denominator: Expression | None
+) -> Delayed:
+    """The graph of the `Skew`, from evenly spaced records of the first copy, in a few evenly spaced blocks."""
+    chosen = blocks[:: math.ceil(len(blocks) / _JUDGED_BLOCKS)]
+    step = max(1, math.ceil(records * len(chosen) / len(blocks) / _JUDGED_RECORDS))
+    # A condition on the values alone, such as a cap, changes their shape. Any other may pick out a small domain.
+    own = {*numerator.names, *(denominator.names if denominator else [])}
+    if domains.where and not own.issuperset(domains.where.names):
+        domains = replace(domains, where=None)
+    parts = map_tasks(_thinned, [(block,) for block in chosen], [*domains.names, *domains.design_columns], step)
+    return call(_skew, domains, numerator, denominator, *parts)
+
+
+def _thinned(block: Block, names: list[str], step: int) -> dict[str, np.ndarray]:
+    return {name: block.read(name, (0, 0, 0))[0, 0, 0, ::step] for name in names}
+
+
+def _skew(
+    domains: Domains, numerator: Expression, denominator: Expression | None, *parts: dict[str, np.ndarray]
+) -> Skew:
+    block = Block({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    slab = next(domains.slabs(block, only_first=True))
+    group, weights = slab.domain, slab("_weight")
+    y, x = numerator.numbers(slab) * weights, denominator.numbers(slab) * weights if denominator else weights
+    count, size, above, below = (np.bincount(group, values, domains.groups) for values in (None, weights, y, x))
+    with np.errstate(all="ignore"):
+        centres = np.where((count >= _OWN_CENTRE_FROM) & (below != 0), above / below, above.sum() / below.sum())
+        # Only the weights' differences within a group add to its skewness.
+        deviations = (y - centres[group] * x) * (count / size)[group]
+        squares = deviations * deviations
+        squared = len(slab) * (squares * deviations).sum() ** 2 / squares.sum() ** 3
+    return Skew(float(np.nan_to_num(squared)), bool(y.any() and y.min() >= 0))
+
+
+def too_skewed(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndarray:
+    """The rows that get the note. `reference` is the value that each row's sums were centred on."""
+    variance, estimate = result.components().u, result.estimates.mean(axis=0)
+    records, units = result.per_row(result.moments.records).mean(axis=0), result.units.mean(axis=0)
+    skewed = (records < _RECORDS_PER_SQUARED_SKEWNESS * skew.squared) & (variance > 0)
+    if skew.amount:
+        # An amount can be rarer in one domain than in the rest. With a coefficient of variation c, its skewness there
+        # is at least c - 1/c, and a domain of zeros is the extreme of that.
+        with np.errstate(all="ignore"):
+            c = np.sqrt(units * variance) / estimate
+            skewed |= (c > 1) & (units < _RECORDS_PER_SQUARED_SKEWNESS * (c - 1 / c) ** 2)
+        skewed |= np.abs(estimate) <= _ROUNDING * np.abs(reference)
+    return skewed & np.isfinite(estimate) & ~result.lacks_variance & (result.unsampled > 0)
