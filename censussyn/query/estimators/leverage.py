@@ -9,17 +9,17 @@ import numpy as np
 from censussyn.query.domains import Slab
 
 
-def leverage_sums(slab: Slab, regressors: np.ndarray, unshift: np.ndarray, bread: np.ndarray) -> np.ndarray:
-    """`sum(a^2)` and `sum(a^4)`, each domains by coefficients. `bread` is each domain's inverse information matrix."""
-    sums = np.zeros((2, *bread.shape[:2]))
+def add_leverages(sums: np.ndarray, slab: Slab, weighted: np.ndarray, unshift: np.ndarray, bread: np.ndarray) -> None:
+    """Add a slab's `sum(a^2)` and `sum(a^4)` to `sums`, in which each is domains by coefficients.
+
+    `weighted` is the slab's model matrix times its weights, and `bread` is each domain's inverse information matrix.
+    """
     for domain, rows in slab.by_domain():
-        influence = unshift @ bread[domain] @ regressors[rows].T
-        influence *= slab("_weight")[rows]
+        influence = unshift @ bread[domain] @ weighted[rows].T
         squares = np.square(influence, out=influence)
-        sums[:, domain] = squares.sum(axis=1), np.vecdot(squares, squares)
-    return sums
+        sums[:, domain] += squares.sum(axis=1), np.vecdot(squares, squares)
 
 
 def effective_records(sums: np.ndarray) -> np.ndarray:
-    """From `leverage_sums`, added over the blocks. Infinite for a coefficient that no record bears on."""
+    """From the sums of `add_leverages` over all blocks. Infinite for a coefficient that no record bears on."""
     return np.divide(sums[0] ** 2, sums[1], out=np.full(sums.shape[1:], np.inf), where=sums[1] > 0)

@@ -5,8 +5,8 @@ Binder's (1983) sandwich: the design covariance of the scores' total between two
 "bread".
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 from operator import add
 
 import numpy as np
@@ -15,15 +15,16 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.errors import InputError
 from censussyn.inference.estimability import COLLINEAR
+from censussyn.query.blas import one_blas_thread
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.estimators.families import FAMILIES
-from censussyn.query.estimators.leverage import effective_records, leverage_sums
+from censussyn.query.estimators.leverage import add_leverages, effective_records
 from censussyn.query.factors import Factor
 from censussyn.query.formula.basis import Basis, fix_basis
 from censussyn.query.formula.parsing import Formula
 from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
-from censussyn.query.variance.moments import Moments, slab_moments
+from censussyn.query.variance.moments import Moments, Scored, block_moments
 
 SEPARATED = "not estimable: the fit runs off to infinity in at least one copy, as with separation"
 OTHERS_SEPARATED = "another term is separated, so the records that it predicts perfectly add nothing here"
@@ -85,7 +86,7 @@ def linearize(source: Source, blocks: list[Delayed], domains: Domains, fitted: D
 
 @dataclass(frozen=True, repr=False)
 class _FitSums:
-    """The scores' moments and the `leverage_sums` of some records."""
+    """The scores' moments and the leverages' sums of some records."""
 
     moments: Moments
     leverages: np.ndarray
@@ -94,17 +95,21 @@ class _FitSums:
         return _FitSums(self.moments + other.moments, self.leverages + other.leverages)
 
 
+@one_blas_thread()
 def _scan(block: Block, domains: Domains, design: Design, state: Fit) -> _FitSums:
-    return reduce(add, (_slab_sums(slab, domains, design, state) for slab in domains.slabs(block, state.width)))
+    leverages = np.zeros((2, domains.count, state.width))
 
+    def scored() -> Iterator[Scored]:
+        assert state.first_bread is not None
+        for slab in domains.slabs(block, state.width):
+            values = state.basis.matrix(slab)
+            mean = FAMILIES[state.family].mean(predictors(slab, values, state.coefficients))
+            values *= slab("_weight")[:, None]
+            add_leverages(leverages, slab, values, state.basis.unshift, state.first_bread)
+            values *= (state.basis.formula.response.numbers(slab) - mean)[:, None]
+            yield Scored(slab, None, values)
 
-def _slab_sums(slab: Slab, domains: Domains, design: Design, state: Fit) -> _FitSums:
-    assert state.first_bread is not None
-    regressors = state.basis.matrix(slab)
-    leverages = leverage_sums(slab, regressors, state.basis.unshift, state.first_bread)
-    mean = FAMILIES[state.family].mean(predictors(slab, regressors, state.coefficients))
-    regressors *= (state.basis.formula.response.numbers(slab) - mean)[:, None]
-    return _FitSums(slab_moments(slab, domains, design, state.width, None, regressors), leverages)
+    return _FitSums(block_moments(scored(), domains, design, state.width), leverages)
 
 
 def _start(basis: Basis, domains: Domains, family: str) -> Fit:
@@ -112,6 +117,7 @@ def _start(basis: Basis, domains: Domains, family: str) -> Fit:
     return Fit(basis, family, zeros, np.ones(domains.count, dtype=bool), zeros)
 
 
+@one_blas_thread()
 def _accumulate(block: Block, domains: Domains, state: Fit) -> np.ndarray | float:
     """For each domain, the information matrix with the gradient as one more column."""
     if not state.active.any():

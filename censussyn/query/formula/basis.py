@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.errors import InputError
+from censussyn.query.blas import one_blas_thread
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.factors import Factor
 from censussyn.query.formula.parsing import Formula, Variable
@@ -93,26 +94,31 @@ def _is_factor(variable: Variable) -> bool:
 
 
 def fix_basis(blocks: list[Delayed], domains: Domains, formula: Formula) -> Delayed:
-    """The graph of the formula's `Basis`, from one pass over the records."""
-    summaries = tree_reduce(_merge, map_tasks(_summarize, [(block,) for block in blocks], domains, formula))
+    """The graph of the formula's `Basis`, from at most one pass over the records of all copies."""
+    pilot = call(_summarize_pilot, blocks[0], domains, formula)
+    summaries = tree_reduce(_merge, map_tasks(_summarize, [(block,) for block in blocks], domains, formula, pilot))
     return call(make_basis, summaries, domains, formula)
 
 
-def _summarize(block: Block, domains: Domains, formula: Formula) -> dict[str, _VariableSummary]:
-    """The first copy will do if it has every level and nothing is centred, since a shift need only be rough."""
-    if domains.copies > 1 and not any(variable.centred for variable in formula.variables.values()):
-        first = _summarize_slabs(domains.slabs(block, only_first=True), formula)
-        if all(_is_complete(first[text], variable) for text, variable in formula.variables.items()):
-            return first
-    return _summarize_slabs(domains.slabs(block), formula)
+def _summarize_pilot(block: Block, domains: Domains, formula: Formula) -> dict[str, _VariableSummary] | None:
+    """One copy of one block can stand for all if it has every level and nothing is centred: a shift may be rough."""
+    found = _summarize_slabs(domains.slabs(block, only_first=True), formula)
+    return found if all(_is_enough(found[text], variable) for text, variable in formula.variables.items()) else None
 
 
-def _is_complete(summary: _VariableSummary, variable: Variable) -> bool:
+def _summarize(
+    block: Block, domains: Domains, formula: Formula, pilot: dict[str, _VariableSummary] | None
+) -> dict[str, _VariableSummary]:
+    return pilot or _summarize_slabs(domains.slabs(block), formula)
+
+
+def _is_enough(summary: _VariableSummary, variable: Variable) -> bool:
     if isinstance(variable.source, Factor):
         return len(summary.levels) == len(variable.source.levels)
-    return summary.weight > 0
+    return summary.weight > 0 and not variable.centred
 
 
+@one_blas_thread()
 def _summarize_slabs(slabs: Iterable[Slab], formula: Formula) -> dict[str, _VariableSummary]:
     summaries = dict.fromkeys(formula.variables, _VariableSummary())
     for slab in filter(len, slabs):

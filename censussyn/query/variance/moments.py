@@ -9,9 +9,10 @@ sums of `z z'`. A *domain* is one group in one copy, and a *slot* is one entry o
 such as the numerator and denominator of a ratio, and a record adds only to slots of its own domain.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import reduce
+from itertools import chain, pairwise
 from operator import add
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -45,6 +46,14 @@ Scorer = Callable[[Slab, P], tuple[np.ndarray | None, np.ndarray]]
 """Gives each record's slots within its domain (None for all, in order) and its unweighted scores for them."""
 
 
+class Scored(NamedTuple):
+    """A slab with its records' slots, as a `Scorer` gives them, and their weighted scores."""
+
+    slab: Slab
+    slots: np.ndarray | None
+    values: np.ndarray
+
+
 @dataclass(frozen=True, repr=False)
 class Moments:
     """The sums over some blocks of records. Those of different blocks add."""
@@ -74,20 +83,25 @@ def moments(
 
 
 def _scan(block: Block, domains: Domains, design: Design, scorer: Scorer[P], parameters: P) -> Moments:
-    parts = (
-        slab_moments(slab, domains, design, parameters.width, *scorer(slab, parameters))
-        for slab in domains.slabs(block, parameters.values_per_record)
-    )
-    return sum(parts, next(parts))
+    def scored() -> Iterator[Scored]:
+        for slab in domains.slabs(block, parameters.values_per_record):
+            slots, values = scorer(slab, parameters)
+            yield Scored(slab, slots, values * slab("_weight")[:, None])
+
+    return block_moments(scored(), domains, design, parameters.width)
 
 
-def slab_moments(
-    slab: Slab, domains: Domains, design: Design, width: int, slots: np.ndarray | None, values: np.ndarray
-) -> Moments:
-    """The moments of one slab, from the `slots` and `values` that a `Scorer` gives."""
-    values = values * slab("_weight")[:, None]
-    if slots is None and width > _MAX_SPARSE_WIDTH and "_cluster" not in slab.columns:
-        return _dense_moments(slab, domains, design, values)
+def block_moments(scored: Iterator[Scored], domains: Domains, design: Design, width: int) -> Moments:
+    """The moments of one block, from the scores of each of its slabs."""
+    first = next(scored)
+    scored = chain([first], scored)
+    if first.slots is None and width > _MAX_SPARSE_WIDTH and "_cluster" not in first.slab.columns:
+        return _dense_moments(scored, domains, design, width)
+    return reduce(add, (_sparse_moments(each, domains, design, width) for each in scored))
+
+
+def _sparse_moments(scored: Scored, domains: Domains, design: Design, width: int) -> Moments:
+    slab, slots, values = scored
     slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
     stratum = slab("_stratum").astype(np.int64)
     shape = (len(design.units), domains.count * width)
@@ -121,14 +135,16 @@ class _DomainSums(NamedTuple):
     """For each of those, its matrices of `squares` and `squares_corrected`."""
 
 
-def _dense_moments(slab: Slab, domains: Domains, design: Design, values: np.ndarray) -> Moments:
+def _dense_moments(scored: Iterator[Scored], domains: Domains, design: Design, width: int) -> Moments:
     """The moments by dense matrix products, for unclustered records that add to every slot of their domain."""
-    width, strata, size = values.shape[1], len(design.units), domains.count * values.shape[1]
+    strata, size, undefined = len(design.units), domains.count * width, np.zeros(domains.count, np.int64)
     factors = design.inflation, design.inflation * (1 - design.fractions)
     none = np.zeros(0, np.intp)  # a slab can be empty
     parts = [_DomainSums(none, none, none, np.zeros((0, width)), none, np.zeros((0, 2, width, width)))]
-    for domain, rows in slab.by_domain():
-        parts.append(_domain_sums(domain, values[rows].T, slab("_stratum")[rows], factors))
+    for slab, _, values in scored:
+        undefined += np.bincount(slab.undefined, minlength=domains.count)
+        for domain, rows in slab.by_domain():
+            parts.append(_domain_sums(domain, values[rows].T, slab("_stratum")[rows], factors))
     sums = _DomainSums(*map(np.concatenate, zip(*parts, strict=True)))
     slots, own_slots = (numbers[:, None] * width + np.arange(width) for numbers in (sums.domain, sums.occupied))
     where = np.repeat(own_slots, width, axis=1).ravel(), np.tile(own_slots, width).ravel()
@@ -138,7 +154,7 @@ def _dense_moments(slab: Slab, domains: Domains, design: Design, values: np.ndar
         sparse.csr_array((sums.products[:, 1].ravel(), where), (size, size)),
         sparse.csr_array((sums.records, (sums.stratum, sums.domain)), (strata, domains.count)),
         np.bincount(sums.domain, sums.records, domains.count).astype(np.int64),
-        np.bincount(slab.undefined, minlength=domains.count),
+        undefined,
     )
 
 
