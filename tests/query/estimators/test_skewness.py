@@ -1,0 +1,106 @@
+"""The note on skewed values. As a script, this prints the figures that docs/queries.md gives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import gamma
+
+from censussyn.compute.graphs import broadcast
+from censussyn.query.estimators import ratios
+from censussyn.query.estimators.skewness import SKEWED
+from censussyn.query.queryable import Queryable
+from censussyn.query.source import Block, Design, Source
+from censussyn.spec.columns import Column
+
+# Each amount's draws and its true mean.
+AMOUNTS = {
+    "sparse Lomax": (lambda random, n: (random.random(n) < 0.3) * random.pareto(2.5, n), 0.3 / 1.5),
+    "sparse Weibull": (lambda random, n: (random.random(n) < 0.5) * random.weibull(0.5, n), 0.5 * gamma(3)),
+}
+
+
+def sample_of(area, fraction=0.1, blocks=1, **values):
+    """One copy of a simple random sample."""
+    records = len(area)
+    held = values | {"area": area, "_stratum": np.zeros(records, dtype=int), "_weight": np.full(records, 1 / fraction)}
+    columns = {name: Column(name, "number") for name in values}
+    columns["area"] = Column("area", "category", tuple(map(str, range(area.max() + 1))))
+    parts = np.array_split(np.arange(records), blocks)
+    handles = [broadcast(Block({name: column[rows] for name, column in held.items()})) for rows in parts]
+    design = broadcast(Design.of([records], [records / fraction], ["all"]))
+    return Queryable(Source(columns, dict.fromkeys(columns, 0), (1, 1, 1), "census", records, design, handles))
+
+
+def noted(query):
+    return query.compute().note.str.contains(SKEWED, regex=False).tolist()
+
+
+@pytest.fixture(scope="module")
+def values():
+    random, area = np.random.default_rng(0), np.repeat(np.arange(21), [300] * 20 + [30_000])
+    interest = (random.random(len(area)) < 0.2) * random.lognormal(0, 1.3, len(area))
+    interest[area == 0] = random.uniform(0, 1, 300)  # it lacks the large values, and shows no skewness of its own
+    wage, age = random.lognormal(10, 0.8, len(area)), random.uniform(0, 90, len(area))
+    return {"area": area, "interest": interest, "wage": wage, "age": age, "rate": (area == 3) + 0.1}
+
+
+def simulated(amount, samples):
+    """For 100 domains of each sample, whether the mean has the note, and whether its interval covers."""
+    (draw, truth), random = AMOUNTS[amount], np.random.default_rng(2026)
+    area = np.repeat(np.arange(100), np.repeat([30, 100, 300, 1_000, 3_000], 20))
+    drawn = (sample_of(area, 0.001, y=draw(random, len(area))) for _ in range(samples))
+    rows = pd.concat([sample.mean("y", by="area").compute() for sample in drawn])
+    covered = (rows.lower <= truth) & (truth <= rows.upper)
+    return pd.DataFrame({"noted": rows.note.str.contains(SKEWED, regex=False), "covered": covered})
+
+
+def test_the_note_separates_intervals_that_cover_too_seldom():
+    rows = pd.concat([simulated(amount, 20) for amount in AMOUNTS])
+    coverage = rows.groupby("noted").covered.mean()
+    assert coverage[True] < 0.9 and coverage[False] > 0.93
+    assert 0.3 < rows.noted.mean() < 0.8
+
+
+@pytest.mark.parametrize("blocks", [1, 7])
+def test_small_domains_of_a_heavy_tailed_amount_are_noted(values, blocks):
+    sample = sample_of(blocks=blocks, **values)
+    for query in (sample.mean, sample.total, lambda y, by: sample.ratio(y, "age", by=by)):
+        assert noted(query("interest", by="area")) == [True] * 20 + [False]
+
+
+def test_the_compiled_sums_give_the_same_notes(values, monkeypatch):
+    monkeypatch.setattr(ratios, "COMPILED_FROM", 0)
+    assert noted(sample_of(**values).mean("interest", by="area")) == [True] * 20 + [False]
+
+
+def test_a_condition_is_judged_by_the_records_outside_it_unless_it_caps_the_values(values):
+    sample = sample_of(**values)
+    assert noted(sample.mean("interest", where="area == '0'")) == [True]
+    assert not any(noted(sample.mean("interest", by="area", where="interest < 1")))
+
+
+def test_ordinary_columns_counts_and_complete_counts_are_not_noted(values):
+    sample = sample_of(**values)
+    for column in ("wage", "age", "rate", "interest > 20"):
+        assert not any(noted(sample.mean(column, by="area")) + noted(sample.total(column, by="area")))
+    assert not any(noted(sample_of(fraction=1, **values).mean("interest", by="area")))
+
+
+def test_a_domain_in_which_an_ordinary_amount_is_rare_or_absent_is_noted(values):
+    pension = np.where(values["area"] < 2, 0, values["age"])
+    pension[:3] = 40
+    sample = sample_of(values["area"], pension=pension)
+    for query in (sample.mean, sample.total):
+        assert noted(query("pension", by="area")) == [True] * 2 + [False] * 19
+
+
+def test_a_contrast_keeps_the_note_and_still_explains_a_missing_value(values):
+    means = sample_of(**values).mean("interest", by="area")
+    notes = means.contrast(["`1` - `2`", "log(-`1`)"]).compute().note.tolist()
+    assert notes == [SKEWED, f"{SKEWED}; the expression has no value in some copies"]
+
+
+if __name__ == "__main__":
+    for name in AMOUNTS:
+        found = simulated(name, 200)
+        print(name, f"{found.noted.mean():.1%} noted", found.groupby("noted").covered.mean(), sep="\n")
