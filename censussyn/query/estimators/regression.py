@@ -24,7 +24,7 @@ from censussyn.query.formula.basis import Basis, fix_basis
 from censussyn.query.formula.parsing import Formula
 from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
-from censussyn.query.variance.moments import Moments, Scored, block_moments
+from censussyn.query.variance.moments import Moments, ScoredSlab, block_moments
 
 SEPARATED = "not estimable: the fit runs off to infinity in at least one copy, as with separation"
 OTHERS_SEPARATED = "another term is separated, so the records that it predicts perfectly add nothing here"
@@ -99,7 +99,7 @@ class _FitSums:
 def _scan(block: Block, domains: Domains, design: Design, state: Fit) -> _FitSums:
     leverages = np.zeros((2, domains.count, state.width))
 
-    def scored() -> Iterator[Scored]:
+    def scored() -> Iterator[ScoredSlab]:
         assert state.first_bread is not None
         for slab in domains.slabs(block, state.width):
             values = state.basis.matrix(slab)
@@ -107,7 +107,7 @@ def _scan(block: Block, domains: Domains, design: Design, state: Fit) -> _FitSum
             values *= slab("_weight")[:, None]
             add_leverages(leverages, slab, values, state.basis.unshift, state.first_bread)
             values *= (state.basis.formula.response.numbers(slab) - mean)[:, None]
-            yield Scored(slab, None, values)
+            yield ScoredSlab(slab, None, values)
 
     return _FitSums(block_moments(scored(), domains, design, state.width), leverages)
 

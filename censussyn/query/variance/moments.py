@@ -46,7 +46,7 @@ Scorer = Callable[[Slab, P], tuple[np.ndarray | None, np.ndarray]]
 """Gives each record's slots within its domain (None for all, in order) and its unweighted scores for them."""
 
 
-class Scored(NamedTuple):
+class ScoredSlab(NamedTuple):
     """A slab with its records' slots, as a `Scorer` gives them, and their weighted scores."""
 
     slab: Slab
@@ -83,15 +83,15 @@ def moments(
 
 
 def _scan(block: Block, domains: Domains, design: Design, scorer: Scorer[P], parameters: P) -> Moments:
-    def scored() -> Iterator[Scored]:
+    def scored() -> Iterator[ScoredSlab]:
         for slab in domains.slabs(block, parameters.values_per_record):
             slots, values = scorer(slab, parameters)
-            yield Scored(slab, slots, values * slab("_weight")[:, None])
+            yield ScoredSlab(slab, slots, values * slab("_weight")[:, None])
 
     return block_moments(scored(), domains, design, parameters.width)
 
 
-def block_moments(scored: Iterator[Scored], domains: Domains, design: Design, width: int) -> Moments:
+def block_moments(scored: Iterator[ScoredSlab], domains: Domains, design: Design, width: int) -> Moments:
     """The moments of one block, from the scores of each of its slabs."""
     first = next(scored)
     scored = chain([first], scored)
@@ -100,7 +100,7 @@ def block_moments(scored: Iterator[Scored], domains: Domains, design: Design, wi
     return reduce(add, (_sparse_moments(each, domains, design, width) for each in scored))
 
 
-def _sparse_moments(scored: Scored, domains: Domains, design: Design, width: int) -> Moments:
+def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width: int) -> Moments:
     slab, slots, values = scored
     slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
     stratum = slab("_stratum").astype(np.int64)
@@ -135,7 +135,7 @@ class _DomainSums(NamedTuple):
     """For each of those, its matrices of `squares` and `squares_corrected`."""
 
 
-def _dense_moments(scored: Iterator[Scored], domains: Domains, design: Design, width: int) -> Moments:
+def _dense_moments(scored: Iterator[ScoredSlab], domains: Domains, design: Design, width: int) -> Moments:
     """The moments by dense matrix products, for unclustered records that add to every slot of their domain."""
     strata, size, undefined = len(design.units), domains.count * width, np.zeros(domains.count, np.int64)
     factors = design.inflation, design.inflation * (1 - design.fractions)
