@@ -6,24 +6,20 @@ A coefficient is, to first order, a weighted sum of the responses, `sum(a y)`. I
 
 import numpy as np
 
-from censussyn.query.domains import Domains
-from censussyn.query.formula.basis import Basis
-from censussyn.query.source import Block
+from censussyn.query.domains import Slab
 
 
-def leverage_sums(block: Block, domains: Domains, basis: Basis, bread: np.ndarray) -> np.ndarray:
-    """`sum(a^2)` and `sum(a^4)`, each domains by coefficients. `bread` is each domain's inverse information matrix."""
-    width = len(basis.names)
-    sums = np.zeros((2, domains.count, width))
-    for slab in domains.slabs(block, width):
-        regressors = basis.matrix(slab) * slab("_weight")[:, None]
-        for domain, rows in slab.by_domain():
-            influence = basis.unshift @ bread[domain] @ regressors[rows].T
-            squares = np.square(influence, out=influence)
-            sums[:, domain] += squares.sum(axis=1), np.vecdot(squares, squares)
-    return sums
+def add_leverages(sums: np.ndarray, slab: Slab, weighted: np.ndarray, unshift: np.ndarray, bread: np.ndarray) -> None:
+    """Add a slab's `sum(a^2)` and `sum(a^4)` to `sums`, in which each is domains by coefficients.
+
+    `weighted` is the slab's model matrix times its weights, and `bread` is each domain's inverse information matrix.
+    """
+    for domain, rows in slab.by_domain():
+        influence = unshift @ bread[domain] @ weighted[rows].T
+        squares = np.square(influence, out=influence)
+        sums[:, domain] += squares.sum(axis=1), np.vecdot(squares, squares)
 
 
 def effective_records(sums: np.ndarray) -> np.ndarray:
-    """From `leverage_sums`, added over the blocks. Infinite for a coefficient that no record bears on."""
+    """From the sums of `add_leverages` over all blocks. Infinite for a coefficient that no record bears on."""
     return np.divide(sums[0] ** 2, sums[1], out=np.full(sums.shape[1:], np.inf), where=sums[1] > 0)
