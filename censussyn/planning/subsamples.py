@@ -106,15 +106,40 @@ def training_subsamples(census: Census, rates: Rates, stream: Stream, count: int
     for first in range(0, count, _SUBSAMPLES_PER_PASS):
         streams = [stream.child(number) for number in range(first, min(count, first + _SUBSAMPLES_PER_PASS))]
         parts = checkpointed(_sample_span, [(span,) for span in census.spans], census, rates, streams)
-        found += [call(join, *map_tasks(getitem, [(part, at) for part in parts])) for at in range(len(streams))]
+        found += [call(_joined, *map_tasks(getitem, [(part, at) for part in parts])) for at in range(len(streams))]
     return found
 
 
-def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[Records]:
+class _Narrowed(NamedTuple):
+    """Records that wait for their `l`'s turn. Most columns are codes, which a quarter of the bytes hold exactly."""
+
+    short: np.ndarray
+    long: np.ndarray
+    is_short: np.ndarray
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, records: Records) -> "_Narrowed":
+        with np.errstate(over="ignore"):
+            halves = records.values.astype(np.float16)
+        is_short = ((halves == records.values) | np.isnan(halves)).all(axis=0)
+        return cls(halves[:, is_short], records.values[:, ~is_short], is_short, records.numbers)
+
+    def widened(self) -> Records:
+        values = np.empty((len(self.numbers), len(self.is_short)))
+        values[:, self.is_short], values[:, ~self.is_short] = self.short, self.long
+        return Records(values, self.numbers)
+
+
+def _joined(*parts: _Narrowed) -> Records:
+    return join(*(part.widened() for part in parts))
+
+
+def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[_Narrowed]:
     taken = []
     for records in census.read(span):
         chance, units = rates(records), census.unit_numbers(records)
         if households := census.households(records):
             chance = np.maximum.reduceat(chance, households.firsts)[households.household] if len(chance) else chance
         taken.append([records.take(stream.uniforms(units)[0] < chance) for stream in streams])
-    return [join(*parts) for parts in zip(*taken, strict=True)]
+    return [_Narrowed.of(join(*parts)) for parts in zip(*taken, strict=True)]

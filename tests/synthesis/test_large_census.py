@@ -50,16 +50,17 @@ def test_the_share_for_imputation_worked_by_hand(records, sampled, gaps, rare, s
     assert share_for_imputation(plan) == pytest.approx(share)
 
 
+class Tenth:
+    base = 0.1
+
+    def __call__(self, records):
+        return np.full(len(records.numbers), self.base)
+
+
 def test_a_portion_has_whole_households_and_its_own_subsample():
     frame = pd.DataFrame({"home": np.arange(6_000) // 3, "x": np.arange(6_000.0)})
     spec = specification({"x": "number"}, households={"key": "home"}, synthesize={"columns": ["x"]}, sample={"size": 9})
     census, stream = census_of(frame, spec), Stream.from_seed(1)
-
-    class Tenth:
-        base = 0.1
-
-        def __call__(self, records):
-            return np.full(len(records.numbers), self.base)
 
     portions = []
     for l, subsample in enumerate(compute_here("", training_subsamples(census, Tenth(), stream, 2))):
@@ -105,3 +106,13 @@ def test_intervals_cover_where_the_gaps_are_most_of_the_variance(
     found = pd.concat(rows)
     assert 0.8 < (found.std_error**2).mean() / ((found.estimate - found.truth) ** 2).mean() < 2
     assert found.truth.between(found.lower, found.upper).mean() > 0.92
+
+
+def test_a_subsample_has_its_records_exact_values():
+    values = np.random.default_rng(0).integers(0, 50, (4_000, 4)) + np.array([0, 0.1, 2_048, 70_000])
+    values[::7, 0] = np.nan
+    spec = specification(dict.fromkeys("abcd", "number"), sample={"size": 9})
+    census = census_of(pd.DataFrame(values, columns=list("abcd")), spec)
+    (subsample,) = compute_here("", training_subsamples(census, Tenth(), Stream.from_seed(1), 1))
+    assert len(subsample.numbers) == pytest.approx(400, abs=70)
+    np.testing.assert_array_equal(subsample.values, values[subsample.numbers])

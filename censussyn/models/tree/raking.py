@@ -48,7 +48,8 @@ class Raking:
         ranges = [slice(*ends) for ends in pairwise(margins.starts.tolist())]
         kept = Kept(*(np.concatenate(parts, axis=-1) for parts in zip(*excess.kept, strict=True)))
         self._cells, self._leaves = model.cells_of(kept), kept.leaves
-        self._numbered = np.column_stack(self._cells) + margins.starts[:-1].astype(np.uint32)
+        self._numbered = np.column_stack(self._cells)
+        self._numbered += margins.starts[:-1].astype(np.uint32)
         self._sizes = [excess.sizes[cells] for cells in ranges]
         # A distance's equation sums over many cells, so it matters little that some have no kept record.
         cells, sizes = self._cells[: len(margins.columns)], self._sizes[: len(margins.columns)]
