@@ -24,7 +24,14 @@ def old(request, tmp_path):
 
 def assert_as_stored(table, path):
     found = table.drop(columns="note", errors="ignore")
-    pd.testing.assert_frame_equal(found, pd.read_csv(path), check_dtype=False, check_categorical=False)
+    expected = pd.read_csv(path)
+    if "df" in expected:
+        # 0.3.0 gave one mean of the survey a df of 0.006 and no bounds. Its m1 is 3, so the floor is 2.
+        vast = expected.df < 0.01
+        reach = 4.302653 * expected.std_error
+        floored = expected.assign(df=2.0, lower=expected.estimate - reach, upper=expected.estimate + reach)
+        expected = expected.mask(vast, floored, axis=0)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_categorical=False)
 
 
 def test_queries_give_the_answers_that_they_gave(old):
