@@ -23,6 +23,8 @@ class Workspace:
     households: Households | None
     gaps: dict[int, np.ndarray]
     """For each incomplete column, the records whose value is missing in the input."""
+    exposed_gaps: np.ndarray
+    """The same for `features.exposed`, records by columns."""
     blanks: dict[int, np.ndarray]
     """For each follow-up question, the records that left it blank, whether it applied or not."""
     chosen: dict[int, np.ndarray]
@@ -43,6 +45,7 @@ class Workspace:
             leads = features.reference.truth(lookup) == TRUE if features.reference else None
             households = Households.of(lookup(MEMBER), leads)
         gaps = {at: np.isnan(values[:, at]) for at in features.incomplete}
+        exposed_gaps = np.isnan(values.take(np.array(features.exposed, dtype=np.intp), axis=1))
         blanks = {
             at: np.isnan(values[:, at]) | ((values[:, at] == features.columns[at].absent) & blank_outside)
             for at, blank_outside in features.follow_ups.items()
@@ -52,7 +55,7 @@ class Workspace:
         }
         selected = np.logical_or.reduce([np.zeros(count, dtype=bool), *chosen.values()])
         affected = households.any(selected) if households else selected
-        return cls(features, values, records.numbers, households, gaps, blanks, chosen, affected)
+        return cls(features, values, records.numbers, households, gaps, exposed_gaps, blanks, chosen, affected)
 
     def copy(self) -> "Workspace":
         fallbacks = {at: rules.copy() for at, rules in self.fallbacks.items()}

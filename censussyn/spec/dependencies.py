@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from censussyn.errors import InputError, Problem
@@ -68,8 +69,11 @@ class Dependencies:
     def descendants(self, names: Iterable[str]) -> list[str]:
         """The input columns that depend on any of these, in order."""
         names = set(names)
-        dependent = (name for name, parents in self.parents.items() if parents and name not in self.derived)
-        return self.in_order(name for name in dependent if self.ancestors(name) & names)
+        return self.in_order(name for name in self._dependent_inputs if self.ancestors(name) & names)
+
+    @cached_property
+    def _dependent_inputs(self) -> list[str]:
+        return [name for name, parents in self.parents.items() if parents and name not in self.derived]
 
     def sources(self, names: Iterable[str]) -> list[str]:
         """The names, with the input columns that a derived column is made from in place of it."""

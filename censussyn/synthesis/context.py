@@ -114,8 +114,9 @@ class Context:
             return Rows(work.values, work.numbers, index)
         width = work.values.shape[1]
         values, lookup = _widened(work.values, index, width + len(self.extras)), self._lookup(work, index, unknown)
+        first = width + len(self.exposed)
+        values[:, width:first] = work.exposed_gaps.take(index, axis=0)
         added = [
-            *(work.gaps[at][index] for at in self.exposed),
             *(work.blanks[at][index] for at in self.follow_ups),
             *(np.where(work.blanks[at][index], np.nan, values[:, at]) for at in self.follow_ups),
             *map(lookup, self.derived),
@@ -124,10 +125,10 @@ class Context:
         if self.ranges:
             low, high = self.limits(work, index, unknown)
             added += [low, high, high - low]
-        for at, column in enumerate(added, width):
+        for at, column in enumerate(added, first):
             values[:, at] = column
         if work.households:
-            aggregate(work.values, work.households, index, self.aggregates, values, width + len(added))
+            aggregate(work.values, work.households, index, self.aggregates, values, first + len(added))
         return Rows(values, work.numbers[index], np.arange(len(index)))
 
     def beyond_limits(self, rows: Rows, drawn: np.ndarray) -> np.ndarray:

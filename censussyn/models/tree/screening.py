@@ -52,25 +52,29 @@ def _strengths(
     pivots: np.ndarray, responses: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Each predictor's sum of squares between its bins, in standard deviations beyond what chance gives."""
-    strengths, width = np.empty(len(predictors)), responses.shape[1]
+    starts, width = np.zeros(len(predictors) + 1, np.uint64), responses.shape[1]
     for k in range(len(predictors)):
-        unknown = levels[k] or _BINS
-        sizes, sums = np.zeros(unknown + 1), np.zeros((unknown + 1, width))
-        for row in range(len(index)):
+        starts[k + 1] = starts[k] + uint64((levels[k] or _BINS) + 1)
+    sizes, sums = np.zeros(starts[-1]), np.zeros((starts[-1], width))
+    for row in range(len(index)):
+        for k in range(len(predictors)):
             value, place = values[uint64(index[row]), uint64(predictors[k])], 0
             if np.isnan(value):
-                place = unknown
+                place = levels[k] or _BINS
             elif levels[k]:
                 place = int(value)
             else:
                 for pivot in range(_BINS - 1):
                     place += value > pivots[k, pivot]
-            sizes[uint64(place)] += 1
+            cell = starts[k] + uint64(place)
+            sizes[cell] += 1
             for response in range(width):
-                sums[uint64(place), response] += responses[row, response]
+                sums[cell, response] += responses[row, response]
+    strengths = np.empty(len(predictors))
+    for k in range(len(predictors)):
         between, freedom = 0.0, -width
-        for place in range(unknown + 1):
-            for response in range(width if sizes[place] else 0):
-                between, freedom = between + sums[place, response] ** 2 / sizes[place], freedom + 1
+        for cell in range(starts[k], starts[k + 1]):
+            for response in range(width if sizes[cell] else 0):
+                between, freedom = between + sums[cell, response] ** 2 / sizes[cell], freedom + 1
         strengths[k] = (between - freedom) / np.sqrt(2 * freedom) if freedom else -np.inf
     return strengths
