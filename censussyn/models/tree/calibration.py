@@ -31,6 +31,7 @@ from censussyn.randomness import Stream
 # With too few kept records for each cell, the offsets would fit those records' quirks.
 _KEPT_PER_CELL, _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 12, (100_000, 360_000), (50_000, 200_000)
 _ROUNDS, _STEPS = (10, 20), 300  # few margins can afford more rounds
+_LEAST_SURPRISE = 0.1
 _HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
 
 
@@ -51,6 +52,7 @@ class Calibration:
         most = np.clip(_KEPT_PER_CELL * ordinary_cells, *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE))
         # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
         self._worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
+        self._some_worths = (self._worth * _surprise(shares)).ravel()[cells[:: 1 + len(cells) // 2_000]]
         self._kept_rate = most / len(subsample) / target.census_scale
         self._stream = Stream.from_seed(int(subsample.records[subsample.index].sum()))
 
@@ -63,21 +65,33 @@ class Calibration:
         return Calibrated(self.margins, *map(lane_table, tables))
 
     def summarize(self, rows: Rows, leaves: np.ndarray, groups: np.ndarray) -> Excess:
-        present, rates = self.present, _inclusion(self._worth, self.overall, self._kept_rate / rows.share)[groups]
+        present, factor = self.present, self._keeping_factor(self._kept_rate / rows.share)
         by_leaf, by_score, by_group = map(np.zeros_like, (present.shares, present.offsets, present.powers))
         sums = by_leaf, by_score, by_group, np.zeros(self.margins.starts[-1], np.int64)
-        keep, kept = rows.uniforms(self._stream)[0] < rates, [np.empty((0, len(self._sizes)), np.uint32)]
+        uniform, rates = rows.uniforms(self._stream)[0], factor * self._worth[groups]
+        kept = [np.empty((0, len(self._sizes)), np.uint32)]
         for some, cells in self.margins.batches(rows):
             chances = present.chances(cells, leaves[some])
+            rates[some] *= _surprise(chances[np.arange(len(cells)), groups[some]])
             raking_kernels.add_excess(
                 chances, groups[some], leaves[some], cells, self.margins.scored, present.scores, *sums
             )
-            kept.append(cells[keep[some]])
+            kept.append(cells[uniform[some] < rates[some]])
         own, narrow = (np.concatenate(kept) - present.margins.starts[:-1].astype(np.uint32)).T, self._sizes <= 256
-        weights = (1 / rates[keep]).astype(np.float32)
+        keep = uniform < rates
+        weights = np.maximum(1, 1 / rates[keep]).astype(np.float32)
         return Excess(
             *sums, (Kept(weights, leaves[keep].astype(np.uint32), own[narrow].astype(np.uint8), own[~narrow]),)
         )
+
+    def _keeping_factor(self, rate: float) -> float:
+        """A record's chance of being kept is this times its worth and its surprise, and is about `rate` on average."""
+        if rate >= 1:
+            return np.inf
+        factor = rate / self._some_worths.mean()
+        for _ in range(10):
+            factor *= rate / np.minimum(1, factor * self._some_worths).mean()
+        return factor
 
     def cells_of(self, kept: Kept) -> list[np.ndarray]:
         """For each margin, the kept records' cells in it."""
@@ -108,14 +122,9 @@ class Calibration:
         return better
 
 
-def _inclusion(worth: np.ndarray, shares: np.ndarray, overall: float) -> np.ndarray:
-    """Each group's chance of being kept: in proportion to its worth, at most 1, and about `overall` on average."""
-    if overall >= 1:
-        return np.ones(len(worth))
-    factor = overall / (worth @ shares)
-    for _ in range(10):
-        factor *= overall / (np.minimum(1, factor * worth) @ shares)
-    return np.minimum(1, factor * worth)
+def _surprise(chances: np.ndarray) -> np.ndarray:
+    """From the chance of each record's own group. No offset moves a record that is certain, so few of those are kept."""
+    return _LEAST_SURPRISE + np.sqrt(np.maximum(1 - chances, 0))
 
 
 def _of_hardest(variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:

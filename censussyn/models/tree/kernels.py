@@ -211,6 +211,22 @@ def _partition(rows: np.ndarray, bins: np.ndarray, goes_right: np.ndarray, spare
 
 
 @njit(nogil=True, cache=True)
+def _by_chance(gain: float, levels: int, records: int, freedom: float, impurity: float, evidence: float) -> float:
+    """What sorting so many levels before the cut may have gained by chance. `impurity` is 0 for numbers."""
+    if not levels:
+        return 0.0
+    # Where most levels lack the rarer classes, a cut gains nearly all that lies between the levels.
+    each = max(_GAIN_PER_LEVEL, 1 - records * impurity / levels / 4) if impurity else _GAIN_PER_LEVEL
+    # Among many classes, the levels are sorted along the axis that suits them best.
+    by_axis = np.sqrt(levels) * (np.sqrt(freedom) - 1)
+    spread = np.sqrt(2 * freedom + _VARIANCE_PER_LEVEL * levels) - np.sqrt(2 * freedom)
+    # Chance can gain only a share of what a split leaves unexplained, and the levels use up records, as in an F test.
+    spare = records - 2 * levels
+    unexplained = min(1.0, max(0.0, records - gain / freedom) / spare) if spare > 0 else 1.0
+    return (each * levels + by_axis + evidence * spread) * unexplained
+
+
+@njit(nogil=True, cache=True)
 def grow(
     bins: np.ndarray, bin_counts: np.ndarray, unordered: np.ndarray, response: np.ndarray,
     classes: bool, min_leaf: int, evidence: float, widest: int, nodes: np.ndarray,
@@ -259,11 +275,8 @@ def grow(
                 gain, its_cut, its_used = _split_numbers(
                     bins[k], bin_counts[k], unordered[k], rows, centred, min_leaf, order, sizes, sums
                 )
-            # Chance can gain only a share of the impurity that a split leaves behind.
-            unexplained = max(0.0, 1 - gain / (unit * freedom * len(rows)))
             levels = unordered[k] * max(0, its_used - 2)
-            spread = np.sqrt(2 * freedom + _VARIANCE_PER_LEVEL * levels) - np.sqrt(2 * freedom)
-            merit = gain / unit - (_GAIN_PER_LEVEL * levels + evidence * spread) * unexplained
+            merit = gain / unit - _by_chance(gain / unit, levels, len(rows), freedom, unit * classes, evidence)
             if its_cut and merit > best:
                 best, feature, cut, used = merit, k, its_cut, its_used
                 order, best_order = best_order, order
