@@ -123,7 +123,7 @@ class Calibration:
 
 
 def _surprise(chances: np.ndarray) -> np.ndarray:
-    """From the chance of each record's own group. No offset moves a record that is certain, so few of those are kept."""
+    """From the chance of each record's own group. No offset moves a record that is certain, so few such are kept."""
     return _LEAST_SURPRISE + np.sqrt(np.maximum(1 - chances, 0))
 
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 from censussyn.errors import InputError
 from censussyn.models import METHODS
 from censussyn.models.protocol import Rows, WantedMargins
-from censussyn.models.tree import donors, structure
+from censussyn.models.tree import calibration, donors, structure
 from censussyn.spec.columns import Column
 
 
@@ -181,3 +181,18 @@ def test_an_area_s_mean_has_the_posterior_variance_of_its_records(one_leaf):
     summary, sizes = model.summarize(rows, np.ones(20_000, dtype=bool)), np.bincount(area)
     means = [np.bincount(area, model.finish(summary, random).draw(rows, STREAM)) / sizes for _ in range(60)]
     assert (np.var(means, axis=0, ddof=1) * sizes).mean() == pytest.approx(1, abs=0.2)
+
+
+def test_raking_keeps_more_of_the_records_that_are_uncertain(monkeypatch):
+    """Employees all have a wage, and one in five of the self-employed, who are too few in an even sample of records."""
+    monkeypatch.setattr(calibration, "_KEPT_TO_REPLACE", (10_000, 10_000))
+    random = np.random.default_rng(11)
+    sector, occupation = random.choice(3, 200_000, p=[0.56, 0.4, 0.04]), random.integers(0, 400, 200_000)
+    has_wage = random.random(200_000) < np.array([1, 0, 0.2])[sector]
+    target, rows = problem([category(2), category(3), category(400)], has_wage, sector, occupation, replacing=True)
+    model = METHODS["cart"](replace(target, census_scale=10), rows.take(np.arange(20_000)))
+    (kept,) = model.summarize(rows, np.zeros(200_000, dtype=bool)).excess.kept
+    assert len(kept.weights) == pytest.approx(10_000, rel=0.1)
+    assert kept.weights.sum() == pytest.approx(200_000, rel=0.05)
+    uncertain = np.isin(kept.leaves, model._tree.leaves(rows.take(sector == 2)))
+    assert uncertain.sum() > 3 * 0.04 * 10_000
