@@ -23,6 +23,7 @@ from censussyn.spec.columns import MAX_LEVELS, NOT_APPLICABLE, Column
 PARTS, _DRAWS, _MIN_LEAF = 3, 16, 20
 MOST_BY_FITTING = 1 / _MIN_LEAF
 """The share of pure noise that the means of cells of the smallest size explain."""
+_ROLES = 32
 _FOLDS, _FITTED_RECORDS = (2, 5), 40_000
 _RANGES, _VALUES, _RECORDS_PER_RANGE, _SWEEPS = 64, 128, 100, 4
 
@@ -66,7 +67,7 @@ def _visible(name: str, work: Workspace, plan: Plan) -> list[tuple[Column, np.nd
     if work.households is None:
         return own
     personal = [(column, values) for column, values in shown if column.name not in spec.household_columns]
-    return own + _household_context(personal, work.households)
+    return own + _household_context(personal, work.households, plan.role)
 
 
 def _number(values: np.ndarray) -> tuple[Column, np.ndarray]:
@@ -74,13 +75,15 @@ def _number(values: np.ndarray) -> tuple[Column, np.ndarray]:
 
 
 def _household_context(
-    personal: list[tuple[Column, np.ndarray]], households: Households
+    personal: list[tuple[Column, np.ndarray]], households: Households, role: str | None
 ) -> list[tuple[Column, np.ndarray]]:
-    """The household's size, the member's place, the first member's values, and the members' means and maxima."""
+    """The household's size, the member's place, the first member's values, and the members' means, maxima and roles."""
     which = households.household
     context = [_number(households.sizes[which]), _number(households.place)]
     for column, values in personal:
         context.append((column, values[households.order[households.firsts]][which]))
+        if column.name == role:
+            context += [_number(households.total(values == code)) for code in range(min(len(column.labels), _ROLES))]
         if column.categorical and len(column.labels) > 2:
             continue
         known = np.isfinite(values)

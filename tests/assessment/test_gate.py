@@ -34,6 +34,16 @@ OPTED_IN = {"ill": HIDDEN, "income": {"type": "integer", "predictors": ["age", "
 ALL_KNOWN = {"keys": ["region", "sex", "age"], "tolerances": {"age": 0}}
 RICHEST = BASE.income > BASE.income.quantile(0.99)
 
+
+def couples():
+    """Whoever lives with the head's spouse is likelier to be married."""
+    random, place = np.random.default_rng(3), FAMILIES.index % 4
+    has_spouse = (random.random(500) < 0.5)[FAMILIES.home]
+    others = np.where((place == 1) & has_spouse, "spouse", random.choice(["child", "lodger"], 2_000))
+    married = random.random(2_000) < np.where(has_spouse, 0.8, 0.2)
+    return FAMILIES.assign(role=np.where(place == 0, "head", others), married=np.where(married, "yes", "no"))
+
+
 # The census, the tables that differ from the usual ones, and what must stop the run.
 LEAKS = {
     "a hidden selector": (ILL, {"columns": {"ill": HIDDEN}, "synthesize": INCOME | {"where": "ill == 'yes'"}}, WARNED),
@@ -93,6 +103,7 @@ HARMLESS = {
     "gaps that are drawn again": (ECHO, {}),
     "a hidden column that nothing uses": (ILL, {"columns": {"ill": HIDDEN}}),
     "households": (FAMILIES, {"households": HOMES}),
+    "what the housemates' roles imply": (couples(), {"households": HOMES, "synthesize": {"columns": ["married"]}}),
     "strata": (BASE, {"sample": {"fraction": 0.5, "strata": ["region"]}}),
     "a survey": (
         BASE.assign(raising=np.where(CHANCE < 0.5, 5.0, 9.0)),
