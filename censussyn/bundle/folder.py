@@ -9,9 +9,8 @@ from censussyn.errors import InputError
 from censussyn.io import paths
 from censussyn.io.contained import LIST
 from censussyn.io.paths import AnyPath
-from censussyn.io.writers.staging import remove_if_empty
+from censussyn.io.writers.staging import STAGED, remove_if_empty
 
-_STAGED = re.compile(r"(\.unfinished-[0-9a-f]{32})/")
 _BUNDLED = re.compile(
     r"README\.md|censussyn\.R|SHA256SUMS|checks\.csv|codebook\.(xml|html)"
     r"|metadata/(release|copies|strata|columns|labels|distorted)\.csv"
@@ -24,7 +23,7 @@ def check_folder(folder: AnyPath, release: AnyPath, overwrite: bool) -> None:
     inner, outer = (f"{place.resolve() if isinstance(place, Path) else place}/" for place in (folder, release))
     if folder.is_file() or (inner.startswith(outer) and paths.exists(release / LIST)):
         raise InputError(f"{folder} is a file, or is in the release's folder. Give the bundle a folder of its own.")
-    found = [name for name in paths.files_in(folder) if not _STAGED.match(name)]
+    found = [name for name in paths.files_in(folder) if not STAGED.match(name)]
     if isinstance(folder, Path) and folder.is_dir():
         found += [entry.name for entry in folder.iterdir() if entry.is_symlink() and entry.is_dir()]
     if strangers := [name for name in found if SCRIPT not in found or not _BUNDLED.fullmatch(name)]:
@@ -44,7 +43,7 @@ def publish(staging: AnyPath, folder: AnyPath, names: Sequence[str]) -> None:
         with paths.trying("remove", folder / name):
             (folder / name).unlink()
         remove_if_empty((folder / name).parent)
-    for abandoned in {match[1] for name in earlier if (match := _STAGED.match(name))}:
+    for abandoned in {match[1] for name in earlier if (match := STAGED.match(name))}:
         paths.remove(folder / abandoned)
     for name in [*sorted(names, key=lambda name: name != SCRIPT), LIST]:
         make_parent(folder / name)

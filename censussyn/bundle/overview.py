@@ -30,9 +30,4 @@ class Overview:
         origin = "a random sample, without replacement, from a census" if rule == "census" else "a survey"
         units = "clusters of records" if "_cluster" in store.columns else "records"
         sampling = f"The records are {origin}. {stratification(store)} The sampled units are {units}."
-        return cls(contents, sampling, [table_name(table) for table in distorted_tables(store)])
-
-
-def distorted_tables(store: Store) -> list[list[str]]:
-    """The columns of each table that the release's self-check found distorted."""
-    return store.details.get("self_check", {}).get("distorted", [])
+        return cls(contents, sampling, [table_name(table) for table in store.distorted_tables])

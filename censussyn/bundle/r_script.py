@@ -8,9 +8,9 @@ from importlib import resources
 
 import pandas as pd
 
-from censussyn.bundle.overview import distorted_tables
 from censussyn.bundle.variables import BundledVariable
 from censussyn.io.store import Copies, Store
+from censussyn.io.writers.codebook import stratum_sizes
 from censussyn.io.writers.tables import spreadsheet_safe
 
 SCRIPT = "censussyn.R"
@@ -48,15 +48,14 @@ def metadata_tables(
     store: Store, variables: Sequence[BundledVariable], copies: Mapping[str, Copies], md5: Mapping[str, str]
 ) -> dict[str, pd.DataFrame]:
     """`copies` and `md5` are by file. R has had MD5 for far longer than SHA-256, and it does to detect accidents."""
-    details, strata = store.details, store.columns["_stratum"].labels
+    details = store.details
     positions = {variable.column.name: position for position, variable in enumerate(variables, 1)}
     # A release from elsewhere may list a table of columns that it lacks, which no query can use.
-    distorted = [table for table in distorted_tables(store) if positions.keys() >= set(table)]
-    population = details["stratum_population"] or [None] * len(strata)
+    distorted = [table for table in store.distorted_tables if positions.keys() >= set(table)]
     tables: dict[str, tuple[str, Sequence[Sequence[object]]]] = {
         "release": ("format rule records m1 m2 m3", [(_FORMAT, details["design"], store.records, *store.copies)]),
         "copies": ("l i j file md5", [(*copy, file, md5[file]) for file, copy in copies.items()]),
-        "strata": ("stratum units population", list(zip(strata, details["stratum_units"], population, strict=True))),
+        "strata": ("stratum units population", stratum_sizes(store)),
         "columns": (
             "position column apostrophe role type depth",
             [

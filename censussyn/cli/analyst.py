@@ -18,7 +18,7 @@ from censussyn.query.requests import Request
 from censussyn.spec.load import validate
 
 
-def _cluster(options: Namespace) -> AbstractContextManager[object]:
+def chosen_cluster(options: Namespace) -> AbstractContextManager[object]:
     if options.workers is None and not options.scheduler:
         return nullcontext()
     from censussyn.compute.executor import connect  # a slow import, which a small query can skip
@@ -35,7 +35,7 @@ def _show(table: pd.DataFrame, options: Namespace) -> None:
 def query(options: Namespace) -> None:
     request = validate(Request, {name: value for name, value in vars(options).items() if name in Request.model_fields})
     estimates = request.build(open_release(options.release, single_cluster=options.single_cluster))
-    with _cluster(options):
+    with chosen_cluster(options):
         _show(estimates.compute(), options)
 
 
@@ -50,7 +50,7 @@ def test(options: Namespace) -> None:
     else:
         method: Literal["wald", "lr"] = options.method or "wald"
         result = release.test(options.model, options.target[0], null=options.null, method=method, where=options.where)
-    with _cluster(options):
+    with chosen_cluster(options):
         _show(result.compute(), options)
 
 
@@ -62,7 +62,10 @@ def pool(options: Namespace) -> None:
 def export(options: Namespace) -> None:
     release = open_release(options.release)
     settings = {name: getattr(options, name) for name in ("stacked", "codes", "record_id", "overwrite")}
-    with _cluster(options), warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
+    with (
+        chosen_cluster(options),
+        warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices,
+    ):
         files = release.export(options.folder, options.to, **settings)
     for notice in notices:
         warn_on_terminal(str(notice.message))
@@ -72,6 +75,6 @@ def export(options: Namespace) -> None:
 def verify(options: Namespace) -> None:
     is_populations = options.release.rstrip("/").endswith("populations.zarr")
     stored = (censussyn.open_populations if is_populations else open_release)(options.release)
-    with _cluster(options):
+    with chosen_cluster(options):
         digest = stored.verify()
     print(f"Every file is intact. The SHA-256 of SHA256SUMS is {digest}" if digest else "Every chunk is intact.")

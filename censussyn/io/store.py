@@ -274,6 +274,11 @@ class Store:
         return self.shard_blocks > 1
 
     @property
+    def distorted_tables(self) -> list[list[str]]:
+        """The columns of each table that the release's self-check found distorted."""
+        return self.details.get("self_check", {}).get("distorted", [])
+
+    @property
     def metadata_files(self) -> list[str]:
         """With the coordinates l, i and j."""
         names = ["zarr.json", *(f"{variable}/zarr.json" for variable in self.variables.values())]

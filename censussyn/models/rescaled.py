@@ -92,8 +92,9 @@ def on_own_scale(method: Method, target: Target, subsample: Rows) -> Model:
 
 def _after_the_first(target: Target) -> list[RelativeScale]:
     """Whoever is drawn first knows no housemate's value, and so varies more than one regression for all could allow."""
-    known = target.reference is not None and target.reference in target.predictors
-    return [OwnScale(target.reference)] if known and target.reference is not None else []
+    if target.reference is not None and target.reference in target.predictors:
+        return [OwnScale(target.reference)]
+    return []
 
 
 def _on_scales(scales: list[RelativeScale], method: Method, target: Target, subsample: Rows) -> Model:

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from censussyn.io.store import Store
+from censussyn.io.writers.pages import templates_of
 from censussyn.page import chart, codebook
 from censussyn.page.answering import PageResult
 from censussyn.page.captions import scale_of, title_of
@@ -22,13 +21,7 @@ class PageViews:
         # The full path, so that the command that is shown runs in any folder.
         is_in_its_folder = (store.path.parent.name, store.path.name) == ("release", "sample.zarr")
         self._location = str(store.path.parent if is_in_its_folder else store.path)
-        self._templates = Environment(
-            loader=PackageLoader("censussyn.page"),
-            autoescape=True,
-            undefined=StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
+        self._templates = templates_of("censussyn.page")
         examples = examples_for(self._variables, store.details["renumbered"])
         self._templates.globals |= {
             "records": store.records,

@@ -215,7 +215,7 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             "Use it for comparisons, and assess the release before you publish it."
         )
     plan = make_plan(spec, census, compute, findings)
-    if not findings.problems and (single := _strata_with_one_unit(plan)):
+    if not findings.problems and (single := plan.sample_design.single_unit.sum()):
         findings.warnings.append(
             f"survey: {single} stratum(s) have one sampled unit, so their variance can only be approximated. Merge "
             "each with a like stratum or, if it was taken with certainty, give it a population size of 1."
@@ -239,12 +239,6 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
         _check_queries(plan, findings)
     findings.raise_problems()
     return CheckedPlan(**{each.name: getattr(plan, each.name) for each in fields(plan)}, recovered=recovered)
-
-
-def _strata_with_one_unit(plan: Plan) -> int:
-    """Not counting those that were taken whole."""
-    design = plan.sample_design
-    return int(((design.units == 1) & (design.population != 1)).sum())
 
 
 def _check_queries(plan: Plan, findings: Findings) -> None:

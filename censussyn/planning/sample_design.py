@@ -61,11 +61,14 @@ class SampleDesign:
         sample_design._check_survey()
         return sample_design
 
+    @property
+    def single_unit(self) -> np.ndarray:
+        """Whether each stratum has one sampled unit, and was not taken whole."""
+        return (self.units == 1) & (self.population != 1)
+
     def _check_survey(self) -> None:
-        unit = "cluster" if self.clustered else "record"
-        single_unit = self.units == 1
+        unit, single_unit = "cluster" if self.clustered else "record", self.single_unit
         if self.population is not None:
-            single_unit &= self.population != 1
             for h in np.flatnonzero(self.population < self.units)[:1]:
                 raise InputError(
                     f"survey.population_sizes: the stratum {private(self.labels[h])} has more sampled {unit}s than "

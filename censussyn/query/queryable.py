@@ -221,7 +221,7 @@ class Queryable:
         """
         factor = Factor.of(column, self._source.columns)
         domains, settings = self._prepare([factor], _QueryOptions(by, where, rule, level, details, deff))
-        graph = shares.shares(self._source, domains, [factor], None, pooled=settings.rule in CENSUS_RULES, deff=deff)
+        graph = shares.shares(self._source, domains, [factor], None, pooled=settings.pooled, deff=deff)
         return Estimates(graph, settings, f"proportions of {column}")
 
     def ratio(
@@ -388,9 +388,7 @@ class Queryable:
         domains, settings = self._prepare(
             factors, _QueryOptions([*_listed(by), *given], where, rule, level, details, deff)
         )
-        graph = shares.shares(
-            self._source, domains, factors, f"{share} share", pooled=settings.rule in CENSUS_RULES, deff=deff
-        )
+        graph = shares.shares(self._source, domains, factors, f"{share} share", pooled=settings.pooled, deff=deff)
         return Estimates(graph, settings, f"table of {rows} by {columns}")
 
     def correlation(
@@ -428,7 +426,7 @@ class Queryable:
         """
         columns, term = [self._expression(first), self._expression(second)], f"{first} with {second}"
         domains, settings = self._prepare(columns, _QueryOptions(by, where, rule, level, details))
-        graph = correlations.correlation(self._source, domains, columns, term, pooled=settings.rule in CENSUS_RULES)
+        graph = correlations.correlation(self._source, domains, columns, term, pooled=settings.pooled)
         return Estimates(graph, settings, f"correlation of {term}")
 
     def ols(
@@ -496,7 +494,7 @@ class Queryable:
         """
         parsed = Formula.of(formula, self._source.columns)
         domains, settings = self._prepare(parsed.parts, _QueryOptions(by, where, rule, level, details))
-        graph = correlations.r_squared(self._source, domains, parsed, pooled=settings.rule in CENSUS_RULES)
+        graph = correlations.r_squared(self._source, domains, parsed, pooled=settings.pooled)
         return Estimates(graph, settings, f"R-squared of {formula}")
 
     def logit(
@@ -689,14 +687,15 @@ class Queryable:
         if (top.is_date and (total or bottom)) or (bottom and bottom.is_date):
             raise InputError("Dates have no total or ratio. Ask for a mean, or subtract a date to get days.")
         domains, settings = self._prepare([top, bottom] if bottom else [top], options)
-        pooled = settings.rule in CENSUS_RULES
-        graph = ratios.ratio(self._source, domains, top, bottom, term, pooled=pooled, total=total, deff=options.deff)
+        graph = ratios.ratio(
+            self._source, domains, top, bottom, term, pooled=settings.pooled, total=total, deff=options.deff
+        )
         return Estimates(graph, replace(settings, dates=top.is_date), description)
 
     def _regression(self, family: str, text: str, options: _QueryOptions) -> Estimates:
         formula = Formula.of(text, self._source.columns)
         domains, settings = self._prepare(formula.parts, options)
-        graph = regression.regression(self._source, domains, formula, family, pooled=settings.rule in CENSUS_RULES)
+        graph = regression.regression(self._source, domains, formula, family, pooled=settings.pooled)
         return Estimates(graph, settings, f"{family} of {text}")
 
     def _prepare(self, needed: Sequence[Expression | Factor], options: _QueryOptions) -> tuple[Domains, Options]:

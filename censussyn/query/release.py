@@ -2,13 +2,11 @@
 
 import math
 import os
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import dask
 
-from censussyn.compute.graphs import call
 from censussyn.errors import InputError
 from censussyn.io import contained, paths
 from censussyn.io.paths import AnyPath
@@ -17,7 +15,7 @@ from censussyn.query import checksums
 from censussyn.query.export import Export, export
 from censussyn.query.queryable import Queryable
 from censussyn.query.source import Source
-from censussyn.query.variance.single_clusters import check_treatment, treated
+from censussyn.query.variance.single_clusters import check_treatment
 
 if TYPE_CHECKING:
     import xarray
@@ -27,11 +25,9 @@ class StoredCopies(Queryable):
     """Copies that are held in a Zarr store: a release, or the populations."""
 
     def __init__(self, store: Store, single_cluster: str | None = None) -> None:
-        source = Source.of_store(store)
         if single_cluster is not None:
             check_treatment(single_cluster)
-            source = replace(source, design=call(treated, source.design, single_cluster))
-        super().__init__(source)
+        super().__init__(Source.of_store(store, single_cluster))
         self._store = store
 
     @cached_property

@@ -14,7 +14,7 @@ from censussyn.compute.graphs import call
 from censussyn.errors import InputError
 from censussyn.inference.components import mean_over_copies
 from censussyn.inference.contrasts import Expressions, by_name
-from censussyn.inference.rules import combine
+from censussyn.inference.rules import CENSUS_RULES, combine
 from censussyn.inference.table import COLUMNS, DETAILS, interval_table
 from censussyn.query.contrasts import contrasted
 from censussyn.query.hypotheses import wald_test
@@ -33,6 +33,11 @@ class Options:
     """Whether the estimates are dates."""
     labels: tuple[str, ...] = ()
     """An ordinal's levels, if the estimates are places among them."""
+
+    @property
+    def pooled(self) -> bool:
+        """Whether the rule linearizes every copy at the pooled estimate: see `evaluation_point`."""
+        return self.rule in CENSUS_RULES
 
 
 class LazyTable(DaskMethodsMixin):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from dask.delayed import Delayed
@@ -22,6 +22,8 @@ class Design:
     units: np.ndarray
     fractions: np.ndarray
     labels: Sequence[str]
+    single_cluster: str = "adjust"
+    """The treatment of a stratum with one sampled unit: see `variance.single_clusters`."""
 
     @classmethod
     def of(cls, units: ArrayLike, population: ArrayLike | None, labels: Sequence[str]) -> "Design":
@@ -81,7 +83,7 @@ class Source:
     _reads: dict[str, list[Delayed]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of_store(cls, store: Store) -> "Source":
+    def of_store(cls, store: Store, single_cluster: str | None = None) -> "Source":
         details = store.details
         if details["kind"] == "populations":
             # A complete count is one stratum, with a sampling fraction of 1.
@@ -90,6 +92,8 @@ class Source:
         else:
             labels, rule = store.columns["_stratum"].labels, details["design"]
             design = Design.of(details["stratum_units"], details["stratum_population"], labels)
+        if single_cluster is not None:
+            design = replace(design, single_cluster=single_cluster)
         columns = {name: column for name, column in store.columns.items() if name not in RESERVED}
         handles = map_tasks(_handle, [(rows,) for rows in store.whole_cluster_blocks], store)
         return cls(
@@ -102,7 +106,7 @@ class Source:
             handles=handles,
             clustered="_cluster" in store.columns,
             stratum_labels=design.labels,
-            distorted=details.get("self_check", {}).get("distorted", ()),
+            distorted=store.distorted_tables,
         )
 
     @property

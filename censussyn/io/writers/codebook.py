@@ -148,12 +148,17 @@ def _checked_by(name: str, groupings: list[list[str]], store: Store) -> str:
     return "; ".join([*["itself"] * ([] in groupings), *single, *crossed])
 
 
-def _design(store: Store) -> str:
+def stratum_sizes(store: Store) -> list[tuple[str, int, float | None]]:
+    """Each stratum's label, its sampled units, and its population's units if the release gives them."""
     details, labels = store.details, store.columns["_stratum"].labels
-    sizes = zip(labels, details["stratum_population"] or [None] * len(labels), details["stratum_units"], strict=True)
+    population = details["stratum_population"] or [None] * len(labels)
+    return list(zip(labels, details["stratum_units"], population, strict=True))
+
+
+def _design(store: Store) -> str:
     rows = [
         (label, f"{size:,}" if size else "not given", f"{units:,}", f"{units / size:.4g}" if size else "0")
-        for label, size, units in sizes
+        for label, units, size in stratum_sizes(store)
     ]
     text = stratification(store, as_text)
     if "_cluster" in store.columns:
@@ -166,9 +171,7 @@ def _design(store: Store) -> str:
 
 def has_single_unit_stratum(store: Store) -> bool:
     """Whether some stratum has one sampled unit, and was not taken whole."""
-    units = store.details["stratum_units"]
-    sizes = store.details["stratum_population"] or [None] * len(units)
-    return any(sampled == 1 and size != 1 for sampled, size in zip(units, sizes, strict=True))
+    return any(units == 1 and size != 1 for _, units, size in stratum_sizes(store))
 
 
 def stratification(store: Store, escape: Callable[[str], str] = str) -> str:

@@ -19,15 +19,15 @@ def _number(value: float | None, digits: int = 4) -> str:
     return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
-def render(template: str, package: str = "censussyn.io", /, **values: object) -> bytes:
-    """Fill a template from the package's folder `templates`."""
-    pages = Environment(
-        loader=PackageLoader(package),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
+def templates_of(package: str) -> Environment:
+    """Those in the package's folder `templates`."""
+    return Environment(
+        loader=PackageLoader(package), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+
+
+def render(template: str, package: str = "censussyn.io", /, **values: object) -> bytes:
+    pages = templates_of(package)
+    pages.finalize = lambda value: printable(value) if type(value) is str else value
     pages.filters |= {"percent": _percent, "number": _number}
     return pages.get_template(template).render(values).encode()

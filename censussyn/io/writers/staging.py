@@ -1,5 +1,6 @@
 """Writing a folder's files out of sight, so that a failure leaves no part of them."""
 
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,6 +9,9 @@ from pathlib import Path
 from censussyn.errors import InputError
 from censussyn.io import paths
 from censussyn.io.paths import AnyPath
+
+STAGED = re.compile(r"(\.unfinished-[0-9a-f]{32})/")
+"""Matches the path of a file in a hidden folder of `staging_in`."""
 
 
 @contextmanager

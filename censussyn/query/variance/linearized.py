@@ -115,7 +115,7 @@ class Linearized:
         """The rows with too few units to estimate a variance. A domain that was sampled whole needs none."""
         most = self.units.max(axis=0)
         lacking = self.unsupported | ((most < self.records_needed) & ((self.unsampled > 0) | (most == 0)))
-        if single_clusters.treatment_of(self.design) == "average":
+        if self.design.single_cluster == "average":
             single, others = map(self.per_row, self._strata_by_kind)
             return lacking | ((single > 0) & (others == 0)).any(axis=0)
         return lacking
@@ -131,7 +131,7 @@ class Linearized:
         """For each note that the result can carry, the rows that it applies to."""
         records = self.per_row(self.moments.records)
         distorted = {self.domains.caution: np.ones(len(self.groups), dtype=bool)} if self.domains.caution else {}
-        treatment = single_clusters.NOTES[single_clusters.treatment_of(self.design)]
+        treatment = single_clusters.NOTES[self.design.single_cluster]
         return {
             EMPTY: ~records.any(axis=0),
             SOMETIMES_EMPTY: records.any(axis=0) & ~records.all(axis=0),
@@ -201,7 +201,7 @@ class Linearized:
         raw = self.moments.squares.diagonal()
         centred = raw - single_clusters.centring(self.design) @ self.moments.totals.power(2)
         scale = (centred > _ROUNDING * raw).astype(float)
-        if single_clusters.treatment_of(self.design) == "average":
+        if self.design.single_cluster == "average":
             single, others = self._strata_by_kind
             scale *= np.sqrt(1 + single / np.maximum(others, 1)).repeat(len(raw) // self.domains.count)
         return self.jacobian @ sparse.diags_array(scale)

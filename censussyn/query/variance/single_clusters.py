@@ -9,8 +9,6 @@ With `z` that unit's weighted total of an estimate's linearized values, the stra
 These are the options of the same names in R's survey 4.1. A stratum whose population is one unit needs none.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from censussyn.errors import InputError, suggest
@@ -21,27 +19,11 @@ NOTES = {
     "average": "a stratum has one cluster, and is given the other strata's average variance",
     "certainty": "a stratum has one cluster, and adds no variance, so the interval may be too narrow",
 }
-DEFAULT = "adjust"
-
-
-@dataclass(frozen=True, repr=False)
-class TreatedDesign(Design):
-    """A design with a chosen treatment. Any other has the default."""
-
-    treatment: str = DEFAULT
 
 
 def check_treatment(treatment: str) -> None:
     if treatment not in NOTES:
         raise InputError(f"There is no treatment {treatment!r} for a single cluster. {suggest(str(treatment), NOTES)}")
-
-
-def treated(design: Design, treatment: str) -> TreatedDesign:
-    return TreatedDesign(design.units, design.fractions, design.labels, treatment)
-
-
-def treatment_of(design: Design) -> str:
-    return design.treatment if isinstance(design, TreatedDesign) else DEFAULT
 
 
 def single(design: Design) -> np.ndarray:
@@ -51,4 +33,4 @@ def single(design: Design) -> np.ndarray:
 
 def centring(design: Design) -> np.ndarray:
     """The multiple of each stratum's squared total that is taken from its sum of squares: `1/(n - 1)` as a rule."""
-    return np.where(single(design) & (treatment_of(design) == "adjust"), 0, design.inflation / design.units)
+    return np.where(single(design) & (design.single_cluster == "adjust"), 0, design.inflation / design.units)
