@@ -45,5 +45,6 @@ def _remedy(check: TableCheck, plan: Plan) -> str:
         return f"Add {json.dumps(others, ensure_ascii=False)} to calibration.margins."
     if any(plan.columns[other].categorical for other in others):
         return f"Where calibration falls short, try a table's column of labels in columns.{name}.within."
-    step = "synthesize" if replacing else "impute"
-    return f"Try a lower {step}.min_leaf{', or synthesize.smooth = false' * replacing}."
+    if replacing:
+        return "Try a lower synthesize.min_leaf, or synthesize.smooth = false."
+    return "Try a lower impute.min_leaf."

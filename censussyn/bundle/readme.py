@@ -67,7 +67,7 @@ def bundle_readme(forms: Sequence[Export], notices: Sequence[str]) -> bytes:
         first=first,
         distorted=distorted and f"\n**{DISTORTED}.** R warns when you use one.\n\n{distorted}",
         more="".join(f"pool_release(release, function(design, ...) {call})\n" for call in more or [first]),
-        single_cluster=_SINGLE_CLUSTER * has_single_unit_stratum(store),
+        single_cluster=_SINGLE_CLUSTER if has_single_unit_stratum(store) else "",
         formats="".join(formats),
         record=record,
         notices="".join(f"\n{as_text(notice)}\n" for notice in notices),

@@ -35,7 +35,8 @@ def chart_of(table: ShownTable, is_regression: bool) -> IntervalChart | None:
     if table.unit == "label" or not 0 < len(lines) <= MAX_LINES:
         return None
     values = [value for line in lines for value in (line.estimate, line.lower, line.upper) if math.isfinite(value)]
-    values += [0.0] * is_regression
+    if is_regression:
+        values.append(0.0)
     low, high = min(values), max(values)
     margin = 0.04 * (high - low) if high - low > 1e-9 * abs(high) else 0.1 * abs(high) or 1
     low, high = low - margin, high + margin

@@ -101,7 +101,7 @@ def lay_out(table: pd.DataFrame, choices: PageChoices, factors: Sequence[Factor]
         texts = {name: _rounded(number, decimals, unit) for name, number in numbers.items()}
         if worded:
             texts |= {name: record[f"{name}_{worded}"] or NO_VALUE for name in _INTERVAL}
-            texts["std_error"] = _rounded(numbers["std_error"], decimals, " days" * (worded == "date"))
+            texts["std_error"] = _rounded(numbers["std_error"], decimals, " days" if worded == "date" else "")
         has_interval = not math.isnan(record["lower"]) and not math.isnan(record["upper"])
         return ShownEstimate(
             row=tuple(_label(record[key]) for key in down),

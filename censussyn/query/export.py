@@ -206,7 +206,7 @@ def format_notices(form: Export, *, offer_original: bool = True) -> list[str]:
     own = [variable for variable in form.variables if variable.name in columns and variable.name not in _DESIGN]
     pairs = [(variable, fitted(variable, form.to)) for variable in form.variables]
     coded = [columns[name] for name in form.label_codes if columns[name].input_codes is not None and not form.original]
-    remedy = " To keep those, use --codes original." * offer_original
+    remedy = " To keep those, use --codes original." if offer_original else ""
     found = {
         "The codes of {} count from 1, and differ from the input's." + remedy: [
             column.name for column in coded if is_renumbered(column)
@@ -240,5 +240,6 @@ def _preface(form: Export, notices: list[str]) -> str:
         if form.stacked
         else "Each copy has its own file."
     )
-    remarks = "".join(f"{text}\n" for text in [*[_ORIGINAL] * form.original, *map(as_text, notices)])
+    original = [_ORIGINAL] if form.original else []
+    remarks = "".join(f"{text}\n" for text in [*original, *map(as_text, notices)])
     return _PREFACE.format(files=files, notices=remarks, rule=details["design"], advice=advice)

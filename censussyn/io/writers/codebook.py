@@ -145,7 +145,8 @@ def _checked_by(name: str, groupings: list[list[str]], store: Store) -> str:
     if len(unchecked := [other for other in store.columns if other not in keys]) < len(single):
         single = ["every other column" + (f" but {', '.join(unchecked)}" if unchecked else "")]
     crossed = [" and ".join(by) for by in groupings if len(by) > 1]
-    return "; ".join([*["itself"] * ([] in groupings), *single, *crossed])
+    itself = ["itself"] if [] in groupings else []
+    return "; ".join([*itself, *single, *crossed])
 
 
 def stratum_sizes(store: Store) -> list[tuple[str, int, float | None]]:
@@ -175,11 +176,11 @@ def has_single_unit_stratum(store: Store) -> bool:
 
 
 def stratification(store: Store, escape: Callable[[str], str] = str) -> str:
-    details = store.details
-    numbered = details.get("numbered_strata", False)
-    strata = [*details["strata"], *["one or more columns that are not released"] * numbered]
-    text = f"Stratified by {escape(', '.join(strata))}." if strata else "Not stratified."
-    return text + " The strata are numbered in random order." * numbered
+    strata = store.details["strata"]
+    if store.details.get("numbered_strata", False):
+        names = escape(", ".join([*strata, "one or more columns that are not released"]))
+        return f"Stratified by {names}. The strata are numbered in random order."
+    return f"Stratified by {escape(', '.join(strata))}." if strata else "Not stratified."
 
 
 def _codebook(store: Store) -> str:
@@ -215,5 +216,6 @@ def values_of(column: Column) -> str:
 def _remarks(column: Column, store: Store) -> str:
     variable = store.variables[column.name]
     stored_as = "" if variable == column.name else f" Stored as {variable}."
-    stored_as += f" Stored in {UNITS}." * (column.type == "date")
+    if column.type == "date":
+        stored_as += f" Stored in {UNITS}."
     return (store.details["descriptions"].get(column.name, "") + stored_as).strip()
