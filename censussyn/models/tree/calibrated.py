@@ -35,6 +35,10 @@ class Excess:
     """Each cell's records."""
     kept: tuple[Kept, ...]
 
+    @property
+    def keeps_any(self) -> bool:
+        return any(len(part.weights) for part in self.kept)
+
     def __add__(self, other: "Excess") -> "Excess":
         return Excess(*(getattr(self, its.name) + getattr(other, its.name) for its in fields(self)))
 

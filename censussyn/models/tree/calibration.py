@@ -30,7 +30,7 @@ from censussyn.randomness import Stream
 
 # With too few kept records for each cell, the offsets would fit those records' quirks.
 _KEPT_PER_CELL, _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 12, (100_000, 360_000), (50_000, 200_000)
-_ROUNDS, _STEPS = (10, 20), 300  # few margins can afford more rounds
+_ROUNDS, _WORK = (5, 14), 30_000  # few margins and groups can afford more rounds
 _LEAST_SURPRISE = 0.1
 _HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
 
@@ -47,7 +47,8 @@ class Calibration:
         self.forms = _forms(target, margins, self.scores, shares, counts.sum(axis=1))
         self.offsets = [form.start() for form in self.forms]
         self.present = self.calibrated(shares, self.offsets)
-        self.rounds, self._sizes = int(np.clip(_STEPS // len(margins), *_ROUNDS)), np.diff(margins.starts)
+        self.rounds = int(np.clip(_WORK // (len(margins) * groups.count), *_ROUNDS))
+        self._sizes = np.diff(margins.starts)
         ordinary_cells = margins.starts[len(margins.columns)]
         most = np.clip(_KEPT_PER_CELL * ordinary_cells, *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE))
         # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
@@ -100,25 +101,23 @@ class Calibration:
 
     def finish(self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None) -> Calibrated:
         """`counts` has the observed records, leaves by groups. The caller draws the leaves' own uncertainty."""
-        return self.calibrated(*self._solved(excess, counts, posterior))
-
-    def _solved(
-        self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The shares and the offsets."""
-        if not any(len(part.weights) for part in excess.kept):
-            return self.present.shares[:, : counts.shape[1]], self.offsets
+        if not excess.keeps_any:
+            return self.present
         raking = Raking(self, excess, counts)
         if posterior is not None:
             raking.perturb(posterior)
         raking.solve()
-        return raking.shares, raking.offsets
+        raking.undo_shrinkage()
+        return self.calibrated(raking.shares, raking.offsets)
 
     def refined(self, excess: Excess, counts: np.ndarray) -> "Calibration":
         """Starting from the solution, so that another pass has only a small step left to take."""
-        better, (shares, better_offsets) = copy(self), self._solved(excess, counts, None)
-        better.offsets, better.present = better_offsets, self.calibrated(shares + 1e-9 * self.overall, better_offsets)
-        better.rounds = self.rounds // 2 + 1
+        if not excess.keeps_any:
+            return self
+        better, raking = copy(self), Raking(self, excess, counts)
+        raking.solve()
+        better.offsets, better.rounds = raking.offsets, self.rounds // 2 + 1
+        better.present = self.calibrated(raking.shares + 1e-9 * self.overall, raking.offsets)
         return better
 
 

@@ -1,6 +1,9 @@
 """The three forms that a margin's offsets take. Each says what sums it keeps, and how to step towards them.
 
 `expected` is always a table of records: a row for each of the margin's cells, and a column for each group.
+
+A plain raking step takes a cell's records to be alike. The better a tree tells them apart, the less an offset moves each,
+so that step falls short. A `gain`, from the sum of the records' own `variances`, gives it its full length.
 """
 
 from dataclasses import dataclass
@@ -9,6 +12,7 @@ import numpy as np
 
 LARGEST_STEP = 2.0
 _NEVER = -100.0
+_MOST_GAIN = 50
 _CELLS_FOR_A_CURVE = 16
 
 
@@ -36,21 +40,66 @@ class ByScore:
         """Roughly, the inverse variance of each offset."""
         return sizes[:, None]
 
-    def step(self, offsets: np.ndarray, wanted: np.ndarray, expected: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        """Newton's, for the cells that may have offsets."""
+    def variances(self, chances: np.ndarray) -> np.ndarray:
+        """For each row of chances, the upper triangle of its scores' covariance."""
+        scores, (first, second) = self.scores.astype(chances.dtype), np.triu_indices(len(self.scores))
+        means = chances @ scores.T
+        return chances @ (scores[first] * scores[second]).T - means[:, first] * means[:, second]
+
+    def gain(self, variances: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        pooled, (first, second) = self._pooled(expected), np.triu_indices(len(self.scores))
+        own = np.empty_like(pooled)
+        own[:, first, second] = own[:, second, first] = variances
+        own += np.diag(self.ridge) + (pooled - own) / _MOST_GAIN
+        return np.linalg.cholesky(pooled) @ np.linalg.inv(np.linalg.cholesky(own))
+
+    def _pooled(self, expected: np.ndarray) -> np.ndarray:
+        """The information on each cell's offsets, if its records were alike."""
         scores, sums, sizes = self.scores, self.sums(expected), np.maximum(expected.sum(axis=1), 1e-9)
-        left = wanted - sums - self.ridge * _off_trend(offsets, self.means, is_open)
         squares = expected @ (scores[:, None] * scores).reshape(-1, scores.shape[1]).T
-        information = squares.reshape(len(sums), len(scores), -1) - sums[:, :, None] * (sums / sizes[:, None])[:, None]
-        step = np.linalg.solve(information + np.diag(self.ridge), left[:, :, None])[:, :, 0]
-        return self.bounded(step) * is_open[:, None]
+        squares = squares.reshape(len(sums), len(scores), -1) + np.diag(self.ridge)
+        return squares - sums[:, :, None] * (sums / sizes[:, None])[:, None]
+
+    def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """By how much the ridge keeps each sum from the census's."""
+        return self.ridge * _off_trend(offsets, self.means, is_open)
+
+    def step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """Newton's, for the cells that may have offsets."""
+        step = np.linalg.solve(self._pooled(expected), gain @ (wanted - self.sums(expected))[:, :, None])
+        return self.bounded((gain * step).sum(axis=1)) * is_open[:, None]
 
     def bounded(self, step: np.ndarray) -> np.ndarray:
         return _shortened(step, self.powers(step))
 
 
+class _ByCounts:
+    """Offsets that each keep a count of records."""
+
+    ridge: np.ndarray
+
+    def sums(self, expected: np.ndarray) -> np.ndarray:
+        return expected
+
+    def information(self, wanted: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.maximum(wanted, 0) + self.ridge
+
+    def variances(self, chances: np.ndarray) -> np.ndarray:
+        return 2 * chances * (1 - chances)  # twice, since the other groups' offsets move at the same time
+
+    def gain(self, variances: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        return np.clip((self.sums(expected) + self.ridge) / (self.sums(variances) + self.ridge), 1, _MOST_GAIN)
+
+    def bounded(self, step: np.ndarray) -> np.ndarray:
+        return np.clip(step, -LARGEST_STEP, LARGEST_STEP)
+
+    def _raking_step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        sums = self.sums(expected)
+        return self.bounded(np.log1p(np.maximum(gain * (wanted - sums) / (sums + self.ridge), -0.9)))
+
+
 @dataclass(frozen=True, repr=False)
-class ByGroup:
+class ByGroup(_ByCounts):
     """An offset for each cell and group. The cell keeps its count of each label, or of each value of a number."""
 
     cells: int
@@ -63,22 +112,15 @@ class ByGroup:
     def powers(self, offsets: np.ndarray) -> np.ndarray:
         return offsets
 
-    def sums(self, expected: np.ndarray) -> np.ndarray:
-        return expected
+    def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        return self.ridge * _off_trend(offsets, self.means, is_open)
 
-    def information(self, wanted: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.maximum(wanted, 0) + self.ridge
-
-    def step(self, offsets: np.ndarray, wanted: np.ndarray, expected: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        left = wanted - expected - self.ridge * _off_trend(offsets, self.means, is_open)
-        return self.bounded(_raking_step(left, expected + self.ridge)) * is_open[:, None]
-
-    def bounded(self, step: np.ndarray) -> np.ndarray:
-        return np.clip(step, -LARGEST_STEP, LARGEST_STEP)
+    def step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        return self._raking_step(wanted, expected, gain) * is_open[:, None]
 
 
 @dataclass(frozen=True, repr=False)
-class ByDistance:
+class ByDistance(_ByCounts):
     """An offset for each kind of record and each distance from an origin, such as a spouse's from the head's age.
 
     A cell is a kind and a value of the origin. The cells of one kind share their offsets, each shifted by its origin.
@@ -105,25 +147,17 @@ class ByDistance:
         places, width = self.distances.ravel(), self.ridge.shape[1]
         return np.array([np.bincount(places, of_kind, width) for of_kind in expected.reshape(len(self.ridge), -1)])
 
-    def information(self, wanted: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.maximum(wanted, 0) + self.ridge
+    def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        return self.ridge * offsets
 
-    def step(self, offsets: np.ndarray, wanted: np.ndarray, expected: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    def step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Every kind has enough records for offsets of its own."""
-        sums = self.sums(expected)
-        step = self.bounded(_raking_step(wanted - sums - self.ridge * offsets, sums + self.ridge)) * self.possible
+        step = self._raking_step(wanted, expected, gain) * self.possible
         step[:, -1] = 0
         return step
 
-    def bounded(self, step: np.ndarray) -> np.ndarray:
-        return np.clip(step, -LARGEST_STEP, LARGEST_STEP)
-
 
 Form = ByScore | ByGroup | ByDistance
-
-
-def _raking_step(left: np.ndarray, information: np.ndarray) -> np.ndarray:
-    return np.log1p(np.maximum(left / information, -0.9))
 
 
 def _shortened(step: np.ndarray, powers: np.ndarray) -> np.ndarray:

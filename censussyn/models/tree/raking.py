@@ -7,12 +7,13 @@ import numpy as np
 
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
-from censussyn.models.tree.offsets import LARGEST_STEP, Form
+from censussyn.models.tree.offsets import LARGEST_STEP, ByScore, Form
 
 _SETTLED = 1e-4
 """A round's mean squared change, in standard errors of the census, below which raking stops."""
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
+_LEAVES_IN_A_LARGE_CELL = 5
 
 
 class Equations(Protocol):
@@ -58,15 +59,22 @@ class Raking:
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares, self.offsets = present.shares[:, : self._groups].astype(float), list(model.offsets)
         self._no_step = self._leaves, present.shares[:0]
-        self._expect()
-        self._wanted = []
+        chances = self._chances()
+        self._expected, self._pending = chances * self._weights[:, None], self._no_step
+        # The forms of one kind differ only in their cells.
+        kinds = {isinstance(form, ByScore): form for form in self._forms}
+        variances = {kind: form.variances(chances[:, : self._groups]) for kind, form in kinds.items()}
+        variances = {kind: lane_table(its * self._weights[:, None]) for kind, its in variances.items()}
+        self._wanted, self._gains = [], []
         for margin, (form, its) in enumerate(zip(self._forms, ranges, strict=True)):
             if margin < margins.scored:
                 surplus = excess.by_score[its, : self.offsets[margin].shape[1]]
             else:
                 first = len(excess.by_score)
                 surplus = form.sums(excess.by_group[its.start - first : its.stop - first, : self._groups])
-            self._wanted.append(form.sums(self._expected_in(margin)) - surplus)
+            expected = self._expected_in(margin)
+            self._wanted.append(form.sums(expected) - surplus)
+            self._gains.append(form.gain(self._variances_in(margin, variances[margin < margins.scored]), expected))
         wanted = self._leaf_sums() - excess.by_leaf[:, : self._groups]
         self._leaves_wanted = np.where(counts > 0, np.maximum(wanted, 0.1 * counts), 0)
         self._leaves_wanted[leaf_sizes == 0] = self.shares[leaf_sizes == 0]
@@ -96,6 +104,12 @@ class Raking:
             expected += self._stand_ins[margin] * normalised(self._model.overall * np.exp(moved))
         return expected
 
+    def _variances_in(self, margin: int, variances: np.ndarray) -> np.ndarray:
+        form, cells = self._forms[margin], self._cells[margin]
+        average = form.variances(self._model.overall[None])
+        sums = raking_kernels.rescale_and_sum(variances, self._weights, *self._no_step, cells, form.cells)
+        return sums[:, : average.size] + (self._stand_ins[margin] * average if margin < len(self._stand_ins) else 0)
+
     def _leaf_sums(self) -> np.ndarray:
         sums = self._by_cell(self._expected, self._leaves, len(self.shares))
         return sums + self._leaf_stand_ins * self.shares + 1e-30
@@ -124,6 +138,19 @@ class Raking:
                 return
             rounds.append(_Round(change, list(self.offsets), np.log(self.shares + 1e-30)))
 
+    def undo_shrinkage(self) -> None:
+        """One plain round, in which each large cell takes up what the ridge has left of its sums.
+
+        The ridge is there for the few records that overlapping cells leave over, but it flattens whole areas too. A single
+        step can't tell such records from the rest of their cells. The largest cells, whose errors are least, come last.
+        """
+        least = _LEAVES_IN_A_LARGE_CELL * self._model.min_cell
+        for margin in sorted(range(len(self._stand_ins)), key=lambda at: -self._forms[at].cells):
+            self._step(margin, self._wanted[margin], self._sizes[margin] >= least)
+        for margin in range(len(self._stand_ins), len(self._forms)):
+            self._step_margin(margin)
+        self._step_leaves()
+
     def _extrapolate(self, rounds: list[_Round]) -> None:
         """Go to the mix of the rounds' results whose changes most nearly cancel (Anderson 1965)."""
         changes = np.array([its.change for its in rounds])
@@ -149,10 +176,16 @@ class Raking:
         """Returns the step, in standard errors."""
         form, wanted, sizes = self._forms[margin], self._wanted[margin], self._sizes[margin]
         # A cell is a published statistic, so one with fewer records than a leaf may have gets no offset.
-        step = form.step(self.offsets[margin], wanted, self._expected_in(margin), sizes >= self._model.min_cell)
+        is_open = sizes >= self._model.min_cell
+        step = self._step(margin, wanted - form.pull(self.offsets[margin], is_open), is_open)
+        return step * np.sqrt(form.information(wanted, sizes))
+
+    def _step(self, margin: int, wanted: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        form = self._forms[margin]
+        step = form.step(wanted, self._expected_in(margin), self._gains[margin], is_open)
         self.offsets[margin] = self.offsets[margin] + step
         self._pending = self._cells[margin], lane_table(np.exp(form.powers(step)))
-        return step * np.sqrt(form.information(wanted, sizes))
+        return step
 
 
 def _raked_weights(weights: np.ndarray, margins: list[np.ndarray], sizes: list[np.ndarray]) -> np.ndarray:
