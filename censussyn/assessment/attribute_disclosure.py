@@ -117,15 +117,19 @@ def _explained(products: np.ndarray, width: int) -> tuple[float, float, float] |
     # A fit with the record less a fit without it is the record's own value. No intruder has both, so they never meet.
     kept = np.r_[:first, first + width : len(products)]
     unseen, seen = _adjusted_r_squared(products, width, 1 + width), products[np.ix_(kept, kept)]
-    tables, fitted, using = (_adjusted_r_squared(seen, width, n) for n in (first, first + width, len(seen) - width))
+    tables, fitted, every = (_adjusted_r_squared(seen, width, n) for n in (first, first + width, len(seen) - width))
+    unfitted = np.r_[: first + width, first + 2 * width : len(seen)]
+    released = _adjusted_r_squared(seen[np.ix_(unfitted, unfitted)], width, len(unfitted) - width)
     added, residual_df = len(products) - first - PARTS * width, records - len(seen) + width
     if records < _MIN_RECORDS or residual_df <= 0:
         return None
-    if unseen is None or tables is None or fitted is None or using is None:
+    if unseen is None or tables is None or fitted is None or every is None or released is None:
         return None
     # The credit for the tree of all the records is bounded, or it would excuse a default model that memorises.
     sound = max(unseen, tables)
     without = max(sound, min(fitted, sound + MOST_BY_FITTING * (1 - sound)))
+    # What that tree explains beyond its credit is not the release's doing, unless the release explains it too.
+    using = max(released, every - max(0.0, fitted - without))
     # The gap at which the F test of the added regressors becomes significant.
     critical = fdtri(added, residual_df, 1 - _SIGNIFICANCE)
     return (

@@ -15,6 +15,7 @@ from censussyn.ingest.households import Households
 from censussyn.models import default_trees
 from censussyn.models.protocol import Rows, Sampler, Target
 from censussyn.models.two_part import TwoPart
+from censussyn.planning.aggregates import aggregate
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
@@ -24,7 +25,7 @@ PARTS, _DRAWS, _MIN_LEAF = 3, 16, 20
 MOST_BY_FITTING = 1 / _MIN_LEAF
 """The share of pure noise that the means of cells of the smallest size explain."""
 _ROLES = 32
-_FOLDS, _FITTED_RECORDS = (2, 5), 40_000
+_FOLDS, _FITTED_RECORDS = (2, 5), 120_000
 _RANGES, _VALUES, _RECORDS_PER_RANGE, _SWEEPS = 64, 128, 100, 4
 
 
@@ -67,7 +68,13 @@ def _visible(name: str, work: Workspace, plan: Plan) -> list[tuple[Column, np.nd
     if work.households is None:
         return own
     personal = [(column, values) for column, values in shown if column.name not in spec.household_columns]
-    return own + _household_context(personal, work.households, plan.role)
+    released = {positions.get(column.name) for column, _ in shown}
+    # A guess that lacked what the release's own model is told of the others would pass that model's skill for a leak.
+    wanted = [its for its in plan.household_predictors.get(name, []) if its.sources <= released]
+    found = np.empty((len(masked.values), len(wanted)))
+    aggregate(masked.values, work.households, np.arange(len(found)), wanted, found, 0)
+    told = [(its.column(work.features.columns), values) for its, values in zip(wanted, found.T, strict=True)]
+    return own + _household_context(personal, work.households, plan.role) + told
 
 
 def _number(values: np.ndarray) -> tuple[Column, np.ndarray]:
