@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy.stats import chi2_contingency
 
 from censussyn.assessment.analyses import overlap
+from censussyn.assessment.attribute_disclosure import _explained
 from censussyn.assessment.matching import ExactKeys, NearKeys
 from censussyn.assessment.propensity import pmse
 from censussyn.assessment.scales import Scale
@@ -71,3 +72,15 @@ def test_groups_of_a_number_are_named_for_their_own_values():
 def test_every_label_is_a_group_of_its_own():
     scale = Scale.of(Column("area", "category", tuple(map(str, range(500)))), np.zeros(10))
     assert [scale.names[group] for group in scale.groups(np.array([0.0, 77, 499]))] == ["0", "77", "499"]
+
+
+@pytest.mark.parametrize(("followed", "gain"), [(0.0, 0.0), (1.0, 0.5 * 0.5 - 0.05 * 0.5)])
+def test_copies_gain_what_they_explain_and_not_what_the_baseline_s_own_tree_does(followed, gain):
+    """Half of the variance is signal. The tree of all the records also follows half of the noise."""
+    signal, noise, error, unrelated = np.random.default_rng(0).normal(size=(4, 200_000))
+    overfitted = signal + (noise + error) / 2
+    copies = followed * overfitted + (1 - followed) * unrelated
+    columns = np.column_stack([signal + noise, np.ones(len(signal)), signal, signal, overfitted, copies])
+    guess, release, _ = _explained(columns.T @ columns, 1)
+    assert guess == pytest.approx(0.5 + 0.05 * 0.5, abs=0.005)
+    assert release - guess == pytest.approx(gain, abs=0.005)

@@ -8,18 +8,28 @@ from helpers import DATA, all_copies, command, needs_data
 import censussyn as cs
 
 # For each file: the arguments of `init`, its age, the columns to replace, and the youngest age with an answer to each
-# of some questions.
+# of some questions. Where age is replaced, so is whatever the warnings say would give it away.
 FILES = {
     "popstan": (
         [DATA / "popstan/popstan.dat", "--codebook", DATA / "popstan/dictionary-8.dcf"],
         "P04_AGE",
-        ["P05_MS"],
-        {"P05_MS": 10, "P09_ATTEND": 5, "P15_OCC": 10, "P17_WK_STATUS": 10, "P18_BORN": 10},
+        ["P10_HIGH_GR"],
+        {"P10_HIGH_GR": 5, "P09_ATTEND": 5, "P15_OCC": 10, "P17_WK_STATUS": 10, "P18_BORN": 10},
     ),
     # This extract has no question for adults alone, so it shows only that the draft runs, with its design.
     "ipums": ([DATA / "ipums-hierarchical/cps_00421.dat.gz"], "AGE", ["AGE"], {}),
-    "eusilc": ([DATA / "eusilc/eusilc.RData"], "age", ["age", "pl030"], {"pl030": 16, "pb220a": 16, "py010n": 16}),
-    "acs": ([DATA / "acs-excerpt/national2019.csv"], "AGEP", ["AGEP", "MSP"], {"MSP": 15, "PINCP": 15, "INDP": 16}),
+    "eusilc": (
+        [DATA / "eusilc/eusilc.RData"],
+        "age",
+        ["age", "pl030", "pb220a", *(f"py{code:03}n" for code in (10, 50, 90, 100, 110, 120, 130, 140))],
+        {"pl030": 16, "pb220a": 16, "py010n": 16},
+    ),
+    "acs": (
+        [DATA / "acs-excerpt/national2019.csv"],
+        "AGEP",
+        ["AGEP", "MSP", "EDU", "PINCP", "PINCP_DECILE", "POVPIP", "DREM", "DPHY", "SEX"],
+        {"MSP": 15, "PINCP": 15, "INDP": 16},
+    ),
 }
 CHILDRENS_ANSWERS = ["not applicable", "N", "Never Married"]
 
@@ -32,8 +42,8 @@ def test_no_child_has_an_adult_s_answers(tmp_path, name):
     status, draft, errors = command("init", *arguments)
     assert status == 0, errors
     assert ("\n[households]" in draft, "\n[survey]" in draft) == (name != "acs", name != "popstan")
-    # The limits on risk judge the choice of columns, which is the user's, so they are left off.
-    draft = draft[: draft.index("[assess]")].replace("m1 = 5", "m1 = 2").replace("m2 = 3", "m2 = 2")
+    assert "\nmax_gain_over_guess" in draft
+    draft = draft.replace("m1 = 5", "m1 = 2").replace("m2 = 3", "m2 = 2")
     chosen = f"[synthesize]\ncolumns = {json.dumps(replaced)}\nm3 = 2\n[output]\npopulations = false\n"
     (tmp_path / "release.toml").write_text(f'seed = "a seed for the drafts of real files"\n{draft}{chosen}')
     status, _, errors = command("run", tmp_path / "release.toml", "-o", tmp_path / "out", "--quiet")
