@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy import uint64
 
 from censussyn.ingest.households import Households
 from censussyn.spec.columns import Column
@@ -13,6 +14,9 @@ from censussyn.spec.columns import Column
 SIZE, PLACE, MEAN, FIRST, COUNT, REFERENCE, SUM, LACKING, DISTANCE = range(9)
 """`MEAN`, `FIRST`, `COUNT`, `SUM` and `LACKING` are over the other members. Only `DISTANCE`, which is from their
 `MEAN`, reads the record's own value."""
+_WANTED = np.dtype(
+    [("kind", "i8"), ("position", "u8"), ("label", "f8"), ("of_all", "?"), ("among", "u8"), ("into", "u8")], align=True
+)
 
 
 class Aggregate(NamedTuple):
@@ -48,59 +52,72 @@ def aggregate(
     start: int,
 ) -> None:
     """Write the aggregates of the rows `index`, which ascend, into the columns of `into` from `start`."""
+    table = np.array(
+        [
+            (its.kind, its.position, its.label, its.among < 0, max(its.among, 0), at)
+            for at, its in enumerate(wanted, start)
+        ],
+        dtype=_WANTED,
+    )
+    counted, summed = table["kind"] == COUNT, np.isin(table["kind"], (MEAN, DISTANCE, SUM))
     layout = households.household, households.firsts, households.sizes, households.order, households.place
-    _aggregate(values, *layout, index, np.array(wanted, dtype=np.int64).reshape(-1, 4), into, start)
+    _aggregate(values, *layout, index, table[counted], table[summed], table[~counted & ~summed], into)
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, error_model="numpy")
 def _aggregate(
     values: np.ndarray, household: np.ndarray, firsts: np.ndarray, sizes: np.ndarray, order: np.ndarray,
-    place: np.ndarray, index: np.ndarray, wanted: np.ndarray, into: np.ndarray, start: int,
+    place: np.ndarray, index: np.ndarray,
+    counted: np.ndarray, summed: np.ndarray, others: np.ndarray, into: np.ndarray,
 ) -> None:  # fmt: skip
-    """Each household is summed once, and a record's own part is then taken out, so a large one costs only its size."""
-    totals, known, current = np.empty(len(wanted)), np.empty(len(wanted)), -1
-    leading = np.empty((len(wanted), 2), np.int64)
+    """Each household is summed once, and a record's own part is then taken out, so a large one costs only its size.
+
+    The commonest kinds have loops of their own, since branches would take most of the time.
+    """
+    counts, totals, known = np.empty(len(counted)), np.empty(len(summed)), np.empty(len(summed))
+    answered, leading = np.empty(len(others), np.int64), np.empty((len(others), 3), np.int64)
+    parts, current = np.empty((sizes.max(), len(summed))), -1
     for at in range(len(index)):
-        row = index[at]
-        first, size = firsts[household[row]], sizes[household[row]]
-        for k in range(len(wanted) if household[row] != current else 0):
-            kind, column, label, among = wanted[k, 0], wanted[k, 1], wanted[k, 2], wanted[k, 3]
-            total, count, leading[k, 0], leading[k, 1] = 0.0, 0, -1, -1
-            for member in range(first, first + size if kind > PLACE and kind != REFERENCE else first):
-                value = values[order[member], column]
-                if among >= 0 and values[order[member], among] != label:
-                    continue
-                if kind == FIRST and count < 2 and not np.isnan(value):
-                    leading[k, count] = order[member]
-                total += _part(kind, value, label)
-                count += abs(value) < np.inf
-            totals[k], known[k] = total, count
-        current = household[row]
-        for k in range(len(wanted)):
-            kind, column = wanted[k, 0], wanted[k, 1]
-            own = values[row, column] if wanted[k, 3] < 0 or values[row, wanted[k, 3]] == wanted[k, 2] else np.nan
-            found = totals[k] - _part(kind, own, wanted[k, 2])
-            if kind == SIZE:
-                found = size
-            elif kind == PLACE:
-                found = place[row]
-            elif kind in (MEAN, DISTANCE):
-                others = known[k] - (abs(own) < np.inf)
-                found = found / others if others else np.nan
-                if kind == DISTANCE:
-                    found = values[row, column] - found if abs(values[row, column]) < np.inf else np.nan
-            elif kind == FIRST:
-                other = leading[k, 1] if leading[k, 0] == row else leading[k, 0]
-                found = values[other, column] if other >= 0 else np.nan
+        row = uint64(index[at])
+        start, size = firsts[household[row]], sizes[household[row]]
+        if household[row] != current:
+            current, counts[:], totals[:], known[:], answered[:], leading[:] = household[row], 0, 0, 0, 0, -1
+            for member in range(size):
+                theirs = uint64(order[start + member])
+                for k in range(len(counted)):
+                    counts[k] += values[theirs, counted[k].position] == counted[k].label
+                for k in range(len(summed)):
+                    value, among = values[theirs, summed[k].position], values[theirs, summed[k].among]
+                    parts[member, k] = value if summed[k].of_all | (among == summed[k].label) else np.nan
+                for k in range(len(summed)):
+                    totals[k] += parts[member, k] if abs(parts[member, k]) < np.inf else 0.0
+                    known[k] += abs(parts[member, k]) < np.inf
+                for k in range(len(others)):
+                    # The first two members who have a value. Any others, and those with none, land in the last place.
+                    has = ~np.isnan(values[theirs, others[k].position])
+                    has &= others[k].of_all | (values[theirs, others[k].among] == others[k].label)
+                    leading[k, uint64(min(answered[k], 2) if has else 2)] = theirs
+                    answered[k] += has
+        for k in range(len(counted)):
+            into[at, counted[k].into] = counts[k] - (values[row, counted[k].position] == counted[k].label)
+        for k in range(len(summed)):
+            value = parts[uint64(place[row]), k]
+            found, count = totals[k] - (value if abs(value) < np.inf else 0.0), known[k] - (abs(value) < np.inf)
+            if summed[k].kind != SUM:
+                found = (found if count else np.nan) / count
+            if summed[k].kind == DISTANCE:
+                value = values[row, summed[k].position]
+                found = value - found if abs(value) < np.inf else np.nan
+            into[at, summed[k].into] = found
+        for k in range(len(others)):
+            kind, position = others[k].kind, others[k].position
+            if kind == FIRST:
+                other = leading[k, 1] if leading[k, 0] == index[at] else leading[k, 0]
+                found = values[other, position] if other >= 0 else np.nan
             elif kind == REFERENCE:
-                found = values[order[first], column] if place[row] else np.nan
-            into[at, start + k] = found
-
-
-@njit(nogil=True, cache=True, forceinline=True)
-def _part(kind: int, value: float, label: int) -> float:
-    if kind == COUNT:
-        return 1.0 if value == label else 0.0
-    if kind == LACKING:
-        return 1.0 if np.isnan(value) else 0.0
-    return value if abs(value) < np.inf else 0.0
+                found = values[order[start], position] if place[row] else np.nan
+            elif kind == LACKING:
+                found = size - answered[k] - np.isnan(values[row, position])
+            else:
+                found = size if kind == SIZE else place[row]
+            into[at, others[k].into] = found

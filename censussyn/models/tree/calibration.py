@@ -23,6 +23,7 @@ from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
 from censussyn.models.tree.groups import Groups
+from censussyn.models.tree.lanes import padded
 from censussyn.models.tree.margins import Margins
 from censussyn.models.tree.offsets import ByGroup, ByScore, Form
 from censussyn.models.tree.raking import Raking
@@ -30,7 +31,9 @@ from censussyn.randomness import Stream
 
 # With too few kept records for each cell, the offsets would fit those records' quirks.
 _KEPT_PER_CELL, _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 12, (100_000, 360_000), (50_000, 200_000)
-_ROUNDS, _WORK = (5, 14), 30_000  # few margins and groups can afford more rounds
+# Few records, margins and groups can afford more rounds. An error in a model of gaps reaches only the gaps.
+_WORK_TO_REPLACE, _ROUNDS_TO_REPLACE = 600_000_000, (5, 12)
+_WORK_TO_IMPUTE, _ROUNDS_TO_IMPUTE = 100_000_000, (3, 10)
 _LEAST_SURPRISE = 0.1
 _HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
 
@@ -47,10 +50,13 @@ class Calibration:
         self.forms = _forms(target, margins, self.scores, shares, counts.sum(axis=1))
         self.offsets = [form.start() for form in self.forms]
         self.present = self.calibrated(shares, self.offsets)
-        self.rounds = int(np.clip(_WORK // (len(margins) * groups.count), *_ROUNDS))
-        self._sizes = np.diff(margins.starts)
-        ordinary_cells = margins.starts[len(margins.columns)]
+        self._sizes, ordinary_cells = np.diff(margins.starts), margins.starts[len(margins.columns)]
         most = np.clip(_KEPT_PER_CELL * ordinary_cells, *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE))
+        work = min(most, len(subsample) * target.census_scale) * len(margins) * padded(groups.count)
+        budget, rounds = (
+            (_WORK_TO_REPLACE, _ROUNDS_TO_REPLACE) if target.replacing else (_WORK_TO_IMPUTE, _ROUNDS_TO_IMPUTE)
+        )
+        self.rounds = int(np.clip(budget / work, *rounds))
         # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
         self._worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
         self._some_worths = (self._worth * _surprise(shares)).ravel()[cells[:: 1 + len(cells) // 2_000]]
@@ -116,7 +122,7 @@ class Calibration:
             return self
         better, raking = copy(self), Raking(self, excess, counts)
         raking.solve()
-        better.offsets, better.rounds = raking.offsets, self.rounds // 2 + 1
+        better.offsets = raking.offsets
         better.present = self.calibrated(raking.shares + 1e-9 * self.overall, raking.offsets)
         return better
 

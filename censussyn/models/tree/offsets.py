@@ -2,8 +2,8 @@
 
 `expected` is always a table of records: a row for each of the margin's cells, and a column for each group.
 
-A plain raking step takes a cell's records to be alike. The better a tree tells them apart, the less an offset moves each,
-so that step falls short. A `gain`, from the sum of the records' own `variances`, gives it its full length.
+A plain raking step takes a cell's records to be alike. The better a tree tells them apart, the less an offset moves
+each, so that step falls short. A `gain`, from the sum of the records' own `variances`, gives it its full length.
 """
 
 from dataclasses import dataclass

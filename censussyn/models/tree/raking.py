@@ -141,8 +141,8 @@ class Raking:
     def undo_shrinkage(self) -> None:
         """One plain round, in which each large cell takes up what the ridge has left of its sums.
 
-        The ridge is there for the few records that overlapping cells leave over, but it flattens whole areas too. A single
-        step can't tell such records from the rest of their cells. The largest cells, whose errors are least, come last.
+        The ridge is there for the few records that overlapping cells leave over, but it flattens whole areas too. One
+        step can't tell such records from the rest of their cells. The largest cells, with the least errors, come last.
         """
         least = _LEAVES_IN_A_LARGE_CELL * self._model.min_cell
         for margin in sorted(range(len(self._stand_ins)), key=lambda at: -self._forms[at].cells):

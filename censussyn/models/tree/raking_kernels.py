@@ -113,10 +113,15 @@ def pick_groups(chances: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, n
     """The group in which each uniform number falls, and where in that group, from 0 to 1."""
     groups, places = np.empty(len(uniform), np.int64), np.empty(len(uniform))
     for row in range(len(uniform)):
-        left, group, last = uniform[row], 0, chances.shape[1] - 1
-        while group < last and left >= chances[row, group]:
-            left -= chances[row, group]
-            group += 1
+        # First the run of lanes and then the lane, both without a branch, which would be guessed wrong every time.
+        left, group, passed = uniform[row], 0, 0.0
+        for lane in range(0, chances.shape[1] - LANES, LANES):
+            passed += total(load(chances, row, lane))
+            left, group = (uniform[row] - passed, lane + LANES) if uniform[row] >= passed else (left, group)
+        first, inside, passed = uint64(group), left, 0.0
+        for lane in range(LANES - 1):
+            passed += chances[row, first + uint64(lane)]
+            left, group = (inside - passed, group + 1) if inside >= passed else (left, group)
         while chances[row, group] == 0:  # rounding has left the sum just under 1
             group -= 1
         groups[row], places[row] = group, min(left / chances[row, group], 1.0)
