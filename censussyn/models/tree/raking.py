@@ -7,13 +7,15 @@ import numpy as np
 
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
-from censussyn.models.tree.offsets import LARGEST_STEP, ByScore, Form
+from censussyn.models.tree.lanes import padded
+from censussyn.models.tree.offsets import LARGEST_STEP, Form
 
 _SETTLED = 1e-4
 """A round's mean squared change, in standard errors of the census, below which raking stops."""
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
 _LEAVES_IN_A_LARGE_CELL = 5
+_BATCH = 4_096
 
 
 class Equations(Protocol):
@@ -59,14 +61,11 @@ class Raking:
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares, self.offsets = present.shares[:, : self._groups].astype(float), list(model.offsets)
         self._no_step = self._leaves, present.shares[:0]
-        chances = self._chances()
-        self._expected, self._pending = chances * self._weights[:, None], self._no_step
-        # The forms of one kind differ only in their cells.
-        kinds = {isinstance(form, ByScore): form for form in self._forms}
-        variances = {kind: form.variances(chances[:, : self._groups]) for kind, form in kinds.items()}
-        variances = {kind: lane_table(its * self._weights[:, None]) for kind, its in variances.items()}
+        self._expect()
         self._wanted, self._gains = [], []
         for margin, (form, its) in enumerate(zip(self._forms, ranges, strict=True)):
+            if margin in (0, margins.scored):  # the forms before and after that differ only in their cells
+                variances = self._variances(form)
             if margin < margins.scored:
                 surplus = excess.by_score[its, : self.offsets[margin].shape[1]]
             else:
@@ -74,7 +73,7 @@ class Raking:
                 surplus = form.sums(excess.by_group[its.start - first : its.stop - first, : self._groups])
             expected = self._expected_in(margin)
             self._wanted.append(form.sums(expected) - surplus)
-            self._gains.append(form.gain(self._variances_in(margin, variances[margin < margins.scored]), expected))
+            self._gains.append(form.gain(self._variances_in(margin, variances), expected))
         wanted = self._leaf_sums() - excess.by_leaf[:, : self._groups]
         self._leaves_wanted = np.where(counts > 0, np.maximum(wanted, 0.1 * counts), 0)
         self._leaves_wanted[leaf_sizes == 0] = self.shares[leaf_sizes == 0]
@@ -103,6 +102,16 @@ class Raking:
             moved = self._forms[margin].powers(self.offsets[margin] - self._model.offsets[margin])
             expected += self._stand_ins[margin] * normalised(self._model.overall * np.exp(moved))
         return expected
+
+    def _variances(self, form: Form) -> np.ndarray:
+        """Of each kept record, times its weight."""
+        width = form.variances(self._model.overall[None]).size
+        found = np.zeros((len(self._weights), padded(width)), np.float32)
+        for start in range(0, len(found), _BATCH):
+            some = slice(start, start + _BATCH)
+            weights = self._weights[some, None]
+            found[some, :width] = form.variances(self._expected[some, : self._groups] / (weights + 1e-30)) * weights
+        return found
 
     def _variances_in(self, margin: int, variances: np.ndarray) -> np.ndarray:
         form, cells = self._forms[margin], self._cells[margin]
