@@ -1,6 +1,7 @@
 """The three forms that a margin's offsets take. Each says what sums it keeps, and how to step towards them.
 
 `expected` is always a table of records: a row for each of the margin's cells, and a column for each group.
+`left` is what the sums still lack.
 
 A plain raking step takes a cell's records to be alike. The better a tree tells them apart, the less an offset moves
 each, so that step falls short. A `gain`, from the sum of the records' own `variances`, gives it its full length.
@@ -46,6 +47,10 @@ class ByScore:
         means = chances @ scores.T
         return chances @ (scores[first] * scores[second]).T - means[:, first] * means[:, second]
 
+    def precisions(self, variances: np.ndarray) -> np.ndarray:
+        """What each cell's records tell of each offset, in the ridge's units."""
+        return variances[:, np.equal(*np.triu_indices(len(self.scores)))]
+
     def gain(self, variances: np.ndarray, expected: np.ndarray) -> np.ndarray:
         pooled, (first, second) = self._pooled(expected), np.triu_indices(len(self.scores))
         own = np.empty_like(pooled)
@@ -64,9 +69,9 @@ class ByScore:
         """By how much the ridge keeps each sum from the census's."""
         return self.ridge * _off_trend(offsets, self.means, is_open)
 
-    def step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    def step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Newton's, for the cells that may have offsets."""
-        step = np.linalg.solve(self._pooled(expected), gain @ (wanted - self.sums(expected))[:, :, None])
+        step = np.linalg.solve(self._pooled(expected), gain @ left[:, :, None])
         return self.bounded((gain * step).sum(axis=1)) * is_open[:, None]
 
     def bounded(self, step: np.ndarray) -> np.ndarray:
@@ -87,15 +92,17 @@ class _ByCounts:
     def variances(self, chances: np.ndarray) -> np.ndarray:
         return 2 * chances * (1 - chances)  # twice, since the other groups' offsets move at the same time
 
+    def precisions(self, variances: np.ndarray) -> np.ndarray:
+        return self.sums(variances)
+
     def gain(self, variances: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        return np.clip((self.sums(expected) + self.ridge) / (self.sums(variances) + self.ridge), 1, _MOST_GAIN)
+        return np.clip((self.sums(expected) + self.ridge) / (self.precisions(variances) + self.ridge), 1, _MOST_GAIN)
 
     def bounded(self, step: np.ndarray) -> np.ndarray:
         return np.clip(step, -LARGEST_STEP, LARGEST_STEP)
 
-    def _raking_step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        sums = self.sums(expected)
-        return self.bounded(np.log1p(np.maximum(gain * (wanted - sums) / (sums + self.ridge), -0.9)))
+    def _raking_step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        return self.bounded(np.log1p(np.maximum(gain * left / (self.sums(expected) + self.ridge), -0.9)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,8 +122,8 @@ class ByGroup(_ByCounts):
     def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         return self.ridge * _off_trend(offsets, self.means, is_open)
 
-    def step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        return self._raking_step(wanted, expected, gain) * is_open[:, None]
+    def step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        return self._raking_step(left, expected, gain) * is_open[:, None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,9 +157,9 @@ class ByDistance(_ByCounts):
     def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         return self.ridge * offsets
 
-    def step(self, wanted: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    def step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Every kind has enough records for offsets of its own."""
-        step = self._raking_step(wanted, expected, gain) * self.possible
+        step = self._raking_step(left, expected, gain) * self.possible
         step[:, -1] = 0
         return step
 

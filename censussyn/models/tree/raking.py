@@ -1,5 +1,6 @@
 """Solving calibration's equations on the kept records, one margin at a time."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -14,7 +15,6 @@ _SETTLED = 1e-4
 """A round's mean squared change, in standard errors of the census, below which raking stops."""
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
-_LEAVES_IN_A_LARGE_CELL = 5
 _BATCH = 4_096
 
 
@@ -63,9 +63,7 @@ class Raking:
         self._no_step = self._leaves, present.shares[:0]
         self._expect()
         self._wanted, self._gains = [], []
-        for margin, (form, its) in enumerate(zip(self._forms, ranges, strict=True)):
-            if margin in (0, margins.scored):  # the forms before and after that differ only in their cells
-                variances = self._variances(form)
+        for margin, (form, its, variances) in enumerate(zip(self._forms, ranges, self._variances(), strict=True)):
             if margin < margins.scored:
                 surplus = excess.by_score[its, : self.offsets[margin].shape[1]]
             else:
@@ -73,7 +71,7 @@ class Raking:
                 surplus = form.sums(excess.by_group[its.start - first : its.stop - first, : self._groups])
             expected = self._expected_in(margin)
             self._wanted.append(form.sums(expected) - surplus)
-            self._gains.append(form.gain(self._variances_in(margin, variances), expected))
+            self._gains.append(form.gain(variances, expected))
         wanted = self._leaf_sums() - excess.by_leaf[:, : self._groups]
         self._leaves_wanted = np.where(counts > 0, np.maximum(wanted, 0.1 * counts), 0)
         self._leaves_wanted[leaf_sizes == 0] = self.shares[leaf_sizes == 0]
@@ -103,21 +101,21 @@ class Raking:
             expected += self._stand_ins[margin] * normalised(self._model.overall * np.exp(moved))
         return expected
 
-    def _variances(self, form: Form) -> np.ndarray:
-        """Of each kept record, times its weight."""
-        width = form.variances(self._model.overall[None]).size
-        found = np.zeros((len(self._weights), padded(width)), np.float32)
-        for start in range(0, len(found), _BATCH):
-            some = slice(start, start + _BATCH)
-            weights = self._weights[some, None]
-            found[some, :width] = form.variances(self._expected[some, : self._groups] / (weights + 1e-30)) * weights
-        return found
-
-    def _variances_in(self, margin: int, variances: np.ndarray) -> np.ndarray:
-        form, cells = self._forms[margin], self._cells[margin]
-        average = form.variances(self._model.overall[None])
-        sums = raking_kernels.rescale_and_sum(variances, self._weights, *self._no_step, cells, form.cells)
-        return sums[:, : average.size] + (self._stand_ins[margin] * average if margin < len(self._stand_ins) else 0)
+    def _variances(self) -> Iterator[np.ndarray]:
+        """For each margin, the sums of its cells' records' variances."""
+        for margin, (form, cells) in enumerate(zip(self._forms, self._cells, strict=True)):
+            average = form.variances(self._model.overall[None])
+            if margin in (0, self._model.present.margins.scored):  # before and after that, forms differ only in cells
+                of_records = np.zeros((len(cells), padded(average.size)), np.float32)
+                for start in range(0, len(cells), _BATCH):
+                    expected, weights = (
+                        self._expected[start : start + _BATCH],
+                        self._weights[start : start + _BATCH, None],
+                    )
+                    chances = expected[:, : self._groups] / (weights + 1e-30)
+                    of_records[start : start + _BATCH, : average.size] = form.variances(chances) * weights
+            sums = raking_kernels.rescale_and_sum(of_records, self._weights, *self._no_step, cells, form.cells)
+            yield sums[:, : average.size] + (self._stand_ins[margin] * average if margin < len(self._stand_ins) else 0)
 
     def _leaf_sums(self) -> np.ndarray:
         sums = self._by_cell(self._expected, self._leaves, len(self.shares))
@@ -148,14 +146,17 @@ class Raking:
             rounds.append(_Round(change, list(self.offsets), np.log(self.shares + 1e-30)))
 
     def undo_shrinkage(self) -> None:
-        """One plain round, in which each large cell takes up what the ridge has left of its sums.
+        """One plain round, in which each cell takes up what the ridge has left of its sums.
 
         The ridge is there for the few records that overlapping cells leave over, but it flattens whole areas too. One
         step can't tell such records from the rest of their cells. The largest cells, with the least errors, come last.
         """
-        least = _LEAVES_IN_A_LARGE_CELL * self._model.min_cell
+        precisions = [form.precisions(its) for form, its in zip(self._forms, self._variances(), strict=True)]
         for margin in sorted(range(len(self._stand_ins)), key=lambda at: -self._forms[at].cells):
-            self._step(margin, self._wanted[margin], self._sizes[margin] >= least)
+            form, expected = self._forms[margin], self._expected_in(margin)
+            # Where the ridge outweighs the records, a full step would let one of them count for more than it allows.
+            share = np.clip(2 * precisions[margin] / form.ridge - 1, 0, 1)
+            self._step(margin, share * (self._wanted[margin] - form.sums(expected)), expected)
         for margin in range(len(self._stand_ins), len(self._forms)):
             self._step_margin(margin)
         self._step_leaves()
@@ -183,15 +184,17 @@ class Raking:
 
     def _step_margin(self, margin: int) -> np.ndarray:
         """Returns the step, in standard errors."""
-        form, wanted, sizes = self._forms[margin], self._wanted[margin], self._sizes[margin]
-        # A cell is a published statistic, so one with fewer records than a leaf may have gets no offset.
-        is_open = sizes >= self._model.min_cell
-        step = self._step(margin, wanted - form.pull(self.offsets[margin], is_open), is_open)
-        return step * np.sqrt(form.information(wanted, sizes))
+        form, wanted, expected = self._forms[margin], self._wanted[margin], self._expected_in(margin)
+        left = wanted - form.sums(expected) - form.pull(self.offsets[margin], self._is_open(margin))
+        return self._step(margin, left, expected) * np.sqrt(form.information(wanted, self._sizes[margin]))
 
-    def _step(self, margin: int, wanted: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    def _is_open(self, margin: int) -> np.ndarray:
+        """A cell is a published statistic, so one with fewer records than a leaf may have gets no offset."""
+        return self._sizes[margin] >= self._model.min_cell
+
+    def _step(self, margin: int, left: np.ndarray, expected: np.ndarray) -> np.ndarray:
         form = self._forms[margin]
-        step = form.step(wanted, self._expected_in(margin), self._gains[margin], is_open)
+        step = form.step(left, expected, self._gains[margin], self._is_open(margin))
         self.offsets[margin] = self.offsets[margin] + step
         self._pending = self._cells[margin], lane_table(np.exp(form.powers(step)))
         return step

@@ -196,3 +196,29 @@ def test_raking_keeps_more_of_the_records_that_are_uncertain(monkeypatch):
     assert kept.weights.sum() == pytest.approx(200_000, rel=0.05)
     uncertain = np.isin(kept.leaves, model._tree.leaves(rows.take(sector == 2)))
     assert uncertain.sum() > 3 * 0.04 * 10_000
+
+
+def test_the_only_adult_in_a_large_area_sways_its_own_draws_no_more_than_in_the_smallest_leaf():
+    """No child is married, so the area's count of the married is that one record's value. The tree is held fixed."""
+    random = np.random.default_rng(12)
+    area, adult = random.integers(0, 60, 30_000), random.random(30_000) < 0.7
+    adult[area == 0], area[0], adult[0] = False, 0, True
+    married, means = adult * (random.random(30_000) < 0.5), []
+    target, rows = problem([category(2), category(60), category(2)], married, area, adult, min_leaf=20, replacing=True)
+    model = METHODS["cart"](target, rows)
+    many_times = Rows(np.tile(rows.values[0], (400_000, 1)), np.arange(400_000), np.arange(400_000))
+    for rows.values[0, 0] in (0, 1):
+        sampler = model.finish(model.summarize(rows, np.ones(30_000, dtype=bool)), None)
+        means.append(sampler.draw(many_times, STREAM).mean())
+    assert 0 < means[1] - means[0] < 1 / 20
+
+
+def test_the_ridge_does_not_flatten_areas_of_a_few_hundred_records(one_leaf):
+    """Beside 200 records, a ridge that is worth 20 would alone leave about 90% of the areas' differences."""
+    random = np.random.default_rng(13)
+    area = np.repeat(np.arange(200), 200)
+    y = random.normal(0, 0.5, 200)[area] + random.normal(size=len(area))
+    target, rows = problem([NUMBER, category(200)], y, area, min_leaf=20, replacing=True)
+    sampler = fit("cart", target, rows)
+    drawn = np.mean([sampler.draw(rows, STREAM.child(copy)) for copy in range(10)], axis=0)
+    assert np.polyfit(np.bincount(area, y), np.bincount(area, drawn), 1)[0] > 0.95
