@@ -3,26 +3,34 @@
 import hashlib
 import json
 import math
-import re
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import accumulate, pairwise, starmap
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from censussyn.errors import Damaged, InputError, Stopped
 from censussyn.io import chunks, contained, metadata, paths, shards
-from censussyn.io.contained import COPY_AGAIN, FaultyFile
-from censussyn.io.downloads import Downloads
+from censussyn.io.contained import COPY_AGAIN
 from censussyn.io.metadata import COPY_DIMENSIONS
 from censussyn.io.paths import AnyPath
-from censussyn.spec.columns import NOT_APPLICABLE, WHOLE, Column
-from censussyn.spec.days import UNITS
+from censussyn.io.store_columns import Attributes, describe, described_column, dtype_of, variable_names
+from censussyn.io.store_files import (
+    Shard,
+    bad_index,
+    bounds_of,
+    check_digest,
+    listed_file,
+    read_file,
+    read_metadata_file,
+    shard_edges,
+)
+from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 if TYPE_CHECKING:
     from zarr.core.buffer import Buffer
@@ -32,8 +40,6 @@ SHARDED_FORMAT_VERSION = 2
 """Only a store with shards has it, so that earlier versions open all others."""
 Copies = tuple[int, int, int]
 """The numbers of copies (m1, m2, m3), or the indices (l, i, j) of one copy."""
-Attributes = dict[str, Any]
-"""Zarr metadata, as JSON holds it."""
 Write = Callable[[str, range, np.ndarray], None]
 """Takes a column's name, one block, and the values in the shape that follows `l` in the column's dimensions."""
 T = TypeVar("T")
@@ -42,65 +48,6 @@ _CHUNK_DIGESTS, _DIGEST_BYTES = "sha256", 32
 _SINCE_THE_LIST = ("checksums", "numbered_strata", "self_check")
 """Attributes of a release that no version wrote without a list of checksums."""
 _SPLIT_SHARD = "A task must write whole shards, since writes that split one lose values."
-_DOWNLOADS = Downloads()
-_PLAIN_NAME = re.compile(r"(?!__|\.)[\w.+-](?:[\w .+-]{0,60}[\w+-])?")
-
-
-def variable_names(names: Sequence[str]) -> dict[str, str]:
-    """Each column's Zarr array has the column's name, unless a dimension has it or a file system might refuse it."""
-    taken = {*COPY_DIMENSIONS, "record", "zarr.json"}
-    variables = {}
-    for name in names:
-        if _PLAIN_NAME.fullmatch(name) and name.casefold() not in taken:
-            variables[name] = name
-            taken.add(name.casefold())
-    for position, name in enumerate(names):
-        variable = f"column_{position}"
-        while name not in variables and variable in taken:
-            variable += "_"
-        variables.setdefault(name, variable)
-    return variables
-
-
-def _dtype(column: Column, has_gaps: bool) -> np.dtype:
-    if column.categorical:
-        if len(column.labels) < 2**7:
-            return np.dtype("int8")
-        return np.dtype("int16" if len(column.labels) < 2**15 else "int32")
-    if column.type in WHOLE and not (has_gaps or column.partial):
-        # With room for draws from a regression, which can fall well outside the observed range.
-        return np.dtype("int32" if max(-column.low, column.high) < 2**27 else "int64")
-    return np.dtype("float64")
-
-
-def _describe(column: Column) -> Attributes:
-    described: Attributes = {"column": column.name, "type": column.type}
-    if column.type == "date":
-        described |= {"units": UNITS, "calendar": "proleptic_gregorian"}  # by which xarray shows dates
-    if column.input_codes is not None:
-        # The code of a label that the store lacks would disclose that label.
-        kept = set(column.labels)
-        codes = {label: code for label, code in column.input_codes if label in kept or not column.categorical}
-        described["input_codes"] = codes
-    if column.categorical:
-        absent = {"not_applicable": int(column.absent)} if math.isfinite(column.absent) else {}
-        return described | {"categories": list(column.labels)} | absent
-    bounds = {key: bound for key, bound in (("min", column.low), ("max", column.high)) if math.isfinite(bound)}
-    return described | bounds | {"decimals": column.decimals, "partial": int(column.partial)}
-
-
-def _column(attributes: Attributes) -> Column:
-    return Column(
-        attributes["column"],
-        attributes["type"],
-        tuple(attributes.get("categories", ())),
-        attributes.get("min", -math.inf),
-        attributes.get("max", math.inf),
-        attributes.get("decimals"),
-        bool(attributes.get("partial")),
-        attributes.get("not_applicable", NOT_APPLICABLE),
-        input_codes=tuple(attributes["input_codes"].items()) if "input_codes" in attributes else None,
-    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +95,7 @@ class Store:
         If it `may_shard`, its tasks must take their blocks from `in_whole_files`, and store them by `writing`.
         """
         variables = variable_names([column.name for column in columns])
-        dtypes = {column.name: _dtype(column, has_gaps=kind == "census") for column in columns}
+        dtypes = {column.name: dtype_of(column, has_gaps=kind == "census") for column in columns}
         depths = {name: (depths or {}).get(name, 0) for name in dtypes}
         chunk_shapes = {name: (*(1, *copies[1:])[: depths[name]], min(block_size, records)) for name in dtypes}
         per_block = sum(copies[0] if depth else 1 for depth in depths.values())
@@ -175,7 +122,7 @@ class Store:
                 fill_value=np.nan if dtype.kind == "f" else -1,
                 compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
                 dimension_names=(*COPY_DIMENSIONS[:depth], "record"),
-                attributes=_describe(column),
+                attributes=describe(column),
             )
         if kind != "census":
             for name, size in zip(COPY_DIMENSIONS, copies, strict=True):
@@ -197,7 +144,7 @@ class Store:
     @classmethod
     def open(cls, path: AnyPath, kind: str, *, against_list: bool = True) -> "Store":
         """A finished store, whose metadata is valid. A release's files must match its list of checksums."""
-        texts = {"zarr.json": _read_metadata(path, kind, "zarr.json")}
+        texts = {"zarr.json": read_metadata_file(path, kind, "zarr.json")}
         attributes: Any = metadata.parsed(texts["zarr.json"], path / "zarr.json").get("attributes", {})
         heading = metadata.heading(attributes, path)
         if heading.kind != kind:
@@ -209,7 +156,7 @@ class Store:
         arrays = {}
         for variable in metadata.array_names(attributes, kind, path):
             key = f"{variable}/zarr.json"
-            texts[key] = _read_metadata(path, kind, key)
+            texts[key] = read_metadata_file(path, kind, key)
             arrays[variable] = metadata.parsed(texts[key], path / key)
         metadata.check(attributes, arrays, kind, path)
         store = cls._of(path, attributes, arrays)
@@ -248,7 +195,7 @@ class Store:
         variables = {array["attributes"]["column"]: variable for variable, array in arrays.items()}
         return cls(
             path,
-            {name: _column(arrays[variable]["attributes"]) for name, variable in variables.items()},
+            {name: described_column(arrays[variable]["attributes"]) for name, variable in variables.items()},
             {name: len(arrays[variable]["shape"]) - 1 for name, variable in variables.items()},
             variables,
             {name: np.dtype(arrays[variable]["data_type"]).newbyteorder("<") for name, variable in variables.items()},
@@ -263,9 +210,9 @@ class Store:
         """Record that every chunk is written, with the `revised` columns and `details` that are known only now."""
         if self.sharded:
             paths.remove(self._waiting)
-        changes = {self.path / self.variables[column.name]: _describe(column) for column in revised}
+        changes = {self.path / self.variables[column.name]: describe(column) for column in revised}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
-            written = metadata.parsed(_read_file(path, path, "zarr.json", contained.MAX_TEXT_BYTES), path)
+            written = metadata.parsed(read_file(path, path, "zarr.json", contained.MAX_TEXT_BYTES), path)
             text = json.dumps(written | {"attributes": attributes}, indent=2, allow_nan=False)
             paths.write(path / "zarr.json", text.encode())
 
@@ -344,27 +291,27 @@ class Store:
 
     def read_metadata(self, key: str) -> bytes:
         """One of `metadata_files`. It is refused if it differs from the list."""
-        data = _read_metadata(self.path, self.details["kind"], key)
-        _check_digest(data, self.digests.get(key), self.path, key)
+        data = read_metadata_file(self.path, self.details["kind"], key)
+        check_digest(data, self.digests.get(key), self.path, key)
         return data
 
     def chunk_bytes(self, name: str, l: int, block: int) -> bytes:
         """A chunk as it is stored. It is refused if it is not of its array's size, or differs from the list."""
         key, size = self._key(name, l, block), math.prod(self._chunk_shape(name)) * self.dtypes[name].itemsize
         limit = chunks.most_bytes(size)
-        data = self._from_shard(key, block, limit) if self.sharded else _read_file(self.path, self._bounds, key, limit)
+        data = self._from_shard(key, block, limit) if self.sharded else read_file(self.path, self._bounds, key, limit)
         if not chunks.holds(data, size):
             raise Damaged(f"{self.path} is damaged in {name!r}: {key} fails its checksum or size.", advice=COPY_AGAIN)
         if self.digests:
-            _check_digest(data, self._chunk_digest(name, l, block), self.path, key)
+            check_digest(data, self._chunk_digest(name, l, block), self.path, key)
         return data
 
     def _from_shard(self, key: str, block: int, chunk_limit: int) -> bytes:
         limit = shards.index_bytes(self.shard_blocks) + self.shard_blocks * chunk_limit
-        shard = _Shard(self.path, self._bounds, key, limit, bool(self.digests), self._opening)
-        edges, at = _shard_edges(shard, self.shard_blocks), block % self.shard_blocks
+        shard = Shard(self.path, self._bounds, key, limit, bool(self.digests), self._opening)
+        edges, at = shard_edges(shard, self.shard_blocks), block % self.shard_blocks
         if at + 1 >= len(edges) or not 0 < edges[at + 1] - edges[at] <= chunk_limit:
-            raise _bad_index(self.path, key)
+            raise bad_index(self.path, key)
         return shard.read(edges[at], edges[at + 1])
 
     def _chunk_digest(self, name: str, l: int, block: int) -> str:
@@ -372,7 +319,7 @@ class Store:
             return self.digests[self._key(name, l, block)]
         key, size = self._digests_key(name), _DIGEST_BYTES * len(self._each_l(name)) * self._block_count
         start = _DIGEST_BYTES * (l * self._block_count + block)
-        digests = _listed_file(self.path, self._bounds, key, size, self.digests[key], self._opening)
+        digests = listed_file(self.path, self._bounds, key, size, self.digests[key], self._opening)
         return digests[start : start + _DIGEST_BYTES].hex()
 
     def write_chunk_digests(self, name: str) -> None:
@@ -385,7 +332,7 @@ class Store:
 
     @property
     def _bounds(self) -> AnyPath:
-        return _bounds(self.path, self.details["kind"])
+        return bounds_of(self.path, self.details["kind"])
 
     def _key(self, name: str, l: int, block: int) -> str:
         """The file that has this chunk."""
@@ -480,60 +427,5 @@ def overlaps(blocks: list[range], parts: list[tuple[AnyPath, int]]) -> list[tupl
 
 
 def kind_of(store: AnyPath) -> str:
-    document = metadata.parsed(_read_file(store, store, "zarr.json", contained.MAX_TEXT_BYTES), store / "zarr.json")
+    document = metadata.parsed(read_file(store, store, "zarr.json", contained.MAX_TEXT_BYTES), store / "zarr.json")
     return metadata.heading(document.get("attributes", {}), store).kind
-
-
-def _bounds(store: AnyPath, kind: str) -> AnyPath:
-    """The folder that no link may lead out of. A release's store could itself be one."""
-    return store.parent if kind == "release" else store
-
-
-def _read_file(store: AnyPath, bounds: AnyPath, key: str, limit: int, span: tuple[int, int] | None = None) -> bytes:
-    place = bounds, key if bounds == store else f"{store.name}/{key}", limit
-    try:
-        return contained.read_range_within(*place, *span) if span else contained.read_within(*place)
-    except FaultyFile as fault:
-        raise Damaged(f"{store} is incomplete or damaged: {key} {fault}.", advice=COPY_AGAIN) from None
-
-
-def _check_digest(data: bytes, listed: str | None, store: AnyPath, key: str) -> None:
-    if listed is not None and hashlib.sha256(data).hexdigest() != listed:
-        raise Damaged(f"{store} is damaged: {key} {contained.DIFFERS}.", advice=COPY_AGAIN)
-
-
-@lru_cache(1024)
-def _listed_file(store: AnyPath, bounds: AnyPath, key: str, limit: int, digest: str, opening: uuid.UUID) -> bytes:
-    _check_digest(data := _read_file(store, bounds, key, limit), digest, store, key)
-    return data
-
-
-class _Shard(NamedTuple):
-    store: AnyPath
-    bounds: AnyPath
-    key: str
-    limit: int
-    public: bool
-    """Whether it is a release's. No other may be kept on the disk of the machine that reads it."""
-    opening: uuid.UUID
-
-    def read(self, start: int, stop: int) -> bytes:
-        fetch = partial(_read_file, self.store, self.bounds, self.key, self.limit, (start, stop))
-        return _DOWNLOADS.read(self, start, stop, fetch) if self.public else paths.part_of(fetch(), start, stop)
-
-
-@lru_cache(4096)
-def _shard_edges(shard: _Shard, blocks: int) -> list[int]:
-    """Remembered, so that a chunk costs an object store one request and not two."""
-    edges = shards.edges(shard.read(0, shards.index_bytes(blocks)), blocks)
-    if edges is None:
-        raise _bad_index(shard.store, shard.key)
-    return edges
-
-
-def _bad_index(store: AnyPath, key: str) -> Damaged:
-    return Damaged(f"{store} is damaged: the index of {key} fails its checksum or size.", advice=COPY_AGAIN)
-
-
-def _read_metadata(store: AnyPath, kind: str, key: str) -> bytes:
-    return _read_file(store, _bounds(store, kind), key, contained.MAX_TEXT_BYTES)

@@ -11,8 +11,8 @@ where `offset` is the sum of one vector for each margin cell that the record is 
     in each cell:  observed sum of scores - expected sum of scores = ridge * the cell's offset
 
 One pass over the census gives both left sides exactly, at the present parameters. How they change with the parameters
-is taken from a weighted sample that the same pass keeps, on which the equations are then solved margin by margin. A last
-round goes without the ridge, where that is safe.
+is taken from a weighted sample that the same pass keeps, on which the equations are then solved margin by margin.
+A last round goes without the ridge, where that is safe.
 """
 
 from collections import Counter
