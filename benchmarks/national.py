@@ -29,7 +29,7 @@ INPUTS = [name for name in COLUMNS if name != "household" and name not in TOTALS
 CROSSED = [("area", "sex"), ("area", "education"), ("area", "group")]
 QUERIED = [("area",), ("area", "sex"), ("area", "education"), ("occupation",)]
 QUERY_CELLS = 8_000_000
-"""Over groups, labels and copies. A larger table is asked for in parts."""
+"""Over groups, labels and copies. A larger table is asked for one label of its second column at a time."""
 SHOWN = 25
 
 Values = Callable[[str], np.ndarray]
@@ -213,17 +213,14 @@ def _answers(release: cs.Release, name: str, by: tuple[str, ...], wanted: pd.Dat
     """The wanted cells with the release's intervals."""
     # Left alone, a query of shares counts not applicable as one more label.
     applies = [f"{name} != 'not applicable'"] if "not_applicable" in release.dataset[name].attrs else []
-    groups = wanted[by[0]].unique()
-    for_each = np.prod([len(LABELS.get(column, [column])) for column in (name, *by[1:])]) * np.prod(release.copies)
-    whole = len(LABELS[by[0]]) * for_each <= QUERY_CELLS
-    step = len(groups) if whole else int(np.clip(QUERY_CELLS // for_each, 1, 1_000))
-    for start in range(0, len(groups), step):
-        part = [str(group) for group in groups[start : start + step]]
-        estimator = release.proportion if name in LABELS else release.mean
-        where = " and ".join(applies if whole else [*applies, f"{by[0]} in {part}"])
-        table = estimator(name, by=list(by), where=where or None).compute()
-        table = table[[*by, "term", "lower", "upper"]].astype(dict.fromkeys([*by, "term"], str))
-        yield wanted[wanted[by[0]].isin(part)].merge(table, how="left", on=[*by, "term"], validate="1:1")
+    estimator = release.proportion if name in LABELS else release.mean
+    cells = np.prod([len(LABELS.get(column, [column])) for column in (name, *by)]) * np.prod(release.copies)
+    grouped, picked = (by[:1], by[1]) if cells > QUERY_CELLS and len(by) > 1 else (by, None)
+    for label, part in wanted.groupby(picked) if picked else [(None, wanted)]:
+        where = " and ".join([*applies, f"{picked} == '{label}'"] if picked else applies)
+        table = estimator(name, by=list(grouped), where=where or None).compute()
+        table = table[[*grouped, "term", "lower", "upper"]].astype(dict.fromkeys([*grouped, "term"], str))
+        yield part.merge(table, how="left", on=[*grouped, "term"], validate="1:1")
 
 
 TERMS = ["age", "age squared", "male", *LABELS["education"][1:]]
