@@ -16,6 +16,7 @@ from censussyn.planning.workspace import Workspace
 
 MOST_TABLES = 2_000
 _MOST_CELLS, _MOST_GROUPS, _FEWEST_LABELS, _MOST_INTEGERS = 1_000_000, 100_000, 4, 200
+_SHARE_OF_LARGE_TABLES = 0.8
 _TRIMMED = 0.005
 
 Statistic = Literal["shares", "mean", "rank", "spread", "applies"]
@@ -101,7 +102,9 @@ class CheckedTables:
         axes = {name: Axis.of(Scale.of(plan.logic.columns[name], lookup(name)), lookup(name)) for name in plan.depths}
         smallest, tables, cells = cls(axes, [], 0), [], 0
         for table in wanted_tables(plan):
-            if smallest.size(table) <= _MOST_GROUPS and cells + smallest.cells(table) <= _MOST_CELLS:
+            # Thousands of areas must leave room for the tables of few cells, where a bias is largest beside the error.
+            room = _MOST_CELLS * (1 if smallest.cells(table) <= _MOST_CELLS / MOST_TABLES else _SHARE_OF_LARGE_TABLES)
+            if smallest.size(table) <= _MOST_GROUPS and cells + smallest.cells(table) <= room:
                 tables.append(table)
                 cells += smallest.cells(table)
             if len(tables) == MOST_TABLES:

@@ -171,6 +171,16 @@ def test_a_wide_file_has_its_most_telling_tables_checked(tmp_path, monkeypatch):
     assert sorted(checked[1:3]) == [["hours"], ["job"]]
 
 
+def test_tables_of_many_areas_leave_room_for_those_of_few_cells(tmp_path, monkeypatch):
+    """The table by area would fit, but nothing after it would."""
+    frame = areas()
+    monkeypatch.setattr(checked_tables, "_MOST_CELLS", 2 * frame.area.nunique() + 4)
+    monkeypatch.setattr(checked_tables, "MOST_TABLES", 4)
+    warnings_of(replacing_income(tmp_path, frame), tmp_path / "out")
+    checked = [check["columns"][1:] for check in checks_of(tmp_path / "out")]
+    assert {*frame.columns} - {"income", "area"} <= {name for by in checked for name in by}
+
+
 def simulated_table(random, bias, members):
     """400 groups of 200 households, whose members share one value. A tenth is released, in 10 copies."""
     households, shift = 80_000, bias * random.normal(size=400)

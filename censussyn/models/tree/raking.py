@@ -16,6 +16,7 @@ _SETTLED = 1e-4
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
 _BATCH = 4_096
+_TURNS_OF_DISTANCES = 6
 
 
 class Equations(Protocol):
@@ -139,8 +140,8 @@ class Raking:
         for number in range(self._model.rounds):
             if number > 1:
                 self._extrapolate(rounds)
-            change = np.concatenate([self._step_margin(margin).ravel() for margin in range(len(self._forms))])
-            self._step_leaves()
+            steps = [*map(self._step_margin, range(len(self._stand_ins))), *self._step_distances_and_leaves()]
+            change = np.concatenate([step.ravel() for step in steps])
             if np.square(change).sum() < _SETTLED * change.size:
                 return
             rounds.append(_Round(change, list(self.offsets), np.log(self.shares + 1e-30)))
@@ -157,9 +158,7 @@ class Raking:
             # Where the ridge outweighs the records, a full step would let one of them count for more than it allows.
             share = np.clip(2 * precisions[margin] / form.ridge - 1, 0, 1)
             self._step(margin, share * (self._wanted[margin] - form.sums(expected)), expected)
-        for margin in range(len(self._stand_ins), len(self._forms)):
-            self._step_margin(margin)
-        self._step_leaves()
+        self._step_distances_and_leaves()
 
     def _extrapolate(self, rounds: list[_Round]) -> None:
         """Go to the mix of the rounds' results whose changes most nearly cancel (Anderson 1965)."""
@@ -175,6 +174,15 @@ class Raking:
         logs = np.tensordot(weights, [its.log_shares for its in rounds], 1) - rounds[-1].log_shares
         self.shares = normalised(self.shares * np.exp(np.clip(logs, -LARGEST_STEP, LARGEST_STEP)))
         self._expect()
+
+    def _step_distances_and_leaves(self) -> list[np.ndarray]:
+        """Returns the distances' steps. A tree splits on their origins, so each of the two undoes most of the other."""
+        distances = range(len(self._stand_ins), len(self._forms))
+        steps = []
+        for _ in range(_TURNS_OF_DISTANCES if distances else 1):
+            steps.append([self._step_margin(margin) for margin in distances])
+            self._step_leaves()
+        return [np.sum(its, axis=0) for its in zip(*steps, strict=True)]
 
     def _step_leaves(self) -> None:
         factors = self._leaves_wanted / self._leaf_sums()
