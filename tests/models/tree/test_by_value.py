@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from modelling import STREAM, category, problem
+from modelling import NUMBER, STREAM, category, problem
 
 from censussyn.models import build_method
 from censussyn.models.protocol import Rows
-from censussyn.models.tree import structure
+from censussyn.models.tree import calibration, structure
 from censussyn.spec.columns import Column
 
 AGE = Column("age", "integer", low=0, high=90, decimals=0)
@@ -47,6 +47,20 @@ def test_a_spouse_keeps_the_distance_from_the_reference_person_and_her_own_table
     assert [(drawn - head).mean(), (drawn - head).std()] == pytest.approx([-2, 3], abs=0.15)
     assert retired[drawn == 64].mean() < 0.12
     assert retired[drawn == 65].mean() > 0.8
+
+
+def test_few_rounds_keep_wide_age_gaps_rare_although_the_leaves_overlap_them(monkeypatch):
+    monkeypatch.setattr(structure, "EVIDENCE", 3.5)
+    monkeypatch.setattr(calibration, "_ROUNDS_TO_REPLACE", (3, 3))
+    random = np.random.default_rng(2)
+    head, role = random.integers(25, 80, RECORDS), random.choice(3, RECORDS, p=[0.45, 0.45, 0.1])
+    gaps = random.laplace(0, 2.8, RECORDS), random.uniform(-42, -17, RECORDS), random.normal(0, 15, RECORDS)
+    age, spouses = (head + np.rint(np.choose(role, gaps))).clip(0, 90), role == 0
+    columns, clues = [AGE, AGE, category(3), NUMBER, NUMBER], (age + random.normal(0, 3, RECORDS), age < 18)
+    target, rows = problem(columns, age, head, role, *clues, reference=1, role=2, min_leaf=20)
+    sampler = fitted(target, rows)
+    wide = np.mean([np.abs(sampler.draw(rows, STREAM.child(copy)) - head)[spouses] >= 10 for copy in range(10)])
+    assert wide == pytest.approx(np.mean(np.abs(age - head)[spouses] >= 10), rel=0.06)
 
 
 def test_a_lone_record_sways_its_own_draws_no_more_than_in_the_smallest_leaf():
