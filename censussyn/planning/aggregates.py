@@ -52,6 +52,8 @@ def aggregate(
     start: int,
 ) -> None:
     """Write the aggregates of the rows `index`, which ascend, into the columns of `into` from `start`."""
+    if not len(index):
+        return
     table = np.array(
         [
             (its.kind, its.position, its.label, its.among < 0, max(its.among, 0), at)

@@ -109,12 +109,10 @@ class Raking:
             if margin in (0, self._model.present.margins.scored):  # before and after that, forms differ only in cells
                 of_records = np.zeros((len(cells), padded(average.size)), np.float32)
                 for start in range(0, len(cells), _BATCH):
-                    expected, weights = (
-                        self._expected[start : start + _BATCH],
-                        self._weights[start : start + _BATCH, None],
-                    )
-                    chances = expected[:, : self._groups] / (weights + 1e-30)
-                    of_records[start : start + _BATCH, : average.size] = form.variances(chances) * weights
+                    some = slice(start, start + _BATCH)
+                    weights = self._weights[some, None]
+                    chances = self._expected[some, : self._groups] / (weights + 1e-30)
+                    of_records[some, : average.size] = form.variances(chances) * weights
             sums = raking_kernels.rescale_and_sum(of_records, self._weights, *self._no_step, cells, form.cells)
             yield sums[:, : average.size] + (self._stand_ins[margin] * average if margin < len(self._stand_ins) else 0)
 
