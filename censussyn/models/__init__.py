@@ -23,6 +23,7 @@ from censussyn.models.two_part import TwoPart
 from censussyn.spec.columns import NOT_APPLICABLE, Column
 
 _MIN_AMOUNTS, _SPIKE_AMONG_AMOUNTS, _FEW_VALUES = 200, 0.1, 128
+_BEYOND_AN_END = 0.25
 # With fewer records, sampling error hides what the later columns' probabilities would mend.
 _MIN_FOR_LATER_COLUMNS = _MIN_BY_VALUE = 20_000
 
@@ -39,8 +40,11 @@ def default_trees(target: Target, subsample: Rows) -> Model:
         # Where many records share one number, such as zero, a single tree would learn little of the others' amounts.
         distinct, counts = np.unique(subsample.column(target.position), return_counts=True)
         share = _SPIKE_AMONG_AMOUNTS if len(distinct) > _FEW_VALUES else 0.5
-        if counts.max() >= share * len(subsample) and len(subsample) - counts.max() >= _MIN_AMOUNTS:
-            return TwoPart(distinct[counts.argmax()], Cart, Cart, target, subsample)
+        spike, others = counts.argmax(), len(subsample) - counts.max()
+        # A spike in the middle, such as 40 hours, is no matter of yes or no: what predicts less does not predict more.
+        is_at_an_end = min(counts[:spike].sum(), counts[spike + 1 :].sum()) <= _BEYOND_AN_END * others
+        if counts.max() >= share * len(subsample) and others >= _MIN_AMOUNTS and is_at_an_end:
+            return TwoPart(distinct[spike], Cart, Cart, target, subsample)
     return Cart(target, subsample)
 
 

@@ -84,6 +84,8 @@ class Target:
     """The declared bounds. Cutting a regression's draws at the observed range would bias them."""
     rough: bool = False
     """Whether the draws are only a chain's early guesses, so that speed matters more than faint effects."""
+    thorough: bool = False
+    """Whether the release has so many of the column's gaps that a faint error in their model would show."""
     prune: bool = True
     """Whether a tree's split must beat chance."""
     replacing: bool = False

@@ -23,6 +23,7 @@ from censussyn.spec.columns import Column
 _TRIAL_RECORDS, _TRIAL_DRAWS, _MIN_RECORDS, _TRIES = 8_000, 4, 30, 8
 # Another scale must beat the number's own by this much. A draw that a limit would reject counts double.
 _ADVANTAGE, _REJECTION_COST = 0.98, 2.0
+_SPIKE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,8 @@ def _on_scales(scales: list[RelativeScale], method: Method, target: Target, subs
     return method(target, subsample)
 
 
-def _candidates(target: Target) -> Iterator[RelativeScale]:
-    if target.reference is not None:
+def _candidates(target: Target, rows: Rows) -> Iterator[RelativeScale]:
+    if target.reference is not None and not _smears_a_spike(RelativeScale(target.reference), rows, target.position):
         yield RelativeScale(target.reference)
     if target.limits is not None:
         low, high = target.limits
@@ -116,9 +117,18 @@ def _candidates(target: Target) -> Iterator[RelativeScale]:
         )
 
 
+def _smears_a_spike(scale: RelativeScale, rows: Rows, at: int) -> bool:
+    """Where most have no interest, a member's distance is mostly the head's amount, which no tree can hit exactly."""
+    rows = rows.take(scale.applies(rows))
+    own, scaled = (
+        np.unique(its.column(at), return_counts=True)[1].max(initial=0) for its in (rows, scale.forward(rows, at))
+    )
+    return bool(own > max(_SPIKE_SHARE * len(rows), scaled))
+
+
 def _best_scale(target: Target, rows: Rows) -> RelativeScale | None:
     known, tried = rows.take(np.arange(0, len(rows), 2)), rows.take(np.arange(1, len(rows), 2))
-    usable = [scale for scale in _candidates(target) if scale.applies(known).sum() >= _MIN_RECORDS]
+    usable = [scale for scale in _candidates(target, rows) if scale.applies(known).sum() >= _MIN_RECORDS]
     if not usable:
         return None
     rough = replace(target, rough=True, smooth=False, census_scale=1.0)

@@ -76,7 +76,7 @@ def _pairs(
         known &= values[target.name] != distinct[counts.argmax()]
     scores = _scores(target, values[target.name][known])
     small = {c.name: _bins(c, values[c.name][known]) for c in predictors if len(c.labels) <= _FEW_LABELS}
-    ranked = sorted(small, key=lambda name: -_explained(scores, small[name]))
+    ranked = sorted(small, key=lambda name: -explained_squares(scores, small[name]))
     for many in filter(has_many_labels, predictors):
         labels = _bins(many, values[many.name][known])
         # Crossing an area with its own state gives no new cell.
@@ -101,7 +101,7 @@ def _bins(column: Column, values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1]
 
 
-def _explained(scores: np.ndarray, bins: np.ndarray) -> float:
+def explained_squares(scores: np.ndarray, bins: np.ndarray) -> float:
     """The sum of squares between the bins, less what chance gives."""
     centred = scores - scores.mean(axis=1, keepdims=True)
     between = sum((np.bincount(bins, score) ** 2 / np.bincount(bins)).sum() for score in centred)

@@ -1,6 +1,7 @@
 """Regressors and least squares, for the models that have a linear part."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -90,16 +91,28 @@ class Regressors:
         return plain, weighted
 
     def predict(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        return self.padded_scores(rows, coefficients)[:, : coefficients.shape[1]]
+        return self.predictions(coefficients)(rows)[:, : coefficients.shape[1]]
 
-    def padded_scores(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        """Predictions in a contiguous array, which may have columns of zeros after them."""
+    def predictions(self, coefficients: np.ndarray) -> "Predictions":
         (predictors, table), count = self._arrays, coefficients.shape[1]
         by_place = np.zeros((len(table) + 1, -(-count // LANES) * LANES))
         by_place[:-1, :count], by_place[-1, :count] = coefficients[table] * (table > 0)[:, None], coefficients[0]
         runs = np.ascontiguousarray(by_place.reshape(len(by_place), -1, LANES).transpose(1, 0, 2))
         labelled = predictors["levels"] > 0
-        return kernels.predict(rows.values, rows.index, predictors[~labelled], predictors[labelled], runs)
+        return Predictions(predictors[~labelled], predictors[labelled], runs)
+
+
+@dataclass(frozen=True, repr=False)
+class Predictions:
+    """Coefficients laid out for the kernel. With thousands of areas that takes longer than a small draw does."""
+
+    numbers: np.ndarray
+    labels: np.ndarray
+    runs: np.ndarray
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        """A contiguous array, which may have columns of zeros after the predictions."""
+        return kernels.predict(rows.values, rows.index, self.numbers, self.labels, self.runs)
 
 
 def _is_carried(values: np.ndarray, needed: int) -> bool:

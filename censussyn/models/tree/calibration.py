@@ -17,6 +17,7 @@ A last round goes without the ridge, where that is safe.
 
 from collections import Counter
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,11 +31,21 @@ from censussyn.models.tree.offsets import ByGroup, ByScore, Form
 from censussyn.models.tree.raking import Raking
 from censussyn.randomness import Stream
 
+
+class Effort(NamedTuple):
+    """What solving may cost. Few records, margins and groups can afford more rounds within the same work."""
+
+    kept: tuple[int, int]
+    work: int
+    rounds: tuple[int, int]
+
+
+_TO_REPLACE = Effort((100_000, 360_000), 600_000_000, (5, 12))
+# An error in a model of gaps reaches only the gaps.
+_TO_IMPUTE = Effort((50_000, 200_000), 100_000_000, (3, 10))
+_TO_IMPUTE_THOROUGHLY = Effort((200_000, 200_000), 1_500_000_000, (9, 14))
 # With too few kept records for each cell, the offsets would fit those records' quirks.
-_KEPT_PER_CELL, _KEPT_TO_REPLACE, _KEPT_TO_IMPUTE = 12, (100_000, 360_000), (50_000, 200_000)
-# Few records, margins and groups can afford more rounds. An error in a model of gaps reaches only the gaps.
-_WORK_TO_REPLACE, _ROUNDS_TO_REPLACE = 600_000_000, (5, 12)
-_WORK_TO_IMPUTE, _ROUNDS_TO_IMPUTE = 100_000_000, (3, 10)
+_KEPT_PER_CELL = 12
 _LEAST_SURPRISE = 0.1
 _HARD_TO_PREDICT, _LEAST_VARIANCE = 0.99, 0.05
 
@@ -52,12 +63,10 @@ class Calibration:
         self.offsets = [form.start() for form in self.forms]
         self.present = self.calibrated(shares, self.offsets)
         self._sizes, ordinary_cells = np.diff(margins.starts), margins.starts[len(margins.columns)]
-        most = np.clip(_KEPT_PER_CELL * ordinary_cells, *(_KEPT_TO_REPLACE if target.replacing else _KEPT_TO_IMPUTE))
+        effort = _TO_REPLACE if target.replacing else _TO_IMPUTE_THOROUGHLY if target.thorough else _TO_IMPUTE
+        most = np.clip(_KEPT_PER_CELL * ordinary_cells, *effort.kept)
         work = min(most, len(subsample) * target.census_scale) * len(margins) * padded(groups.count)
-        budget, rounds = (
-            (_WORK_TO_REPLACE, _ROUNDS_TO_REPLACE) if target.replacing else (_WORK_TO_IMPUTE, _ROUNDS_TO_IMPUTE)
-        )
-        self.rounds = int(np.clip(budget / work, *rounds))
+        self.rounds = int(np.clip(effort.work / work, *effort.rounds))
         # Rare groups are kept more often: an amount's mean hangs on the few records that can reach its top band.
         self._worth = 2 + np.square(self.scores[:2]).sum(axis=0) if len(self.scores) else self.overall**-0.5
         self._some_worths = (self._worth * _surprise(shares)).ravel()[cells[:: 1 + len(cells) // 2_000]]

@@ -71,10 +71,10 @@ class Groups:
         normal = ndtri((sizes.cumsum() - sizes / 2) / len(values))
         shares = sizes / len(values)
         # Where the two all but agree, the mean is the one to keep.
-        first = [normal, means] if len(_orthonormal([normal, means], shares)) == 2 else [means, normal]
+        first = [normal, means] if len(orthonormal([normal, means], shares)) == 2 else [means, normal]
         spiked = [] if spike is None else [np.arange(len(sizes)) == np.searchsorted(ends, distinct[spike])]
         shape = [normal**2, *spiked, *(normal > ndtri(_QUARTILES)[:, None] if most > _BANDS[-1][1] else [])]
-        return cls(len(sizes), None, ends, _orthonormal([*first, *shape], shares))
+        return cls(len(sizes), None, ends, orthonormal([*first, *shape], shares))
 
     @classmethod
     def of_values(cls, values: np.ndarray, points: np.ndarray) -> "Groups":
@@ -82,7 +82,7 @@ class Groups:
         ends = (points[1:] + points[:-1]) / 2
         shares = np.bincount(np.searchsorted(ends, values), minlength=len(points)) / len(values)
         beyond = [np.maximum(points - corner, 0) for corner in np.quantile(values, _CORNERS, method="lower")]
-        return cls(len(points), None, ends, _orthonormal([points, *beyond], shares, 1e-6), points)
+        return cls(len(points), None, ends, orthonormal([points, *beyond], shares, 1e-6), points)
 
     def of(self, values: np.ndarray) -> np.ndarray:
         if self.of_label is not None:
@@ -92,7 +92,7 @@ class Groups:
         return bin_numbers(values, np.append(-np.inf, self.ends)).astype(np.intp) - 1
 
 
-def _orthonormal(candidates: list[np.ndarray], shares: np.ndarray, new: float = _NEW_VARIANCE) -> np.ndarray:
+def orthonormal(candidates: list[np.ndarray], shares: np.ndarray, new: float = _NEW_VARIANCE) -> np.ndarray:
     kept: list[np.ndarray] = []
     for candidate in candidates:
         score = candidate - shares @ candidate

@@ -11,7 +11,7 @@ from numba import njit
 
 from censussyn.models.composite import AroundOneModel
 from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
-from censussyn.models.regression.linear import Regressors, inverse_root
+from censussyn.models.regression.linear import Predictions, Regressors, inverse_root
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -26,10 +26,9 @@ _RIDGE = 0.02
 class Chances:
     """By linear discriminants, which need no iteration. Each column's commonest label is its reference."""
 
-    regressors: Regressors
-    coefficients: np.ndarray
+    log_odds: Predictions
     ends: np.ndarray
-    """Where each column's labels end among the coefficients' columns."""
+    """Where each column's labels end among those."""
 
     @classmethod
     def of(cls, target: Target, subsample: Rows) -> "Chances":
@@ -42,10 +41,10 @@ class Chances:
             common = np.argsort(-counts, kind="stable")[1 : min(room + 1, (counts >= _MIN_COUNT).sum())]
             if len(common):
                 parts.append(_discriminants(target, regressors, subsample, (codes[:, None] == common).astype(float)))
-        return cls(regressors, np.hstack(parts), np.cumsum([part.shape[1] for part in parts]))
+        return cls(regressors.predictions(np.hstack(parts)), np.cumsum([part.shape[1] for part in parts]))
 
     def added(self, rows: Rows) -> Rows:
-        values = _widened(rows.values, rows.index, self.regressors.padded_scores(rows, self.coefficients), self.ends)
+        values = _widened(rows.values, rows.index, self.log_odds(rows), self.ends)
         return replace(rows, values=values, records=rows.records[rows.index], index=np.arange(len(rows)))
 
 

@@ -28,13 +28,13 @@ class Tree:
     def __init__(self, target: Target, subsample: Rows, *, guided: bool = True) -> None:
         classes, response = target.column.categorical, subsample.column(target.position)
         room = min(len(subsample) // _RECORDS_PER_GUIDE_TERM, _MAX_GUIDE_LEVELS)
-        self.regressors = self._guides = None
-        if guided and 1 <= len(target.predictors) <= room:
-            self.regressors = Regressors(target, subsample, _RECORDS_PER_GUIDE_TERM, room)
-            if len(target.predictors) > 1:
-                self._guides = _fit_guides(target, self.regressors, subsample)
+        self._guides, guides = None, np.empty((len(subsample), 0))
+        if guided and 1 < len(target.predictors) <= room:
+            regressors = Regressors(target, subsample, _RECORDS_PER_GUIDE_TERM, room)
+            coefficients = _fit_guides(target, regressors, subsample)
+            self._guides = regressors.predictions(coefficients)
+            guides = self._guides(subsample)[:, : coefficients.shape[1]]
 
-        guides = self._guide_values(subsample)[:, : 0 if self._guides is None else self._guides.shape[1]]
         features = [*target.predictors, *(len(target.columns) + np.arange(guides.shape[1]))]
         bins = np.empty((len(features), len(subsample)), dtype=np.uint16)
         bin_counts, edges = np.empty(len(features), dtype=np.int64), {}
@@ -74,14 +74,8 @@ class Tree:
         return int(self.nodes[0, END_LEAF])
 
     def leaves(self, rows: Rows) -> np.ndarray:
-        return kernels.locate(
-            rows.values, rows.index, self._guide_values(rows), self.nodes, self._thresholds, self._tables
-        )
-
-    def _guide_values(self, rows: Rows) -> np.ndarray:
-        if self._guides is None or self.regressors is None:
-            return np.empty((len(rows), 1))
-        return self.regressors.padded_scores(rows, self._guides)
+        guides = self._guides(rows) if self._guides else np.empty((len(rows), 1))
+        return kernels.locate(rows.values, rows.index, guides, self.nodes, self._thresholds, self._tables)
 
 
 def _evidence(target: Target, records: int) -> float:

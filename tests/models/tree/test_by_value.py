@@ -51,7 +51,7 @@ def test_a_spouse_keeps_the_distance_from_the_reference_person_and_her_own_table
 
 def test_few_rounds_keep_wide_age_gaps_rare_although_the_leaves_overlap_them(monkeypatch):
     monkeypatch.setattr(structure, "EVIDENCE", 3.5)
-    monkeypatch.setattr(calibration, "_ROUNDS_TO_REPLACE", (3, 3))
+    monkeypatch.setattr(calibration, "_TO_REPLACE", calibration._TO_REPLACE._replace(rounds=(3, 3)))
     random = np.random.default_rng(2)
     head, role = random.integers(25, 80, RECORDS), random.choice(3, RECORDS, p=[0.45, 0.45, 0.1])
     gaps = random.laplace(0, 2.8, RECORDS), random.uniform(-42, -17, RECORDS), random.normal(0, 15, RECORDS)

@@ -185,7 +185,7 @@ def test_an_area_s_mean_has_the_posterior_variance_of_its_records(one_leaf):
 
 def test_raking_keeps_more_of_the_records_that_are_uncertain(monkeypatch):
     """Employees all have a wage, and one in five of the self-employed, who are too few in an even sample of records."""
-    monkeypatch.setattr(calibration, "_KEPT_TO_REPLACE", (10_000, 10_000))
+    monkeypatch.setattr(calibration, "_TO_REPLACE", calibration._TO_REPLACE._replace(kept=(10_000, 10_000)))
     random = np.random.default_rng(11)
     sector, occupation = random.choice(3, 200_000, p=[0.56, 0.4, 0.04]), random.integers(0, 400, 200_000)
     has_wage = random.random(200_000) < np.array([1, 0, 0.2])[sector]
