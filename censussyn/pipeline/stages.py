@@ -17,6 +17,7 @@ from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import subsample_size
 from censussyn.randomness import Stream
 from censussyn.synthesis import step1_parameters, step3_replacement, step4_sample
+from censussyn.synthesis.balance.fitting import balanced
 from censussyn.synthesis.convergence import unmixed_columns
 from censussyn.synthesis.model_set import ModelSet, Traces
 
@@ -91,7 +92,7 @@ def _fit_imputations(run: Run) -> None:
 def _fit_replacements(run: Run) -> None:
     """The models of step 3, each on a census that step 2 has completed."""
     fitted = step3_replacement.fit_replacements(run.census, run.plan, run.model_set, run.models("imputations"))
-    run.keep_models("replacements", fitted)
+    run.keep_models("replacements", balanced(run.census, run.plan, run.model_set, fitted))
 
 
 def _draw_populations(run: Run) -> None:

@@ -93,5 +93,16 @@ class Workspace:
             mask = mask & (self.households.place == 0)
         return Rows(self.values, self.numbers, np.flatnonzero(mask))
 
+    def units(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For rows of whole households: each row's household, counted from 0, and each household's first record."""
+        is_first = self.households.member[index] == 0 if self.households else np.ones(len(index), dtype=bool)
+        return is_first.cumsum() - 1, self.numbers[index[is_first]]
+
+    def take_from(self, other: "Workspace", index: np.ndarray) -> None:
+        """Give these rows the values that they have in a copy of this workspace."""
+        self.values[index] = other.values[index]
+        for at, rules in other.fallbacks.items():
+            self.fallbacks.setdefault(at, np.full_like(rules, -1))[index] = rules[index]
+
     def put(self, at: int, rows: np.ndarray, values: np.ndarray | float) -> None:
         self.values[:, at][np.flatnonzero(rows) if rows.dtype == bool else rows] = values

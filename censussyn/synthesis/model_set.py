@@ -22,12 +22,15 @@ from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS
 from censussyn.spec.ranges import Ranges
+from censussyn.synthesis.balance.solving import Balance
+from censussyn.synthesis.balance.tables import share_for_balancing
 from censussyn.synthesis.context import Context, Extra
 from censussyn.synthesis.extremes import Extremes
 
 DONORS = (500_000, 4_000_000)
 _DONORS_PER_RELEASED_RECORD = 10
 _LEAST_IN_FIRST_PASS = 1_000_000
+_GAPS_THAT_SHOW = 400
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 ROUGH_FIT_RECORDS = 20_000
 """Enough for a model whose draws are only a starting point."""
@@ -139,11 +142,13 @@ class ModelSet:
     is_survey: bool
     sweeps: int
     redraw_sweeps: int
-    """Of step 3. With households each draws every member again, and the first already starts close."""
+    """Of one draw of step 3."""
     subsamples_overlap: bool
     """Whether a training subsample is most of the census, so that all `l` have nearly the same."""
     first_pass: float
     """The share of the census on which step 3's margins are calibrated first, or 0 if one pass is enough."""
+    balancing: float
+    """The share of the census on which each `l` is balanced, or 0 if it is not."""
     fits_each_completion: bool
     """Whether step 3's parameters are estimated for each `(l, i)`, or once for each `l`."""
     stream: Stream
@@ -177,9 +182,10 @@ class ModelSet:
             copies=plan.copies,
             is_survey=spec.survey is not None,
             sweeps=spec.impute.sweeps,
-            redraw_sweeps=(spec.impute.sweeps + 1) // 2 if spec.households else spec.impute.sweeps,
+            redraw_sweeps=_redraw_sweeps(plan),
             subsamples_overlap=2 * subsample_size(plan) > plan.records,
             first_pass=_first_pass(plan),
+            balancing=share_for_balancing(plan),
             fits_each_completion=plan.affected <= SUBSAMPLE_RECORDS[0],
             stream=stream,
             initial={
@@ -214,6 +220,13 @@ class FittedModels:
     replacement: dict[tuple[int, int], Samplers] = field(default_factory=dict)
     """For each `(i, j)`. From a census, every `j` has the same."""
     traces: Traces = field(default_factory=dict)
+    balance: Balance | None = None
+
+
+def _redraw_sweeps(plan: Plan) -> int:
+    """With households each draws every member again, and the first already starts close. Two draws share them."""
+    sweeps = (plan.spec.impute.sweeps + 1) // 2 if plan.spec.households else plan.spec.impute.sweeps
+    return max(1, sweeps // 2) if share_for_balancing(plan) else sweeps
 
 
 def _first_pass(plan: Plan) -> float:
@@ -222,6 +235,12 @@ def _first_pass(plan: Plan) -> float:
     if plan.sample_size * (1 - size / affected) <= size * plan.copies[0] / 4:
         return 0.0
     return min(1.0, max(_LEAST_IN_FIRST_PASS, plan.sample_size) / affected)
+
+
+def _gaps_would_show(plan: Plan, name: str) -> bool:
+    """An error in the gaps' model shifts a table by their share of it, beside a standard error of one over root n."""
+    applicable = plan.gaps[name] + plan.usable.get(name, 0)
+    return plan.gaps[name] ** 2 / applicable * plan.sample_size / plan.records >= _GAPS_THAT_SHOW
 
 
 def _predictors(plan: Plan, features: Features, context: Context, purpose: Purpose, hidden: Sequence[str]) -> list[int]:
@@ -271,6 +290,7 @@ def _target(plan: Plan, features: Features, context: Context, purpose: Purpose, 
         smooth=name in spec.replaced and spec.synthesize is not None and spec.synthesize.smooth,
         low=settings.bounds[0],
         high=settings.bounds[1],
+        thorough=purpose == "imputation" and _gaps_would_show(plan, name),
         prune=synthesize.prune if synthesize else True,
         replacing=synthesize is not None,
         later=tuple(at[other] for other in hidden if plan.columns[other].categorical) if synthesize else (),

@@ -16,6 +16,7 @@ from itertools import product
 
 import numpy as np
 from dask.delayed import Delayed
+from scipy.special import expit
 
 from censussyn.compute.graphs import checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
@@ -52,7 +53,20 @@ def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: li
 def replace_values(
     work: Workspace, completed: Workspace, model_set: ModelSet, fitted: FittedModels, i: int, j: int
 ) -> None:
-    """Turn `work` into copy `(l, i, j)`. What is to be drawn is erased first, so no true value can reach a model."""
+    """Turn `work` into copy `(l, i, j)`. Where the copies are balanced, each household gets one of two draws."""
+    draw_values(work, completed, model_set, fitted, i, j)
+    if fitted.balance and len(index := np.flatnonzero(work.affected)):
+        draw_values(other := work.copy(), completed, model_set, fitted, i, j, "second")
+        (units, numbers), tables = work.units(index), fitted.balance.tables
+        odds = fitted.balance.log_odds(tables.version(work, index), tables.version(other, index), units)
+        takes_other = model_set.stream.child("choose", fitted.l, i, j).uniforms(numbers)[0] < expit(odds)
+        work.take_from(other, index[takes_other[units]])
+
+
+def draw_values(
+    work: Workspace, completed: Workspace, model_set: ModelSet, fitted: FittedModels, i: int, j: int, *labels: int | str
+) -> None:
+    """One draw, which `labels` tell from the others. What is drawn is erased first, so no model sees a true value."""
     redrawn = {at: work.gaps[at] & work.affected & ~work.chosen.get(at, np.False_) for at in fitted.redraw}
     has_redrawn = work.count(redrawn.values()) > 0
 
@@ -64,7 +78,7 @@ def replace_values(
             work.put(at, chosen & records, np.nan)
 
     def attempt(records: np.ndarray, number: int) -> None:
-        stream = model_set.stream.child("synthesize", fitted.l, i, j, number)
+        stream = model_set.stream.child("synthesize", fitted.l, i, j, number, *labels)
         # A survey's rule finds the gaps' variance between the `l` alone, so their noise must be the same in every `j`.
         gap_stream = model_set.stream.child("redraw", fitted.l, number) if model_set.is_survey else stream
         erase(records)

@@ -1,0 +1,237 @@
+"""The tables that balancing keeps: each drawn column's scores, summed in the cells of each released column.
+
+They count persons, as an analyst does, even for a household's own column. With households they also have a number's
+distance from the reference person's, and that person's number as a score of every member.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from censussyn.models.tree.groups import orthonormal
+from censussyn.models.tree.kernels import bin_numbers
+from censussyn.models.tree.lanes import LANES
+from censussyn.planning.crossed_margins import explained_squares
+from censussyn.planning.plan import Plan
+from censussyn.planning.workspace import Workspace
+from censussyn.spec.columns import Column
+
+_LEAST_RECORDS, _LEAST_RELEASED, _TIMES_THE_RELEASE = 200_000, 75_000, 10
+_MOST_SCORED, _MOST_LABELS, _FEW_VALUES = 12, 500, 128
+_BANDS = ndtr(np.linspace(-3.3, 3.3, 256))
+"""The quantiles at which a scored number's bands end."""
+_CORNERS = (0, 1, -1, 2, -0.5, 0.5)
+_MOST_COUNTS, _MOST_MEMBERS = 8, 3
+_RANGES, _SPIKE_SHARE = 32, 0.1
+_MOST_CELLS, _RECORDS_PER_CELL = 3_000, 200
+
+
+class Trait(NamedTuple):
+    """A released column as it is, or something that it says of the household.
+
+    That is, for the other members, the reference person's value or their distance from it; and for the reference
+    person, how many members have `label`.
+    """
+
+    name: str
+    of: Literal["own", "reference", "distance", "members"] = "own"
+    label: int = 0
+
+    def values(self, work: Workspace, index: np.ndarray) -> np.ndarray:
+        own, households = work.lookup(index)(self.name), work.households
+        if self.of == "own" or households is None:
+            return own
+        is_reference, household = households.place[index] == 0, households.household[index]
+        if self.of == "members":
+            counts = np.bincount(household, own == self.label)[household]
+            return np.where(is_reference, np.minimum(counts, _MOST_MEMBERS), np.nan)
+        theirs = work.lookup(households.order[households.firsts[household]])(self.name)
+        theirs = np.where(np.isfinite(theirs) & ~is_reference, theirs, np.nan)
+        return theirs if self.of == "reference" else own - theirs
+
+
+@dataclass(frozen=True, repr=False)
+class TraitAxis:
+    """A trait's cells: its labels, or a cell for where a number does not apply and then its ranges."""
+
+    trait: Trait
+    ends: np.ndarray | None
+    size: int
+    within: "TraitAxis | None" = None
+
+    @classmethod
+    def of(cls, trait: Trait, values: np.ndarray, labels: int, shares: np.ndarray) -> "TraitAxis":
+        """A number gets a cell for each value, or else ends at these quantiles and around a spike."""
+        if labels:
+            return cls(trait, None, labels)
+        distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+        ends = distinct
+        if len(distinct) > len(shares):
+            spike = np.flatnonzero((distinct == 0) | (counts >= _SPIKE_SHARE * counts.sum()))
+            counts[spike] = 0
+            places = np.searchsorted(counts.cumsum(), shares * counts.sum())
+            ends = distinct[np.unique(np.maximum(0, [*places, *spike, *(spike - 1)]))]
+        ends = ends[ends < distinct.max(initial=-np.inf)]
+        return cls(trait, np.append(-np.inf, ends), len(ends) + 2)
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        return values.astype(np.uint16) if self.ends is None else bin_numbers(values, self.ends)
+
+    def cells(self, work: Workspace, index: np.ndarray) -> np.ndarray:
+        own = self.of_values(self.trait.values(work, index))
+        return own if self.within is None else own * self.within.size + self.within.cells(work, index)
+
+
+def _scores(bands: TraitAxis, values: np.ndarray) -> np.ndarray:
+    """Bands by `LANES`: indicators of the commonest labels; or that a number applies, its size, and its shape."""
+    own = bands.of_values(values)
+    sizes, scores = np.bincount(own, minlength=bands.size), np.zeros((bands.size, LANES))
+    if bands.ends is None:
+        scores[np.argsort(-sizes, kind="stable"), np.minimum(np.arange(bands.size), LANES - 1)] = 1
+        return scores
+    scores[1:, 0] = 1
+    if applies := sizes[1:].sum():
+        shares = sizes[1:] / applies
+        means = np.bincount(own, np.where(own, values, 0), bands.size)[1:] / np.maximum(sizes[1:], 1)
+        # The outermost bands count as their neighbours' ends, so that no extreme value sets a score.
+        means = np.clip(means, *bands.ends[[1, -1]]) if len(means) > _FEW_VALUES else means
+        spiked = (shares == shares.max()) & (shares >= _SPIKE_SHARE)
+        rest = shares * ~spiked + 1e-9
+        normal = ndtri((rest.cumsum() - rest / 2) / rest.sum()).clip(-4, 4) * ~spiked
+        shape = [spiked * 1.0, normal, *(np.maximum(normal - corner, 0) * ~spiked for corner in _CORNERS)]
+        found = orthonormal([means, *shape], shares, 1e-4)[: LANES - 1]
+        scores[1:, 1 : 1 + len(found)] = found.reshape(-1, len(shares)).T
+    return scores
+
+
+class Version(NamedTuple):
+    """One version of some records, as the kernels take it."""
+
+    cells: np.ndarray
+    bands: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Version":
+        return Version(self.cells[rows], self.bands[rows])
+
+
+@dataclass(frozen=True, repr=False)
+class Tables:
+    axes: list[TraitAxis]
+    scored: list[TraitAxis]
+    scores: np.ndarray
+    """A row for each band of each scored trait."""
+    is_kept: np.ndarray
+    """Cells by the scores of all those traits."""
+
+    @classmethod
+    def of(cls, plan: Plan, completed: Workspace, records: float) -> "Tables":
+        """From a subsample. `records` is how many the tables will be counted on."""
+        index = np.flatnonzero(completed.affected)
+
+        def axis(trait: Trait, shares: np.ndarray) -> TraitAxis:
+            labels = len(plan.logic.columns[trait.name].labels) if trait.of == "own" else 0
+            return TraitAxis.of(trait, trait.values(completed, index), labels, shares)
+
+        scored = [axis(trait, _BANDS) for trait in islice(_scored_traits(plan), _MOST_SCORED)]
+        scores = np.vstack([_scores(its, its.trait.values(completed, index)) for its in scored])
+        own = {name: axis(Trait(name), _ranges(plan, name)) for name in plan.depths}
+        candidates, role = list(own.values()), own.get(plan.role or "")
+        for its in (its for its in scored if its.trait.of == "reference"):
+            apart = axis(its.trait._replace(of="distance"), _BANDS)
+            candidates.append(replace(apart, size=apart.size * role.size, within=role) if role else apart)
+            candidates += [axis(counted, _BANDS) for counted in _telling_counts(plan, completed, its.trait.name)]
+        axes, room = [], min(_MOST_CELLS, records / _RECORDS_PER_CELL)
+        for its in sorted(candidates, key=lambda its: (its.trait.name not in plan.spec.replaced, its.size)):
+            if its.size <= room and (its.size <= _MOST_LABELS or its.ends is not None):
+                axes.append(its)
+                room -= its.size
+        pairs = [[_is_kept(plan, its.trait, by.trait) for its in scored] for by in axes]
+        is_kept = np.array(pairs, dtype=bool).reshape(-1, len(scored)).repeat([by.size for by in axes], axis=0)
+        return cls(axes, scored, scores.astype(np.float32), is_kept.repeat(LANES, axis=1))
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """Each score's greatest value less its least."""
+        starts = np.cumsum([its.size for its in self.scored])[:-1]
+        return np.concatenate([np.ptp(its, axis=0) for its in np.split(self.scores, starts)])
+
+    def version(self, work: Workspace, index: np.ndarray) -> Version:
+        return Version(_numbered(self.axes, work, index), _numbered(self.scored, work, index))
+
+
+def _numbered(axes: list[TraitAxis], work: Workspace, index: np.ndarray) -> np.ndarray:
+    """Records by axes. The cells are numbered through all the axes."""
+    cells, first = np.empty((len(axes), len(index)), np.uint16), 0
+    for row, axis in zip(cells, axes, strict=True):
+        row[:] = axis.cells(work, index) + first
+        first += axis.size
+    return cells.T.copy()
+
+
+def _has_few_values(column: Column) -> bool:
+    return not column.categorical and column.decimals == 0 and column.high - column.low < _FEW_VALUES
+
+
+def _keeps_a_distance(plan: Plan, name: str) -> bool:
+    """Members keep one in age, or in years at the address, and not in amounts."""
+    spec = plan.spec
+    is_a_member_s = spec.households is not None and name not in spec.household_columns
+    return is_a_member_s and name in spec.replaced and _has_few_values(plan.columns[name])
+
+
+def _ranges(plan: Plan, name: str) -> np.ndarray:
+    """The quantiles at which a number's cells end. A replaced age has enough of them to get a cell for each year."""
+    if name in plan.spec.replaced and _has_few_values(plan.columns[name]):
+        return _BANDS
+    return (1 - np.cos(np.linspace(0, np.pi, _RANGES + 1)[1:-1])) / 2
+
+
+def share_for_balancing(plan: Plan) -> float:
+    """The share of the census on which each `l` is balanced. It is 0 where sampling error would hide the gain."""
+    spec, sampled = plan.spec, plan.sample_size / plan.records
+    is_large = plan.affected >= _LEAST_RECORDS and sampled * plan.affected >= _LEAST_RELEASED
+    if spec.survey or not (is_large and spec.calibration.automatic and any(_scored_traits(plan))):
+        return 0.0
+    return min(1.0, _TIMES_THE_RELEASE * sampled)
+
+
+def _scored_traits(plan: Plan) -> Iterator[Trait]:
+    """What the default method draws in step 3, the most affected first."""
+    spec = plan.spec
+    replaced = [name for name in spec.replaced if name in plan.depths and spec.synthesis_method(name) == "cart"]
+    yield from map(Trait, replaced)
+    yield from (Trait(name, "reference") for name in replaced if _keeps_a_distance(plan, name))
+    for name in sorted(plan.redrawn, key=lambda name: -plan.gaps[name]):
+        if name in plan.depths and name not in spec.replaced and spec.imputation_method(name) == "cart":
+            yield Trait(name)
+
+
+def _telling_counts(plan: Plan, completed: Workspace, name: str) -> list[Trait]:
+    """The counts of members that tell most about the reference person's number, as that of workers does of an age."""
+    index = np.flatnonzero(completed.affected)
+    own = Trait(name).values(completed, index)
+    told = {}
+    for other in (other for other in plan.depths if other not in plan.spec.household_columns):
+        labels = len(plan.logic.columns[other].labels)
+        for counted in (Trait(other, "members", label) for label in range(labels if labels <= LANES else 0)):
+            known = np.isfinite((counts := counted.values(completed, index)) + own)
+            if known.any():
+                told[counted] = explained_squares(own[None, known], np.unique(counts[known], return_inverse=True)[1])
+    return sorted(told, key=lambda counted: -told[counted])[:_MOST_COUNTS]
+
+
+def _is_kept(plan: Plan, scored: Trait, by: Trait) -> bool:
+    """A relation that `predictors` keeps from a model must not come back this way."""
+    if by.of == "distance":
+        return scored.name == by.name
+    if by.of == "members" and not (scored.of == "own" and _keeps_a_distance(plan, scored.name)):
+        return False
+    spec, sources = plan.spec, set(plan.logic.dependencies.sources([by.name])) - {scored.name}
+    drawn = [name for name in sources if name in spec.replaced or name in plan.redrawn]
+    return sources <= {*spec.predictors_of(scored.name, False), *spec.hidden} and all(
+        scored.name in spec.predictors_of(name, False) for name in drawn
+    )

@@ -1,0 +1,166 @@
+"""Balancing: the choice between two draws by which whole copies keep the census's tables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import all_copies, people, release_of, spec_for, stored, types_of
+
+import censussyn as cs
+from censussyn.ingest.in_memory import census_of
+from censussyn.pipeline.in_memory import MemoryRun
+from censussyn.studies.study import specification
+from censussyn.synthesis import model_set
+from censussyn.synthesis.balance import tables
+from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
+from censussyn.synthesis.balance.tables import Tables, Trait, TraitAxis, Version
+
+
+@pytest.fixture
+def seems_large(monkeypatch):
+    monkeypatch.setattr(tables, "_LEAST_RECORDS", 0)
+    monkeypatch.setattr(tables, "_LEAST_RELEASED", 0)
+
+
+def tables_of(axes, scored, scores):
+    axes, scored = ([TraitAxis(Trait("x"), None, size) for size in sizes] for sizes in (axes, scored))
+    is_kept = np.ones((sum(axis.size for axis in axes), 8 * len(scored)), dtype=bool)
+    return Tables(axes, scored, scores.astype(np.float32), is_kept)
+
+
+def version(cells, bands):
+    return Version(*(np.column_stack(its).astype(np.uint16) for its in (cells, bands)))
+
+
+def test_the_kernels_agree_with_products_of_indicator_matrices():
+    random = np.random.default_rng(0)
+    scores, weights = random.normal(size=(7, 8)), random.random(500)
+    balance = Balance(tables_of([2, 3, 4], [3, 4], scores), random.normal(size=(9, 16)).astype(np.float32))
+    fixed, each_record_s = random.integers(2, size=500), []
+    versions = [
+        version([fixed, *random.integers([2, 5], [5, 9], (500, 2)).T], random.integers([0, 3], [3, 7], (500, 2)).T)
+        for _ in range(2)
+    ]
+    for cells, bands in versions:
+        each_record_s.append(np.eye(9)[cells].sum(axis=1)[:, :, None] * scores[bands].reshape(500, 1, 16))
+    change = each_record_s[1] - each_record_s[0]
+    assert balance.changes(*versions, weights) == pytest.approx(np.tensordot(weights, change, 1), abs=1e-3)
+    assert balance.changes(*versions, weights, squared=True) == pytest.approx(
+        np.tensordot(weights, change**2, 1), rel=1e-4
+    )
+    of_couples = (change * balance.offsets).sum(axis=(1, 2)).reshape(-1, 2).sum(axis=1)
+    assert balance.log_odds(*versions, np.arange(500) // 2) == pytest.approx(of_couples, abs=1e-3)
+
+
+def coin_tosses(true, axes, seed=0):
+    """The solved log odds of heads against tails for each record, where the models only toss a coin."""
+    starts = np.cumsum([0, *(axis.max() + 1 for axis in axes)])
+    even, everyone = Balance.even(tables_of(np.diff(starts), [2], np.eye(2, 8))), np.arange(len(true))
+    heads, tails = np.ones(len(true)), np.zeros(len(true))
+    tossed = np.random.default_rng(seed).permutation(len(true)) % 4
+    true, first, second, tails, heads = (
+        version(axes + starts[:-1, None], [its]) for its in (true, tossed % 2, tossed // 2, tails, heads)
+    )
+    imbalance = Imbalance.of(even, true, [first, second], Pairs(first, second, everyone, np.ones(len(everyone))))
+    return even.solved(imbalance, min_leaf=20).log_odds(tails, heads, everyone)
+
+
+def chance_of_heads(log_odds):
+    """A quarter of the pairs are both heads, and half leave a choice."""
+    return 1 / 4 + 1 / (1 + np.exp(-log_odds)) / 2
+
+
+def test_a_share_worked_by_hand():
+    odds = coin_tosses(np.arange(400_000) < 240_000, np.zeros((1, 400_000), int))
+    assert chance_of_heads(odds[0]) == pytest.approx(0.6, abs=0.002)
+
+
+@pytest.mark.parametrize("situation", ["left over by two margins", "in a tiny area"])
+def test_a_lone_record_sways_its_own_choice_no_more_than_in_the_smallest_leaf(situation):
+    random = np.random.default_rng(1)
+    area, true = random.integers(0, 10, 40_000), random.random(40_000) < 0.55
+    district, chances = area.copy(), []
+    area[0], district[0] = (10, 10) if situation == "in a tiny area" else (0, 1)
+    for true[0] in (False, True):
+        chances.append(chance_of_heads(coin_tosses(true, np.array([area, district]))[0]))
+    assert 0 < chances[1] - chances[0] < 1 / 20
+
+
+def pupils(records=120_000):
+    """Pay follows skill and, through it, the school. Skill is to be drawn by a method that knows no school."""
+    random = np.random.default_rng(2)
+    school = random.integers(0, 2, records)
+    skill = (random.random(records) < 0.4 + 0.2 * school).astype(int)
+    pay = np.round(skill + random.normal(size=records), 2)
+    return pd.DataFrame({"school": np.array(["a", "b"])[school], "skill": np.array(["low", "top"])[skill], "pay": pay})
+
+
+def gap_between_schools(frame, pay=None, **tables):
+    columns = (
+        types_of(frame) | {"skill": {"type": "category", "synthesize": "bootstrap"}} | ({"pay": pay} if pay else {})
+    )
+    spec = specification(columns, synthesize={"columns": ["skill", "pay"], "m3": 4}, sample={"fraction": 1.0}, **tables)
+    means = MemoryRun.fitted(spec, census_of(frame, spec), 0).release().mean("pay", by="school").compute().estimate
+    return means.diff().iloc[1]
+
+
+def test_a_table_holds_although_an_earlier_column_is_drawn_badly(usual_blocks, request):
+    frame = pupils()
+    assert abs(gap_between_schools(frame)) < 0.02
+    request.getfixturevalue("seems_large")
+    assert gap_between_schools(frame) == pytest.approx(frame.groupby("school").pay.mean().diff().iloc[1], abs=0.025)
+
+
+def test_what_a_specification_leaves_out_stays_out(usual_blocks, seems_large):
+    frame = pupils()
+    assert abs(gap_between_schools(frame, pay={"type": "number", "predictors": ["skill"]})) < 0.02
+    assert abs(gap_between_schools(frame, calibration={"automatic": False})) < 0.02
+
+
+def test_a_household_s_column_keeps_its_table_of_persons(usual_blocks, request):
+    """Its model sees the reference person alone, and so nothing of whether the partner studies."""
+    random = np.random.default_rng(3)
+    studies = random.random((60_000, 2)) < [0, 0.3]
+    rents = random.random(60_000) < 0.4 + 0.1 * studies[:, 1]
+    frame = pd.DataFrame({"home": np.arange(120_000) // 2, "studies": studies.ravel(), "rents": rents.repeat(2)})
+    frame = frame.astype({"studies": int, "rents": int})
+    spec = specification(
+        dict.fromkeys(["studies", "rents"], "integer"),
+        households={"key": "home", "columns": ["rents"], "summaries": []},
+        synthesize={"columns": ["rents"], "m3": 4},
+        sample={"fraction": 1.0},
+    )
+
+    def among_students():
+        copies = all_copies(MemoryRun.fitted(spec, census_of(frame, spec), 0).release()).values()
+        assert all((copy.groupby("_cluster").rents.nunique() == 1).all() for copy in copies)
+        return np.mean([copy.rents[copy.studies == 1].mean() for copy in copies])
+
+    assert among_students() == pytest.approx(rents.mean(), abs=0.008)
+    request.getfixturevalue("seems_large")
+    assert among_students() == pytest.approx(rents[studies[:, 1]].mean(), abs=0.008)
+
+
+def test_workers_and_blocks_change_no_value_and_the_unselected_stay(tmp_path, seems_large, monkeypatch):
+    frame = people().assign(home=np.arange(3_000) // 3, row=np.arange(3_000))
+    frame["region"] = frame.groupby("home").region.transform("first")
+    spec = spec_for(
+        tmp_path,
+        frame,
+        columns=types_of(frame.drop(columns="home")),
+        households={"key": "home"},
+        impute={"m1": 2, "m2": 2},
+        synthesize={"columns": ["age", "income"], "where": "region != 'east'", "m3": 2},
+        sample={"fraction": 0.3},
+    )
+    for threads in (1, 3):
+        monkeypatch.setattr("censussyn.compute.executor.CPU_COUNT", threads)
+        release = release_of(spec, tmp_path / str(threads))
+    assert stored(tmp_path / "1").equals(stored(tmp_path / "3"))
+    sampled = release.frame(1, 1, 1).compute().set_index("row")
+    everyone = cs.open_populations(tmp_path / "3").frame(1, 1, 1).compute().set_index("row").sort_index()
+    assert sampled[["age", "income", "hours"]].equals(everyone.loc[sampled.index, ["age", "income", "hours"]])
+    assert everyone.age[everyone.region == "east"].tolist() == frame.age[frame.region == "east"].tolist()
+
+    monkeypatch.setattr(model_set, "share_for_balancing", lambda plan: 0.0)
+    release_of(spec, tmp_path / "plain")
+    assert not stored(tmp_path / "plain").equals(stored(tmp_path / "3"))
