@@ -16,7 +16,7 @@ from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import SUBSAMPLE_RECORDS, Portion, SelectedRates, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
-from censussyn.synthesis.balance.tables import Tables
+from censussyn.synthesis.balance.tables import Tables, balanced_rows
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 from censussyn.synthesis.step3_replacement import draw_values
@@ -59,7 +59,7 @@ def _count_span(
     kept_share = _KEPT_CELLS / (len(tables.axes) + len(tables.scored)) / records
     for block in portion.read(census, span, fitted.l):
         completed = Workspace.of(block, model_set.features)
-        if not len(index := np.flatnonzero(completed.affected)):
+        if not len(index := balanced_rows(completed)):
             continue
         complete(completed, model_set, fitted, FOR_FITTING, completed.affected)
         true, work, drawn = tables.version(completed, index), completed.copy(), []
@@ -68,7 +68,8 @@ def _count_span(
             drawn.append(tables.version(work, index))
         units, numbers = completed.units(index)
         uniform = portion.stream.child("kept", fitted.l).uniforms(numbers)[0]
-        total += Imbalance.of(even, true, drawn, Pairs.sampled(drawn[0], drawn[1], units, uniform, kept_share))
+        kept = Pairs(drawn[0], drawn[1], units, np.ones(len(numbers))).sampled(tables, uniform, kept_share)
+        total += Imbalance.of(even, true, drawn, kept)
     return total
 
 

@@ -9,21 +9,23 @@ The right side is counted on every household of a pass, and the left on a weight
 is the gradient of a convex function, so there is one solution.
 """
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 
 from censussyn.synthesis.balance import kernels
 from censussyn.synthesis.balance.tables import Tables, Version
 
-_ITERATIONS = 40
-# Beside each offset's own information. It damps what the kept households alone would say of overlapping tables.
-_RELATIVE_RIDGE = 0.02
-_USUAL_MEMBERS = 5
+_ITERATIONS, _REMEMBERED = 50, 20
 _LEAST_RIDGE = 50
+# Beside each offset's own information. It damps what the kept households alone would say of overlapping tables.
+_RELATIVE_RIDGE = 0.003
+_WHITENED_EVERY = 8
 
 
 class Pairs(NamedTuple):
@@ -36,16 +38,14 @@ class Pairs(NamedTuple):
     weights: np.ndarray
     """Each household's."""
 
-    @classmethod
-    def sampled(
-        cls, first: Version, second: Version, households: np.ndarray, uniform: np.ndarray, share: float
-    ) -> "Pairs":
-        """About this share of the records. A large household moves the tables more, and is kept more often."""
-        sizes = np.bincount(households)
-        worths = np.minimum(sizes, _USUAL_MEMBERS) * _damping(households) ** 0.5
-        chances = np.minimum(1, share * worths / np.average(np.minimum(sizes, _USUAL_MEMBERS), weights=sizes))
+    def sampled(self, tables: Tables, uniform: np.ndarray, share: float) -> "Pairs":
+        """Up to this share of the records. A household whose draws differ more is kept more often."""
+        first, second, households, weights = self
+        worths = np.bincount(households, 1 + np.square(tables.score_changes(first, second)).sum(axis=1)) ** 0.75
+        chances = np.minimum(1, share * worths / worths[households].mean()) if share < 1 else np.ones(len(worths))
         rows = np.flatnonzero((kept := uniform < chances)[households])
-        return cls(first.take(rows), second.take(rows), (kept.cumsum() - 1)[households[rows]], 1 / chances[kept])
+        renumbered = (kept.cumsum() - 1)[households[rows]]
+        return Pairs(first.take(rows), second.take(rows), renumbered, (weights / chances)[kept])
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,9 +79,7 @@ class Balance:
 
     def log_odds(self, first: Version, second: Version, households: np.ndarray) -> np.ndarray:
         """Of each household's second draw."""
-        return np.bincount(
-            households, kernels.advantages(self.offsets, self.tables.scores, *first, *second)
-        ) / _damping(households)
+        return np.bincount(households, kernels.advantages(self.offsets, self.tables.scores, *first, *second))
 
     def changes(self, first: Version, second: Version, weights: np.ndarray, *, squared: bool = False) -> np.ndarray:
         """What the second version changes in the tables, with a weight for each record."""
@@ -90,33 +88,53 @@ class Balance:
         return sums.astype(float)
 
     def solved(self, imbalance: Imbalance, min_leaf: int) -> "Balance":
-        """No record tells more than 1/8 of an offset, so a ridge of `min_leaf` outweighs eight leaves of them."""
-        kept, is_kept = [pairs for pairs in imbalance.kept if len(pairs.weights)], self.tables.is_kept
-        information = sum(
-            (self.changes(its.first, its.second, its.weights[its.households] / 4, squared=True) for its in kept),
-            np.zeros(is_kept.shape),
-        )
-        ridge = (_LEAST_RIDGE + min_leaf * self.tables.ranges**2 / 2 + _RELATIVE_RIDGE * information)[is_kept]
-        scale, shortfall = (information[is_kept] + ridge) ** -0.5, imbalance.shortfall[is_kept]
+        if not (kept := [pairs for pairs in imbalance.kept if len(pairs.weights)]) or not self.tables.is_kept.any():
+            return self
+        shape, shortfall = self.offsets.shape, imbalance.shortfall
+        information = np.zeros(shape)
+        for first, second, households, weights in kept:
+            information += self.changes(first, second, weights[households] / 4, squared=True)
+        # A record moves a sum by a score's range at most, and its chance of a value by an eighth of the log odds.
+        ridge = _LEAST_RIDGE + min_leaf * self.tables.ranges**2 / 8 + _RELATIVE_RIDGE * information
+        scale, (of_cells, of_scores) = self.tables.is_kept / np.sqrt(information + ridge), _whiteners(self.tables, kept)
+        tried: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
 
-        def at(scaled: np.ndarray) -> "Balance":
-            offsets = np.zeros_like(self.offsets)
-            offsets[is_kept] = scale * scaled
-            return replace(self, offsets=offsets)
-
-        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            trial, offsets, moved = at(scaled), scale * scaled, np.zeros(is_kept.shape)
-            value = offsets @ (ridge * offsets / 2 - shortfall)
+        def objective(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+            offsets = scale * (of_cells @ whitened.reshape(shape) @ of_scores)
+            trial, left = replace(self, offsets=offsets.astype(np.float32)), ridge * offsets
+            value = np.vdot(offsets, left / 2 - shortfall)
             for first, second, households, weights in kept:
                 odds = trial.log_odds(first, second, households)
-                value += (weights * _damping(households)) @ (np.logaddexp(odds / 2, -odds / 2) - np.log(2))
-                moved += self.changes(first, second, (weights * (expit(odds) - 0.5))[households])
-            return value, scale * (moved[is_kept] + ridge * offsets - shortfall)
+                value += weights @ (np.logaddexp(odds / 2, -odds / 2) - np.log(2))
+                left += self.changes(first, second, (weights * (expit(odds) - 0.5))[households])
+            tried.append((trial.offsets, errors := scale * (left - shortfall)))
+            return value, (of_cells @ errors @ of_scores).ravel()
 
-        options = {"maxfun": _ITERATIONS, "maxcor": 30, "ftol": 0, "gtol": 0}
-        return at(minimize(objective, np.zeros(len(scale)), jac=True, method="L-BFGS-B", options=options).x)
+        options = {"maxfun": _ITERATIONS, "maxcor": _REMEMBERED, "ftol": 0, "gtol": 0}
+        minimize(objective, np.zeros(scale.size), jac=True, method="L-BFGS-B", options=options)
+        return replace(self, offsets=_with_least_error(*map(np.array, zip(*tried, strict=True))))
 
 
-def _damping(households: np.ndarray) -> np.ndarray:
-    """A few institutions would otherwise be left to mend every table, each with a choice that is all but certain."""
-    return np.maximum(1, np.bincount(households) / _USUAL_MEMBERS)
+def _whiteners(tables: Tables, kept: list[Pairs]) -> tuple[np.ndarray, np.ndarray]:
+    """For the cells and for the scores. Every axis has the same records, so a step would otherwise count many times."""
+    some = slice(None, None, _WHITENED_EVERY)
+    cells = np.vstack([its.first.cells[some] for its in kept])
+    starts = np.arange(len(cells) + 1) * cells.shape[1]
+    indicators = sparse.csr_array((np.ones(cells.size), cells.ravel(), starts), (len(cells), len(tables.is_kept)))
+    changes = (tables.score_changes(its.first.take(some), its.second.take(some)).astype(float) for its in kept)
+    of_cells, of_scores = (indicators.T @ indicators).toarray(), np.sum([its.T @ its for its in changes], axis=0)
+    return _inverse_root(of_cells), _inverse_root(of_scores)
+
+
+def _inverse_root(products: np.ndarray) -> np.ndarray:
+    """Of their correlations plus the identity, which shrinks the strong directions and leaves the weak ones."""
+    lengths = np.sqrt(np.maximum(products.diagonal(), 1e-9))
+    strengths, directions = np.linalg.eigh(products / np.outer(lengths, lengths))
+    return (directions / np.sqrt(1 + strengths)) @ directions.T
+
+
+def _with_least_error(offsets: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The mixture of the last trials whose errors cancel best. Each alone overshoots some total."""
+    products = np.tensordot(errors, errors, ((1, 2), (1, 2)))
+    shares = np.linalg.solve(products + np.diag(1e-3 * products.diagonal() + 1e-12), np.ones(len(errors)))
+    return np.tensordot(shares / shares.sum(), offsets, 1).astype(np.float32)

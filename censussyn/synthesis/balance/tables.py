@@ -28,6 +28,7 @@ _CORNERS = (0, 1, -1, 2, -0.5, 0.5)
 _MOST_COUNTS, _MOST_MEMBERS = 8, 3
 _RANGES, _SPIKE_SHARE = 32, 0.1
 _MOST_CELLS, _RECORDS_PER_CELL = 3_000, 200
+_LARGEST_HOUSEHOLD = 20
 
 
 class Trait(NamedTuple):
@@ -114,7 +115,7 @@ class Version(NamedTuple):
     cells: np.ndarray
     bands: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Version":
+    def take(self, rows: np.ndarray | slice) -> "Version":
         return Version(self.cells[rows], self.bands[rows])
 
 
@@ -159,6 +160,10 @@ class Tables:
         starts = np.cumsum([its.size for its in self.scored])[:-1]
         return np.concatenate([np.ptp(its, axis=0) for its in np.split(self.scores, starts)])
 
+    def score_changes(self, first: Version, second: Version) -> np.ndarray:
+        """Records by scores."""
+        return (self.scores[second.bands] - self.scores[first.bands]).reshape(len(first.bands), -1)
+
     def version(self, work: Workspace, index: np.ndarray) -> Version:
         return Version(_numbered(self.axes, work, index), _numbered(self.scored, work, index))
 
@@ -188,6 +193,12 @@ def _ranges(plan: Plan, name: str) -> np.ndarray:
     if name in plan.spec.replaced and _has_few_values(plan.columns[name]):
         return _BANDS
     return (1 - np.cos(np.linspace(0, np.pi, _RANGES + 1)[1:-1])) / 2
+
+
+def balanced_rows(work: Workspace) -> np.ndarray:
+    """The affected rows, but for institutions: one choice for hundreds of members would swamp the others'."""
+    is_small = work.households.sizes[work.households.household] <= _LARGEST_HOUSEHOLD if work.households else True
+    return np.flatnonzero(work.affected & is_small)
 
 
 def share_for_balancing(plan: Plan) -> float:
