@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from censussyn.assessment.self_check import TableCheck, distorted_tables
 from censussyn.planning.plan import Plan
 from censussyn.spec.columns import table_name
+from censussyn.synthesis.balance.tables import gains_from_balancing
 
 _TABLES_NAMED = 5
 
@@ -41,6 +42,8 @@ def _remedy(check: TableCheck, plan: Plan) -> str:
     asked = any(set(others) == set(margin) - {name} for margin in spec.calibration.margins)
     if not spec.calibration.automatic and not asked:
         return "Set calibration.automatic = true, or list these tables in calibration.margins."
+    if not spec.calibration.balance and gains_from_balancing(plan):
+        return "Set calibration.balance = true."
     if len(others) > 1 and set(others) not in map(set, plan.crossed_margins(name)):
         return f"Add {json.dumps(others, ensure_ascii=False)} to calibration.margins."
     if any(plan.columns[other].categorical for other in others):

@@ -29,6 +29,7 @@ from censussyn.query.source import Source
 from censussyn.randomness import Stream
 from censussyn.spec.load import SpecSource, load_spec
 from censussyn.spec.model import Spec
+from censussyn.synthesis.balance.tables import share_for_balancing
 
 _STRONG_SEED_CHARACTERS = 24
 _TABLES_THAT_MODELS_NEED = ("columns", "synthesize", "households")
@@ -237,6 +238,11 @@ def checked_plan(spec: Spec, census: Census, compute: Compute, findings: Finding
             findings.add_disclosure(warning)
         check_small_areas(plan, census, compute, findings)
         _check_queries(plan, findings)
+        if share_for_balancing(plan):
+            findings.decisions.append(
+                "The copies will be balanced, since the release is large enough to show the models' small errors. "
+                "With calibration.balance = false the run is faster, and its national tables are less exact."
+            )
     findings.raise_problems()
     return CheckedPlan(**{each.name: getattr(plan, each.name) for each in fields(plan)}, recovered=recovered)
 

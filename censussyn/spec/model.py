@@ -257,6 +257,7 @@ class RulesSpec(SpecTable):
 
 class CalibrationSpec(SpecTable):
     automatic: bool = True
+    balance: bool = True
     margins: list[Annotated[Names, Field(min_length=1)]] = []
 
 

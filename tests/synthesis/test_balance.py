@@ -114,6 +114,49 @@ def test_what_a_specification_leaves_out_stays_out(usual_blocks, seems_large):
     frame = pupils()
     assert abs(gap_between_schools(frame, pay={"type": "number", "predictors": ["skill"]})) < 0.02
     assert abs(gap_between_schools(frame, calibration={"automatic": False})) < 0.02
+    assert abs(gap_between_schools(frame, calibration={"balance": False})) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("replaced", "settings", "is_balanced"),
+    [
+        (["age", "income"], {}, True),
+        (["age", "income"], {"calibration": {"balance": False}}, False),
+        (["income"], {}, False),
+    ],
+)
+def test_check_says_when_the_copies_will_be_balanced(tmp_path, seems_large, replaced, settings, is_balanced):
+    spec = spec_for(tmp_path, people(), synthesize={"columns": replaced}, sample={"fraction": 0.3}, **settings)
+    assert ("will be balanced" in str(cs.check(spec, progress=False))) == is_balanced
+
+
+def test_the_self_check_says_to_turn_balancing_on(tmp_path, seems_large):
+    frame = pupils(30_000)
+    columns = types_of(frame) | {"skill": {"type": "category", "synthesize": "bootstrap"}}
+    settings = {"synthesize": {"columns": ["skill", "pay"]}, "sample": {"fraction": 0.5}}
+    spec = spec_for(tmp_path, frame, columns=columns, calibration={"balance": False}, **settings)
+    with pytest.warns(UserWarning, match="pay by school. Set calibration.balance = true"):
+        cs.run(spec, tmp_path / "out", progress=False)
+
+
+def test_an_institution_is_left_out(seems_large, monkeypatch):
+    frame = people().assign(home=np.maximum(np.arange(3_000) // 3, 9))
+    spec = specification(
+        types_of(frame[["age", "income"]]),
+        households={"key": "home"},
+        synthesize={"columns": ["age"]},
+        sample={"fraction": 1.0},
+    )
+    chosen_among, log_odds = set(), Balance.log_odds
+
+    def noting_sizes(self, first, second, households):
+        chosen_among.update(np.bincount(households).tolist())
+        return log_odds(self, first, second, households)
+
+    monkeypatch.setattr(Balance, "log_odds", noting_sizes)
+    copies = all_copies(MemoryRun.fitted(spec, census_of(frame, spec), 0).release()).values()
+    assert chosen_among == {3}
+    assert all(copy.groupby("_cluster").age.count().max() == 30 for copy in copies)
 
 
 def test_a_household_s_column_keeps_its_table_of_persons(usual_blocks, request):

@@ -202,12 +202,17 @@ def balanced_rows(work: Workspace) -> np.ndarray:
 
 
 def share_for_balancing(plan: Plan) -> float:
-    """The share of the census on which each `l` is balanced. It is 0 where sampling error would hide the gain."""
+    """The share of the census on which each `l` is balanced, or 0."""
+    is_wanted = plan.spec.calibration.balance and gains_from_balancing(plan)
+    return min(1.0, _TIMES_THE_RELEASE * plan.sample_size / plan.records) if is_wanted else 0.0
+
+
+def gains_from_balancing(plan: Plan) -> bool:
+    """Whether replaced values are drawn given other replaced ones, and sampling error would not hide what that does."""
     spec, sampled = plan.spec, plan.sample_size / plan.records
     is_large = plan.affected >= _LEAST_RECORDS and sampled * plan.affected >= _LEAST_RELEASED
-    if spec.survey or not (is_large and spec.calibration.automatic and any(_scored_traits(plan))):
-        return 0.0
-    return min(1.0, _TIMES_THE_RELEASE * sampled)
+    is_chained = spec.households is not None or len(spec.replaced) > 1
+    return is_large and is_chained and not spec.survey and spec.calibration.automatic and any(_scored_traits(plan))
 
 
 def _scored_traits(plan: Plan) -> Iterator[Trait]:
