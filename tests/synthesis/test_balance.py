@@ -60,7 +60,8 @@ def coin_tosses(true, axes, seed=0):
     true, first, second, tails, heads = (
         version(axes + starts[:-1, None], [its]) for its in (true, tossed % 2, tossed // 2, tails, heads)
     )
-    imbalance = Imbalance.of(even, true, [first, second], Pairs(first, second, everyone, np.ones(len(everyone))))
+    pairs = Pairs(first, second, everyone, np.ones(len(everyone)))
+    imbalance = Imbalance(even.shortfall(true, [first, second]), (pairs,))
     return even.solved(imbalance, min_leaf=20).log_odds(tails, heads, everyone)
 
 

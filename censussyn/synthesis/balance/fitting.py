@@ -1,4 +1,4 @@
-"""Balancing each `l`: one pass that draws the households twice, and sets the draws' tables beside the census's.
+"""Balancing each `l`: one pass that draws the households, and sets the draws' tables beside the census's.
 
 Calibration keeps a column's margins given the true values of its predictors. A copy has drawn ones, of other columns
 and of other members, so the models' small errors add up in its tables. Only whole draws show by how much.
@@ -16,15 +16,16 @@ from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import SUBSAMPLE_RECORDS, Portion, SelectedRates, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
-from censussyn.synthesis.balance.tables import Tables, balanced_rows
+from censussyn.synthesis.balance.tables import Tables, Version, balanced_rows
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 from censussyn.synthesis.step3_replacement import draw_values
 
 _KEPT_CELLS = 50_000_000
 """The kept records times their axes and scored traits."""
+_PAIRS_PER_KEPT = 3
 # The draws' noise goes into the offsets. Between the `l` it averages out, and the combining rule counts what is left.
-_PAIRS_WITH_ONE_FIT = 3
+_DRAWS, _DRAWS_WITH_ONE_FIT = 2, 6
 
 
 def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
@@ -54,23 +55,38 @@ def _count_span(
     model_set: ModelSet,
     records: float,
 ) -> Imbalance:
-    tables, total = even.tables, Imbalance.none(even)
-    pairs = _PAIRS_WITH_ONE_FIT if model_set.copies[0] == 1 else 1
+    tables, shortfall, kept = even.tables, np.zeros(even.offsets.shape), []
+    draws = _DRAWS_WITH_ONE_FIT if model_set.copies[0] == 1 else _DRAWS
     kept_share = _KEPT_CELLS / (len(tables.axes) + len(tables.scored)) / records
+    paired_share = min(1.0, _PAIRS_PER_KEPT * kept_share)
     for block in portion.read(census, span, fitted.l):
         completed = Workspace.of(block, model_set.features)
         if not len(index := balanced_rows(completed)):
             continue
         complete(completed, model_set, fitted, FOR_FITTING, completed.affected)
-        true, work, drawn = tables.version(completed, index), completed.copy(), []
-        for number in range(2 * pairs):
-            draw_values(work, completed, model_set, fitted, 0, 0, "balance", number)
-            drawn.append(tables.version(work, index))
-        units, numbers = completed.units(index)
-        uniform = portion.stream.child("kept", fitted.l).uniforms(numbers)[0]
-        kept = Pairs(drawn[0], drawn[1], units, np.ones(len(numbers))).sampled(tables, uniform, kept_share)
-        total += Imbalance.of(even, true, drawn, kept)
-    return total
+        drawn = _versions(completed, tables, model_set, fitted, "counted", draws)
+        shortfall += even.shortfall(tables.version(completed, index), drawn)
+        # The pairs are drawn afresh. A large value that was also counted would raise its cell's information as it
+        # lowered the shortfall, so the offsets would lean upwards in every cell of a skewed column.
+        uniforms = portion.stream.child("kept", fitted.l).uniforms
+        paired = Workspace.of(block.take(uniforms(census.unit_numbers(block))[0] < paired_share), model_set.features)
+        if len(index := balanced_rows(paired)):
+            complete(paired, model_set, fitted, FOR_FITTING, paired.affected)
+            first, second = _versions(paired, tables, model_set, fitted, "paired", 2)
+            units, numbers = paired.units(index)
+            pairs = Pairs(first, second, units, np.full(len(numbers), 1 / paired_share))
+            kept.append(pairs.sampled(tables, uniforms(numbers)[1], kept_share / paired_share))
+    return Imbalance(shortfall, tuple(kept))
+
+
+def _versions(
+    completed: Workspace, tables: Tables, model_set: ModelSet, fitted: FittedModels, purpose: str, count: int
+) -> list[Version]:
+    work, index, drawn = completed.copy(), balanced_rows(completed), []
+    for number in range(count):
+        draw_values(work, completed, model_set, fitted, 0, 0, purpose, number)
+        drawn.append(tables.version(work, index))
+    return drawn
 
 
 def _solve(fitted: FittedModels, imbalance: Imbalance, even: Balance, model_set: ModelSet) -> FittedModels:

@@ -3,10 +3,10 @@
 Let `d` be what a household's second draw would change in the tables. It is taken with chance `1 / (1 + exp(-o . d))`.
 The offsets `o` solve
 
-    sum over households of (that chance - 1/2) d  +  ridge * o  =  the census's tables - the mean of the two draws'
+    sum over households of (that chance - 1/2) d  +  ridge * o  =  the census's tables - a draw's, on average
 
-The right side is counted on every household of a pass, and the left on a weighted sample that the pass keeps. The left
-is the gradient of a convex function, so there is one solution.
+The right side is counted on every household of a pass, and the left on other draws of a weighted sample of them. The
+left is the gradient of a convex function, so there is one solution.
 """
 
 from collections import deque
@@ -51,17 +51,7 @@ class Pairs(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class Imbalance:
     shortfall: np.ndarray
-    """The census's tables less the draws'."""
     kept: tuple[Pairs, ...]
-
-    @classmethod
-    def none(cls, balance: "Balance") -> "Imbalance":
-        return cls(np.zeros(balance.offsets.shape), ())
-
-    @classmethod
-    def of(cls, balance: "Balance", true: Version, drawn: list[Version], kept: Pairs) -> "Imbalance":
-        weights = np.full(len(true.cells), 1 / len(drawn))
-        return cls(np.sum([balance.changes(its, true, weights) for its in drawn], axis=0), (kept,))
 
     def __add__(self, other: "Imbalance") -> "Imbalance":
         return Imbalance(self.shortfall + other.shortfall, self.kept + other.kept)
@@ -86,6 +76,11 @@ class Balance:
         sums = np.zeros(self.offsets.shape, np.float32)
         kernels.add_changes(sums, self.tables.scores, weights.astype(np.float32), squared, *first, *second)
         return sums.astype(float)
+
+    def shortfall(self, true: Version, drawn: list[Version]) -> np.ndarray:
+        """The true tables less the mean of the draws'."""
+        weights = np.full(len(true.cells), 1 / len(drawn))
+        return np.sum([self.changes(its, true, weights) for its in drawn], axis=0)
 
     def solved(self, imbalance: Imbalance, min_leaf: int) -> "Balance":
         if not (kept := [pairs for pairs in imbalance.kept if len(pairs.weights)]) or not self.tables.is_kept.any():
