@@ -91,12 +91,14 @@ def beside_pyarrow(part: Part, ours: dict[str, float], source: Path) -> None:
 
 
 def wide(part: Part) -> None:
-    """The cost of a further million is the slope between this size and three times it."""
+    """The cost of a further million is the slope between three and nine times this size, which are both balanced."""
     records, small = part.size("records", MILLION), census_income(part.folder, 5_000)
-    runs = [both_versions(part, f"{n:,}", census_income(part.folder, n), small) for n in (records, 3 * records)]
+    specs = {size: census_income(part.folder, size) for size in (records, 3 * records, 9 * records)}
+    runs = [both_versions(part, f"{size:,}", spec, small) for size, spec in specs.items()]
+    part.release(f"{3 * records:,}, not balanced", specs[3 * records] | {"calibration": {"balance": False}})
     slopes = [
-        scaled({name: larger[name] - smaller[name] for name in (WALL, CPU)}, MILLION / (2 * records))
-        for smaller, larger in zip(*runs, strict=True)
+        scaled({name: larger[name] - smaller[name] for name in (WALL, CPU)}, MILLION / (6 * records))
+        for smaller, larger in zip(*runs[1:], strict=True)
     ]
     for version, slope in zip((OLD_VERSION, "now"), slopes, strict=True):
         part.add(f"each further million, {version}", **slope)
