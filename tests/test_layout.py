@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 
@@ -81,6 +82,12 @@ def forbidden_imports(modules, packages):
 def test_every_folder_is_a_layer():
     folders = {path.relative_to(PACKAGE).parts[0] for path in PATHS.values() if path.parent != PACKAGE}
     assert folders == set(LAYERS)
+
+
+def test_the_wheel_takes_every_folder():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    files = [path for path in PACKAGE.rglob("*") if path.is_file() and "__pycache__" not in path.parts]
+    assert {module_name(path.parent) for path in files} - set(listed) == set()
 
 
 @pytest.mark.parametrize("layer", LAYERS)
