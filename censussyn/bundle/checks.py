@@ -7,7 +7,9 @@ import dask
 import numpy as np
 import pandas as pd
 
+from censussyn.inference.table import critical_value
 from censussyn.io.store import Store
+from censussyn.query.estimators.skewness import WIDENED
 from censussyn.query.release import Release
 from censussyn.query.results import Estimates
 from censussyn.spec.columns import RESERVED, Column
@@ -62,6 +64,9 @@ def check_estimates(store: Store) -> pd.DataFrame:
         table = table.iloc[1:] if query.statistic == "slope" else table
         table = table[np.isfinite(table[_FIGURES]).all(axis=1) & (table["std_error"] > 0)]
         for _, row in table.nlargest(1, ["n", "estimate"]).iterrows():
+            if WIDENED in row["note"]:  # the checks test the pooling, so other programs need only a t interval
+                half = critical_value(row["df"], 0.95) * row["std_error"]
+                row["lower"], row["upper"] = row["estimate"] - half, row["estimate"] + half
             label = row["term"] if query.statistic == "share" else ""
             domain = query.domain_column, row.iloc[0] if query.domain_column else ""
             rows.append((query.statistic, query.column, label, query.x, *domain, *row[_FIGURES + _PARTS]))

@@ -13,7 +13,7 @@ from censussyn.io.writers.staging import STAGED, remove_if_empty
 
 _BUNDLED = re.compile(
     r"README\.md|censussyn\.R|SHA256SUMS|checks\.csv|codebook\.(xml|html)"
-    r"|metadata/(release|copies|strata|columns|labels|distorted)\.csv"
+    r"|metadata/(release|copies|strata|columns|labels|amounts|distorted)\.csv"
     r"|(?P<to>csv|parquet|dta|sav)/(codebook\.csv|copy-l\d+-i\d+-j\d+\.(?P=to))"
 )
 

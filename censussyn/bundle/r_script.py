@@ -6,12 +6,17 @@ The script is the same for every release. So no name or label is ever R code.
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
+import dask
 import pandas as pd
 
 from censussyn.bundle.variables import BundledVariable
 from censussyn.io.store import Copies, Store
 from censussyn.io.writers.codebook import stratum_sizes
 from censussyn.io.writers.tables import spreadsheet_safe
+from censussyn.query.domains import Domains
+from censussyn.query.estimators.skewness import Skew, find_skew
+from censussyn.query.source import Source
+from censussyn.spec.expressions import Expression
 
 SCRIPT = "censussyn.R"
 R_RULES = ("census", "missing", "partial", "two-stage")
@@ -44,6 +49,17 @@ def _has_apostrophe(text: str) -> int:
     return int(spreadsheet_safe(text) != text)
 
 
+def _amounts(store: Store, variables: Sequence[BundledVariable]) -> dict[str, Skew]:
+    """The columns that are never negative, each with the skew that a query of it finds."""
+    source, graphs = Source.of_store(store), {}
+    for column in (each.column for each in variables if each.is_data and each.column.type in ("integer", "number")):
+        values = Expression(column.name, source.columns)
+        graphs[column.name] = find_skew(
+            source.handles, source.records, Domains.of(source, [], None, [values]), values, None
+        )
+    return {name: skews.overall for name, skews in dask.compute(graphs)[0].items() if skews.overall.large}
+
+
 def metadata_tables(
     store: Store, variables: Sequence[BundledVariable], copies: Mapping[str, Copies], md5: Mapping[str, str]
 ) -> dict[str, pd.DataFrame]:
@@ -70,6 +86,10 @@ def metadata_tables(
                 for at, each in enumerate(variables, 1)
                 for label in each.column.labels
             ],
+        ),
+        "amounts": (
+            "position squared_skewness large",
+            [(positions[name], *skew) for name, skew in _amounts(store, variables).items()],
         ),
         "distorted": (
             "table position",

@@ -1,13 +1,14 @@
 """From estimates and their variances to a table of confidence intervals.
 
-The interval is the t interval of Si and Reiter's (28), or for a proportion Wilson's (1927) score interval.
+The interval is the t interval of Si and Reiter's (28); for a proportion, Wilson's (1927) score interval; and for a
+skewed amount, Fay and Feuer's (1997) gamma interval.
 """
 
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import gammainccinv, gammaincinv, ndtr, stdtrit
 
 from censussyn.errors import InputError
 from censussyn.inference.rules import FLOORED, NEGATIVE, Variance
@@ -19,6 +20,8 @@ Limits = tuple[np.ndarray, np.ndarray]
 
 UNSTABLE = "the copies are too few to estimate this variance, so the interval is very wide"
 _FEW_DF = 0.5
+_LARGEST_T = 30
+"""Not far beyond, the normal tail is too small for a float."""
 
 COLUMNS = ("term", "estimate", "std_error", "df", "lower", "upper", "note")
 DETAILS = ("n", "var_sampling", "var_gaps", "var_replacements", "var_copies", "mc_error")
@@ -45,6 +48,16 @@ def wilson_interval(share: np.ndarray, variance: np.ndarray, t: np.ndarray, srs_
         k = t**2 * np.where(spread > 1e-15, variance / spread, 1 / srs_size)
     centre, half = (share + k / 2) / (1 + k), np.sqrt(k * spread + k**2 / 4) / (1 + k)
     return np.clip(centre - half, 0, share), np.clip(centre + half, share, 1)
+
+
+def gamma_interval(estimate: np.ndarray, variance: np.ndarray, t: np.ndarray, unseen: np.ndarray) -> Limits:
+    """Gamma quantiles, at the normal tail beyond `t`. The upper counts one more record, which would add `unseen`."""
+    estimate, tail = np.maximum(estimate, 0), ndtr(-np.minimum(t, _LARGEST_T))
+    raised, spread = estimate + unseen, variance + unseen**2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lower = gammaincinv(estimate**2 / variance, tail) * variance / estimate
+        upper = gammainccinv(raised**2 / spread, tail) * spread / raised
+    return np.fmin(lower, estimate), np.maximum(upper, estimate + t * np.sqrt(variance))
 
 
 def interval_table(

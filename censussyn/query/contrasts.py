@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from censussyn.inference.contrasts import differentiate
-from censussyn.query.estimators.skewness import SKEWED
+from censussyn.query.estimators.skewness import SKEWED, WIDENED
 from censussyn.query.variance import single_clusters
 from censussyn.query.variance.linearized import Linearized
 
@@ -47,6 +47,8 @@ def _delta_method(
     blocks = [sparse.csr_array(np.nan_to_num(gradient, nan=0, posinf=0, neginf=0)) for gradient in gradients]
     notes = {text: np.array([applies[rows].any() for rows in used]) for text, applies in result.cautions.items()}
     notes.pop(result.domains.caution, None)  # it explains no missing value, and the new rows get it anyway
+    if WIDENED in notes:  # a contrast has a t interval
+        notes[SKEWED] |= notes.pop(WIDENED)
     explained = [applies for text, applies in notes.items() if text not in (SKEWED, *single_clusters.NOTES.values())]
     undefined = np.isnan(values).any(axis=0) & ~np.any(explained, axis=0)
     return replace(

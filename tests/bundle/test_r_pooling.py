@@ -11,6 +11,7 @@ import censussyn as cs
 from censussyn.bundle.writing import write_bundle
 from censussyn.inference import rules
 from censussyn.inference.components import Components, MeanSquares
+from censussyn.query.estimators.skewness import WIDENED
 
 FIGURES = ["estimate", "std_error", "df", "lower", "upper"]
 SIZES = {"east": 150, "north": 40, "south": 110}
@@ -112,6 +113,21 @@ def census(tmp_path_factory, run_r):
 
 def test_r_equals_censussyn_with_unequal_fractions(census, pool_in_r):
     compare(pool_in_r, *census, QUERIES)
+
+
+def test_r_widens_the_same_intervals_of_a_skewed_amount(tmp_path, pool_in_r):
+    frame, random = people(1_500), np.random.default_rng(4)
+    frame["interest"] = ((random.random(1_500) < 0.2) * (frame.age > 25) * random.lognormal(5, 1.5, 1_500)).round()
+    spec = spec_for(tmp_path, frame, sample={"strata": ["region"], "size": SIZES}, impute={"m1": 2, "m2": 2})
+    release = release_of(spec, tmp_path / "out")
+    assert command("bundle", tmp_path / "out", tmp_path / "bundle")[0] == 0
+    queries = {
+        "svyby(~interest, ~job, design, svymean)": lambda r: r.mean("interest", by="job"),
+        "svyby(~interest, ~job, design, svytotal)": lambda r: r.total("interest", by="job"),
+        "svymean(~interest, subset(design, age < 25))": lambda r: r.mean("interest", where="age < 25"),
+    }
+    assert all(set(query(release).compute().note) == {WIDENED} for query in queries.values())
+    compare(pool_in_r, tmp_path, release, queries)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import all_copies, people, release_of, spec_for, stored, types_of
+from scipy.special import expit
 
 import censussyn as cs
 from censussyn.ingest.in_memory import census_of
@@ -12,7 +13,8 @@ from censussyn.studies.study import specification
 from censussyn.synthesis import model_set
 from censussyn.synthesis.balance import tables
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
-from censussyn.synthesis.balance.tables import Tables, Trait, TraitAxis, Version
+from censussyn.synthesis.balance.tables import Tables, Version
+from censussyn.synthesis.balance.traits import Trait, TraitAxis, scores_of
 
 
 @pytest.fixture
@@ -86,22 +88,69 @@ def test_a_lone_record_sways_its_own_choice_no_more_than_in_the_smallest_leaf(si
     assert 0 < chances[1] - chances[0] < 1 / 20
 
 
-def pupils(records=120_000):
+def test_a_cell_of_small_amounts_is_balanced_on_its_own_scale():
+    """One record in a hundred has a fiftieth of the usual amount, and 3% of its draws are five times too large."""
+    random, everyone = np.random.default_rng(4), np.arange(400_000)
+    is_small = everyone % 100 == 0
+    slips = random.random((3, len(everyone))) < [[0], [0.03], [0.03]]
+    sizes = np.where(is_small, np.where(slips, 0.1, 0.02), 1)
+    true, first, second = (size * random.lognormal(0, 0.8, len(everyone)) for size in sizes)
+
+    def excess(kinds):
+        scored = [TraitAxis.of(Trait("x", kind), true, 0, tables._BANDS) for kind in kinds]
+        scores = np.vstack([scores_of(its, true) for its in scored])
+        even, bands = Balance.even(tables_of([2], [its.size for its in scored], scores)), scored[0]
+        wanted, *drawn = (
+            version([is_small], [bands.of_values(values) + k * bands.size for k in range(len(kinds))])
+            for values in (true, first, second)
+        )
+        imbalance = Imbalance(even.shortfall(wanted, drawn), (Pairs(*drawn, everyone, np.ones(len(everyone))),))
+        chances = expit(even.solved(imbalance, min_leaf=20).log_odds(*drawn, everyone))
+        return (first + chances * (second - first))[is_small].mean() / true[is_small].mean() - 1
+
+    print(excess(["own", "steps"]), excess(["own"]))
+
+
+def pupils(records=120_000, schools=2):
     """Pay follows skill and, through it, the school. Skill is to be drawn by a method that knows no school."""
     random = np.random.default_rng(2)
-    school = random.integers(0, 2, records)
-    skill = (random.random(records) < 0.4 + 0.2 * school).astype(int)
+    school = random.integers(0, schools, records)
+    skill = (random.random(records) < 0.4 + 0.2 * (school % 2)).astype(int)
     pay = np.round(skill + random.normal(size=records), 2)
-    return pd.DataFrame({"school": np.array(["a", "b"])[school], "skill": np.array(["low", "top"])[skill], "pay": pay})
+    names = np.array([f"{'ab'[number % 2]}{number}" for number in range(schools)])
+    return pd.DataFrame({"school": names[school], "skill": np.array(["low", "top"])[skill], "pay": pay})
 
 
-def gap_between_schools(frame, pay=None, **tables):
+def with_skill_drawn_badly(frame, replaced=("skill", "pay"), pay=None, **tables):
     columns = (
         types_of(frame) | {"skill": {"type": "category", "synthesize": "bootstrap"}} | ({"pay": pay} if pay else {})
     )
-    spec = specification(columns, synthesize={"columns": ["skill", "pay"], "m3": 4}, sample={"fraction": 1.0}, **tables)
-    means = MemoryRun.fitted(spec, census_of(frame, spec), 0).release().mean("pay", by="school").compute().estimate
-    return means.diff().iloc[1]
+    spec = specification(columns, synthesize={"columns": list(replaced), "m3": 4}, sample={"fraction": 1.0}, **tables)
+    return MemoryRun.fitted(spec, census_of(frame, spec), 0).release()
+
+
+def gap_between_schools(frame, **settings):
+    means = with_skill_drawn_badly(frame, **settings).mean("pay", by="school").compute()
+    return means.estimate.groupby(means.school.str[0]).mean().diff().iloc[1]
+
+
+def test_many_labels_keep_the_gap_between_their_high_and_low_ones(usual_blocks, request):
+    frame = pupils(300_000, schools=600)
+    assert gap_between_schools(frame) < 0.05
+    request.getfixturevalue("seems_large")
+    assert gap_between_schools(frame) == pytest.approx(0.2, abs=0.04)
+
+
+def test_two_columns_keep_their_relation_among_those_who_have_an_amount(usual_blocks, seems_large):
+    """Earners are commoner where sex and grade agree, which no table of two columns shows."""
+    random = np.random.default_rng(5)
+    sex, grade = random.integers(0, 2, (2, 120_000))
+    skill = (random.random(120_000) < 0.45 + 0.1 * (sex == grade)).astype(int)
+    labels = {name: np.array(["a", "b"])[codes] for name, codes in {"sex": sex, "grade": grade, "skill": skill}.items()}
+    frame = pd.DataFrame(labels | {"pay": (skill * random.lognormal(8, 1, 120_000)).round()})
+    copies = all_copies(with_skill_drawn_badly(frame, ["grade", "skill", "pay"])).values()
+    agree = np.mean([(copy.sex.astype(str) == copy.grade.astype(str))[copy.pay > 0].mean() for copy in copies])
+    assert agree == pytest.approx((sex == grade)[skill == 1].mean(), abs=0.01)
 
 
 def test_a_table_holds_although_an_earlier_column_is_drawn_badly(usual_blocks, request):

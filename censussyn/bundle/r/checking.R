@@ -31,6 +31,8 @@ repeat_check <- function(release, check) {
 
 check_release <- function(release) {
   if (!inherits(release, "censussyn_release")) refuse("The argument must be what read_release() returns.")
+  # The checks have t intervals, even for a skewed amount.
+  release$columns <- lapply(release$columns, replace, "large", NA_real_)
   checks <- read_fields(file.path(release$folder, "checks.csv"))
   differences <- vapply(seq_along(checks$statistic), function(row) {
     check <- lapply(checks, `[`, row)

@@ -21,6 +21,7 @@ SINGLE_CLUSTER <- c(
   average = "a stratum has one cluster, and is given the other strata's average variance",
   certainty = "a stratum has one cluster, and adds no variance, so the interval may be too narrow"
 )
+WIDENED <- "the values are too skewed for a t interval, so this one allows for a large value that the sample may lack"
 ONE_STRATUM <- "pooled from each copy's estimate and variance alone, with the whole sample's df"
 UNEQUAL_FRACTIONS <- "the strata's sampling fractions differ, and the sample was treated as one stratum with the smallest"
 
@@ -48,12 +49,34 @@ wilson_interval <- function(share, variance, t, plain_size) {
   cbind(pmin(pmax(centre - half, 0), share), pmax(pmin(centre + half, 1), share))
 }
 
-interval_rows <- function(terms, estimate, variance, level, notes, share = FALSE, plain_size = NA) {
+# Fay and Feuer's (1997) interval. The upper limit counts one more record, which would add `unseen` to the estimate.
+gamma_interval <- function(estimate, variance, t, unseen) {
+  tail <- stats::pnorm(-pmin(t, 30))
+  raised <- estimate + unseen
+  spread <- variance + unseen^2
+  lower <- suppressWarnings(stats::qgamma(tail, estimate^2 / variance)) * variance / estimate
+  upper <- stats::qgamma(tail, raised^2 / spread, lower.tail = FALSE) * spread / raised
+  cbind(pmin(lower, estimate, na.rm = TRUE), pmax(upper, estimate + t * sqrt(variance)))
+}
+
+# Each term's large value, or NA unless it is an amount that is too skewed for a domain of this size (Cochran 1977).
+large_values <- function(columns, estimate, u, records, units) {
+  figure <- function(name) vapply(columns, function(column) c(column[[name]], NA)[1], 0)
+  variation <- sqrt(units * u) / estimate
+  rare <- estimate == 0 | (variation > 1 & units < 6 * (variation - 1 / variation)^2)
+  skewed <- rare | (records < 6 * figure("squared_skewness") & u > (1e-9 * estimate)^2)
+  unname(ifelse(skewed & estimate >= 0, figure("large"), NA))
+}
+
+interval_rows <- function(terms, estimate, variance, level, notes, share = FALSE, plain_size = NA, unseen = NA) {
   total <- ifelse(is.na(estimate), NA_real_, variance$total)
   df <- ifelse(is.na(total), NA_real_, variance$df)
   t <- stats::qt((1 + level) / 2, pmax(df, 0.05))
   limits <- cbind(estimate - t * sqrt(total), estimate + t * sqrt(total))
   limits[share, ] <- wilson_interval(estimate, total, t, plain_size)[share, ]
+  widened <- which(!is.na(unseen + total))
+  limits[widened, ] <- gamma_interval(estimate[widened], total[widened], t[widened], unseen[widened])
+  notes <- c(notes, list(note(WIDENED, seq_along(terms) %in% widened)))
   own <- lapply(variance$notes, function(each) note(each$text, each$applies & !is.na(total)))
   notes <- c(notes, own, list(note(UNSTABLE, df < 0.5)))
   data.frame(

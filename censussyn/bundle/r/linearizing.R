@@ -161,5 +161,11 @@ pool_domain <- function(outlines, records, shape, release, level) {
     note(SINGLE_CLUSTER[[release$single_cluster]], any(in_single > 0)), note(FEW_RECORDS, few & !lacking),
     note(EMPTY_LEVEL, share & colSums(estimates == 0) > 0 & colSums(estimates > 0) > 0)
   ))
-  interval_rows(terms, pooled, variance, level, notes, share, mean(sizes) / unsampled)
+  unseen <- NA
+  if (isTRUE(present[[1]]$summed) && unsampled > 0) {
+    large <- large_values(release$columns[terms], pooled, colMeans(gathered("u")), mean(counts), mean(sizes))
+    size <- if (kind == "total") sum(vapply(present, `[[`, 0, "size")) / length(outlines) else 1
+    unseen <- large * size / max(1, mean(counts)) * unsampled
+  }
+  interval_rows(terms, pooled, variance, level, notes, share, mean(sizes) / unsampled, unseen)
 }

@@ -29,8 +29,8 @@ estimate_in_copies <- function(release, estimator, folder) {
     outlines <- lapply(seq_along(domains), function(number) {
       domain <- domains[[number]]
       saveRDS(domain, file.path(folder, paste(copy, number)), compress = FALSE)
-      kept <- domain[intersect(c("kind", "group", "estimate", "share", "used", "basis", "fault"), names(domain))]
-      c(kept, records = length(domain$unit))
+      kept <- domain[intersect(c("kind", "group", "estimate", "share", "summed", "used", "basis", "fault"), names(domain))]
+      c(kept, records = length(domain$unit), size = sum(domain$weight))
     })
     list(reported = reported(result), basis = basis_of(result), outlines = outlines)
   })

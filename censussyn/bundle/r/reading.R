@@ -23,12 +23,15 @@ without_apostrophe <- function(text, added) ifelse(added == "1", substring(text,
 read_columns <- function(folder) {
   listed <- read_fields(file.path(folder, "metadata", "columns.csv"))
   labels <- read_fields(file.path(folder, "metadata", "labels.csv"))
+  amounts <- lapply(read_fields(file.path(folder, "metadata", "amounts.csv")), as.numeric)
   columns <- lapply(seq_along(listed$column), function(position) {
     own <- as.integer(labels$position) == position
     list(
       written = listed$column[position], role = listed$role[position], type = listed$type[position],
       depth = as.integer(listed$depth[position]), written_labels = labels$label[own],
-      labels = without_apostrophe(labels$label[own], labels$apostrophe[own])
+      labels = without_apostrophe(labels$label[own], labels$apostrophe[own]),
+      squared_skewness = amounts$squared_skewness[match(position, amounts$position)],
+      large = amounts$large[match(position, amounts$position)]
     )
   })
   stats::setNames(columns, without_apostrophe(listed$column, listed$apostrophe))

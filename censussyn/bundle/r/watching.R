@@ -46,6 +46,7 @@ with_ratios <- function(result, design, kind, y, x, na.rm, share, formulas) {
   colnames(y) <- names(estimates)
   domain <- domain_of(design, kind, y, x, !na.rm | stats::complete.cases(y, x))
   domain$share <- stats::setNames(share, colnames(y))
+  domain$summed <- length(formulas) == 1 # a mean or a total, and not a ratio of two columns
   domain$used <- unlist(lapply(formulas, function(x) if (is.language(x)) all.vars(x) else names(x)))
   domain$estimate <- ratio_estimates(domain)
   # An empty domain has no mean, though `survey` reports one of 0.

@@ -4,6 +4,7 @@ A total is Horvitz and Thompson's (1952) `sum(w y)`. A ratio is `R = sum(w y) / 
 `x = 1`. A ratio's variance is that of the total of `(y - R x) / sum(w x)`, as in Cochran (1977).
 """
 
+from functools import partial
 from operator import add
 
 import numpy as np
@@ -12,7 +13,7 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import call, map_tasks, tree_reduce
 from censussyn.query.domains import Domains, Slab
 from censussyn.query.estimators.ratio_parameters import Ratio
-from censussyn.query.estimators.skewness import SKEWED, Skew, find_skew, too_skewed
+from censussyn.query.estimators.skewness import SKEWED, WIDENED, Skews, find_skew, to_widen, too_skewed, widened_limits
 from censussyn.query.source import Block, Design, Source
 from censussyn.query.variance.design_effects import with_design_effects
 from censussyn.query.variance.linearized import Linearized, evaluation_point, occupied_groups, row_jacobian
@@ -47,8 +48,8 @@ def ratio(
         sums = tree_reduce(
             add, map_tasks(scan_ratio, [(block,) for block in blocks], domains, source.design, parameters)
         )
-    skew = None if is_condition(numerator.tree) else find_skew(blocks, source.records, domains, numerator, denominator)
-    result = call(_linearize, sums, domains, source.design, parameters, skew, term, pooled, total)
+    skews = None if is_condition(numerator.tree) else find_skew(blocks, source.records, domains, numerator, denominator)
+    result = call(_linearize, sums, domains, source.design, parameters, skews, term, pooled, total)
     if not deff:
         return result
     products = tree_reduce(add, map_tasks(_weighted_products, [(block,) for block in blocks], domains, parameters))
@@ -78,7 +79,7 @@ def _score(slab: Slab, parameters: Ratio) -> tuple[None, np.ndarray]:
 
 
 def _linearize(
-    sums: Moments, domains: Domains, design: Design, parameters: Ratio, skew: Skew | None,
+    sums: Moments, domains: Domains, design: Design, parameters: Ratio, skews: Skews | None,
     term: str, pooled: bool, total: bool,
 ) -> Linearized:  # fmt: skip
     groups = occupied_groups(domains, sums)
@@ -96,12 +97,18 @@ def _linearize(
             notes[ZERO_DENOMINATOR] = np.isnan(x.sum(axis=0))
     jacobian = row_jacobian(domains, groups, 2, np.arange(2), derivatives)
     terms = np.full(len(groups), term, dtype=object)
+    size = x.mean(axis=0) if total else 1.0
+    large = skews.overall.large if skews and parameters.denominator is None else 0.0
     result = Linearized(
-        domains, design, sums, estimates, jacobian, groups, terms, notes, records_needed=1 if total else 2
-    )
-    if skew:
-        # Added in place, since a copy of the result would compute its variances again.
-        result.notes[SKEWED] = too_skewed(result, skew, reference * x.mean(axis=0) if total else reference)
+        domains, design, sums, estimates, jacobian, groups, terms, notes,
+        limits=partial(widened_limits, large * size) if large else None, records_needed=1 if total else 2,
+    )  # fmt: skip
+    # Added in place, since a copy of the result would compute its variances again.
+    if skews:
+        notes[SKEWED] = too_skewed(result, skews.within_groups, reference * size)
+    if skews and large:
+        notes[WIDENED] = to_widen(result, skews.overall, reference * size)
+        notes[SKEWED] &= ~notes[WIDENED]
     return result
 
 

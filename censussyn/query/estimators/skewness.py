@@ -1,8 +1,9 @@
-"""The note on a mean, total or ratio whose values are too skewed for a t interval in a domain of its size.
+"""A mean, total or ratio whose values are too skewed for a t interval in a domain of its size.
 
 The rule has the form of Cochran's (1977): a domain needs a number of records in proportion to the squared skewness.
 The samples that miss are those that lack the large values, so a domain's own skewness is lowest just when it matters.
-It is therefore taken from records of all groups, inside and outside `where`.
+It is therefore taken from records of all groups, inside and outside `where`. So is the large value that an amount's
+interval then allows for.
 """
 
 import math
@@ -13,12 +14,14 @@ import numpy as np
 from dask.delayed import Delayed
 
 from censussyn.compute.graphs import call, map_tasks
+from censussyn.inference.table import Limits, gamma_interval
 from censussyn.query.domains import Domains
 from censussyn.query.source import Block
 from censussyn.query.variance.linearized import Linearized
 from censussyn.spec.expressions import Expression
 
 SKEWED = "the values are too skewed for a domain of this size, so the interval may be too narrow"
+WIDENED = "the values are too skewed for a t interval, so this one allows for a large value that the sample may lack"
 
 _RECORDS_PER_SQUARED_SKEWNESS = 6
 """With fewer, a 95% interval covers under about 92%. Cochran's 25 is for 94%."""
@@ -27,21 +30,29 @@ _JUDGED_BLOCKS = 4
 _OWN_CENTRE_FROM = 10
 """Centring a smaller group on its own mean would hide its skewness."""
 _ROUNDING = 1e-9
+_BELOW_LARGE = 2 / 3
 
 
 class Skew(NamedTuple):
+    squared: float
+    """The squared skewness."""
+    large: float
+    """For an amount, which is never negative, the value up to which two thirds of its total lie. Otherwise 0."""
+
+
+class Skews(NamedTuple):
     """The shape of a query's values over all its groups."""
 
-    squared: float
-    """The squared skewness of the weighted deviations from the groups' estimates."""
-    amount: bool
-    """Whether some values are positive, and none is negative."""
+    within_groups: Skew
+    """Of the weighted deviations from the groups' estimates."""
+    overall: Skew
+    """Of the numerator's values as they are. A bundle gives each column's to its R script."""
 
 
 def find_skew(
     blocks: list[Delayed], records: int, domains: Domains, numerator: Expression, denominator: Expression | None
 ) -> Delayed:
-    """The graph of the `Skew`, from evenly spaced records of the first copy, in a few evenly spaced blocks."""
+    """The graph of the `Skews`, from evenly spaced records of the first copy, in a few evenly spaced blocks."""
     chosen = blocks[:: math.ceil(len(blocks) / _JUDGED_BLOCKS)]
     step = max(1, math.ceil(records * len(chosen) / len(blocks) / _JUDGED_RECORDS))
     # A condition on the values alone, such as a cap, changes their shape. Any other may pick out a small domain.
@@ -58,7 +69,7 @@ def _thinned(block: Block, names: list[str], step: int) -> dict[str, np.ndarray]
 
 def _skew(
     domains: Domains, numerator: Expression, denominator: Expression | None, *parts: dict[str, np.ndarray]
-) -> Skew:
+) -> Skews:
     block = Block({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
     slab = next(domains.slabs(block, only_first=True))
     group, weights = slab.domain, slab("_weight")
@@ -67,18 +78,31 @@ def _skew(
     with np.errstate(all="ignore"):
         centres = np.where((count >= _OWN_CENTRE_FROM) & (below != 0), above / below, above.sum() / below.sum())
         # Only the weights' differences within a group add to its skewness.
-        deviations = (y - centres[group] * x) * (count / size)[group]
+        within = _squared_skewness((y - centres[group] * x) * (count / size)[group])
+    overall = _overall(numerator.numbers(next(replace(domains, by=[]).slabs(block, only_first=True))))
+    return Skews(overall._replace(squared=within), overall)
+
+
+def _overall(values: np.ndarray) -> Skew:
+    if not values.any():
+        return Skew(0.0, 0.0)
+    totals = (values := np.sort(values)).cumsum()
+    large = values[np.searchsorted(totals, _BELOW_LARGE * totals[-1])] if values[0] >= 0 else 0.0
+    return Skew(_squared_skewness(values - values.mean()), float(large))
+
+
+def _squared_skewness(deviations: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
         squares = deviations * deviations
-        squared = len(slab) * (squares * deviations).sum() ** 2 / squares.sum() ** 3
-    return Skew(float(np.nan_to_num(squared)), bool(y.any() and y.min() >= 0))
+        return float(np.nan_to_num(len(deviations) * (squares * deviations).sum() ** 2 / squares.sum() ** 3))
 
 
 def too_skewed(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndarray:
-    """The rows that get the note. `reference` is the value that each row's sums were centred on."""
+    """The rows whose t interval covers too seldom. `reference` is the value that each row's sums were centred on."""
     variance, estimate = result.components().u, result.estimates.mean(axis=0)
     records, units = result.per_row(result.moments.records).mean(axis=0), result.units.mean(axis=0)
-    skewed = (records < _RECORDS_PER_SQUARED_SKEWNESS * skew.squared) & (variance > 0)
-    if skew.amount:
+    skewed = (records < _RECORDS_PER_SQUARED_SKEWNESS * skew.squared) & (variance > (_ROUNDING * estimate) ** 2)
+    if skew.large:
         # An amount can be rarer in one domain than in the rest. With a coefficient of variation c, its skewness there
         # is at least c - 1/c, and a domain of zeros is the extreme of that.
         with np.errstate(all="ignore"):
@@ -86,3 +110,18 @@ def too_skewed(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndar
             skewed |= (c > 1) & (units < _RECORDS_PER_SQUARED_SKEWNESS * (c - 1 / c) ** 2)
         skewed |= np.abs(estimate) <= _ROUNDING * np.abs(reference)
     return skewed & np.isfinite(estimate) & ~result.lacks_variance & (result.unsampled > 0)
+
+
+def to_widen(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndarray:
+    """Those rows, but for any whose negative estimate shows that this is no amount after all."""
+    return too_skewed(result, skew, reference) & (result.estimates.mean(axis=0) >= -_ROUNDING * np.abs(reference))
+
+
+def widened_limits(
+    all_large: np.ndarray | float, result: Linearized, estimate: np.ndarray, variance: np.ndarray, t: np.ndarray
+) -> Limits:
+    """`all_large` is what each row's estimate would be if all its records had the large value."""
+    records = np.maximum(1, result.per_row(result.moments.records).mean(axis=0))
+    lower, upper = gamma_interval(estimate, variance, t, all_large / records * result.unsampled)
+    widened, half = result.notes[WIDENED] & np.isfinite(variance), t * np.sqrt(variance)
+    return np.where(widened, lower, estimate - half), np.where(widened, upper, estimate + half)

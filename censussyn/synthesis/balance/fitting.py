@@ -4,6 +4,7 @@ Calibration keeps a column's margins given the true values of its predictors. A 
 and of other members, so the models' small errors add up in its tables. Only whole draws show by how much.
 """
 
+import math
 from dataclasses import replace
 from operator import add
 
@@ -13,7 +14,7 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import call, checkpointed, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import SUBSAMPLE_RECORDS, Portion, SelectedRates, training_subsamples
+from censussyn.planning.subsamples import Portion, SelectedRates, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
 from censussyn.synthesis.balance.tables import Tables, Version, balanced_rows
@@ -25,7 +26,7 @@ _KEPT_CELLS = 50_000_000
 """The kept records times their axes and scored traits."""
 _PAIRS_PER_KEPT = 3
 # The draws' noise goes into the offsets. Between the `l` it averages out, and the combining rule counts what is left.
-_DRAWS, _DRAWS_WITH_ONE_FIT = 2, 6
+_DRAWS_OF_ALL_FITS, _DRAWS_WITH_ONE_FIT = 4, 6
 
 
 def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
@@ -33,7 +34,7 @@ def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delay
     if not model_set.balancing:
         return fitted
     stream, spans, records = model_set.stream.child("balance"), census.spans, model_set.balancing * plan.affected
-    (subsample,) = training_subsamples(census, SelectedRates(plan, SUBSAMPLE_RECORDS[0]), stream.child("tables"), 1)
+    (subsample,) = training_subsamples(census, SelectedRates(plan), stream.child("tables"), 1)
     even = call(_even_balance, subsample, fitted[0], plan, model_set, records)
     calls = [(span, one) for one in fitted for span in spans]
     parts = checkpointed(_count_span, calls, even, census, Portion(model_set.balancing, stream), model_set, records)
@@ -56,7 +57,7 @@ def _count_span(
     records: float,
 ) -> Imbalance:
     tables, shortfall, kept = even.tables, np.zeros(even.offsets.shape), []
-    draws = _DRAWS_WITH_ONE_FIT if model_set.copies[0] == 1 else _DRAWS
+    draws = _DRAWS_WITH_ONE_FIT if (m1 := model_set.copies[0]) == 1 else math.ceil(_DRAWS_OF_ALL_FITS / m1)
     kept_share = _KEPT_CELLS / (len(tables.axes) + len(tables.scored)) / records
     paired_share = min(1.0, _PAIRS_PER_KEPT * kept_share)
     for block in portion.read(census, span, fitted.l):
@@ -69,9 +70,10 @@ def _count_span(
         # The pairs are drawn afresh. A large value that was also counted would raise its cell's information as it
         # lowered the shortfall, so the offsets would lean upwards in every cell of a skewed column.
         uniforms = portion.stream.child("kept", fitted.l).uniforms
-        paired = Workspace.of(block.take(uniforms(census.unit_numbers(block))[0] < paired_share), model_set.features)
+        is_paired = uniforms(census.unit_numbers(block))[0] < paired_share
+        paired = Workspace.of(block.take(is_paired), model_set.features)
         if len(index := balanced_rows(paired)):
-            complete(paired, model_set, fitted, FOR_FITTING, paired.affected)
+            paired.values[:] = completed.values[is_paired]
             first, second = _versions(paired, tables, model_set, fitted, "paired", 2)
             units, numbers = paired.units(index)
             pairs = Pairs(first, second, units, np.full(len(numbers), 1 / paired_share))

@@ -5,108 +5,30 @@ distance from the reference person's, and that person's number as a score of eve
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from censussyn.models.tree.groups import orthonormal
-from censussyn.models.tree.kernels import bin_numbers
+from censussyn.models.tree.groups import normal_scores
 from censussyn.models.tree.lanes import LANES
 from censussyn.planning.crossed_margins import explained_squares
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
 from censussyn.spec.columns import Column
+from censussyn.synthesis.balance.traits import FEW_VALUES, Trait, TraitAxis, scores_of
 
 _LEAST_RECORDS, _LEAST_RELEASED, _TIMES_THE_RELEASE = 200_000, 75_000, 10
-_MOST_SCORED, _MOST_LABELS, _FEW_VALUES = 12, 500, 128
+_MOST_SCORED, _MOST_LABELS = 12, 500
 _BANDS = ndtr(np.linspace(-3.3, 3.3, 256))
 """The quantiles at which a scored number's bands end."""
-_CORNERS = (0, 1, -1, 2, -0.5, 0.5)
-_MOST_COUNTS, _MOST_MEMBERS = 8, 3
-_RANGES, _SPIKE_SHARE = 32, 0.1
+_MOST_COUNTS, _RANGES = 8, 32
+_MOST_PROFILES, _PROFILE_BANDS = 4, 16
+_LEAST_WITHOUT = 0.1
 _MOST_CELLS, _RECORDS_PER_CELL = 3_000, 200
 _LARGEST_HOUSEHOLD = 20
-
-
-class Trait(NamedTuple):
-    """A released column as it is, or something that it says of the household.
-
-    That is, for the other members, the reference person's value or their distance from it; and for the reference
-    person, how many members have `label`.
-    """
-
-    name: str
-    of: Literal["own", "reference", "distance", "members"] = "own"
-    label: int = 0
-
-    def values(self, work: Workspace, index: np.ndarray) -> np.ndarray:
-        own, households = work.lookup(index)(self.name), work.households
-        if self.of == "own" or households is None:
-            return own
-        is_reference, household = households.place[index] == 0, households.household[index]
-        if self.of == "members":
-            counts = np.bincount(household, own == self.label)[household]
-            return np.where(is_reference, np.minimum(counts, _MOST_MEMBERS), np.nan)
-        theirs = work.lookup(households.order[households.firsts[household]])(self.name)
-        theirs = np.where(np.isfinite(theirs) & ~is_reference, theirs, np.nan)
-        return theirs if self.of == "reference" else own - theirs
-
-
-@dataclass(frozen=True, repr=False)
-class TraitAxis:
-    """A trait's cells: its labels, or a cell for where a number does not apply and then its ranges."""
-
-    trait: Trait
-    ends: np.ndarray | None
-    size: int
-    within: "TraitAxis | None" = None
-
-    @classmethod
-    def of(cls, trait: Trait, values: np.ndarray, labels: int, shares: np.ndarray) -> "TraitAxis":
-        """A number gets a cell for each value, or else ends at these quantiles and around a spike."""
-        if labels:
-            return cls(trait, None, labels)
-        distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-        ends = distinct
-        if len(distinct) > len(shares):
-            spike = np.flatnonzero((distinct == 0) | (counts >= _SPIKE_SHARE * counts.sum()))
-            counts[spike] = 0
-            places = np.searchsorted(counts.cumsum(), shares * counts.sum())
-            ends = distinct[np.unique(np.maximum(0, [*places, *spike, *(spike - 1)]))]
-        ends = ends[ends < distinct.max(initial=-np.inf)]
-        return cls(trait, np.append(-np.inf, ends), len(ends) + 2)
-
-    def of_values(self, values: np.ndarray) -> np.ndarray:
-        return values.astype(np.uint16) if self.ends is None else bin_numbers(values, self.ends)
-
-    def cells(self, work: Workspace, index: np.ndarray) -> np.ndarray:
-        own = self.of_values(self.trait.values(work, index))
-        return own if self.within is None else own * self.within.size + self.within.cells(work, index)
-
-
-def _scores(bands: TraitAxis, values: np.ndarray) -> np.ndarray:
-    """Bands by `LANES`: indicators of the commonest labels; or that a number applies, its size, and its shape."""
-    own = bands.of_values(values)
-    sizes, scores = np.bincount(own, minlength=bands.size), np.zeros((bands.size, LANES))
-    if bands.ends is None:
-        scores[np.argsort(-sizes, kind="stable"), np.minimum(np.arange(bands.size), LANES - 1)] = 1
-        return scores
-    scores[1:, 0] = 1
-    if applies := sizes[1:].sum():
-        shares = sizes[1:] / applies
-        means = np.bincount(own, np.where(own, values, 0), bands.size)[1:] / np.maximum(sizes[1:], 1)
-        # The outermost bands count as their neighbours' ends, so that no extreme value sets a score.
-        means = np.clip(means, *bands.ends[[1, -1]]) if len(means) > _FEW_VALUES else means
-        spiked = (shares == shares.max()) & (shares >= _SPIKE_SHARE)
-        rest = shares * ~spiked + 1e-9
-        normal = ndtri((rest.cumsum() - rest / 2) / rest.sum()).clip(-4, 4) * ~spiked
-        shape = [spiked * 1.0, normal, *(np.maximum(normal - corner, 0) * ~spiked for corner in _CORNERS)]
-        found = orthonormal([means, *shape], shares, 1e-4)[: LANES - 1]
-        scores[1:, 1 : 1 + len(found)] = found.reshape(-1, len(shares)).T
-    return scores
 
 
 class Version(NamedTuple):
@@ -138,12 +60,21 @@ class Tables:
             return TraitAxis.of(trait, trait.values(completed, index), labels, shares)
 
         scored = [axis(trait, _BANDS) for trait in islice(_scored_traits(plan), _MOST_SCORED)]
-        scores = np.vstack([_scores(its, its.trait.values(completed, index)) for its in scored])
+        scores = np.vstack([scores_of(its, its.trait.values(completed, index)) for its in scored])
         own = {name: axis(Trait(name), _ranges(plan, name)) for name in plan.depths}
-        candidates, role = list(own.values()), own.get(plan.role or "")
+        role, positive = own.get(plan.role or ""), _positive_axis(plan, completed, [its.trait for its in scored])
+        candidates = [
+            its.crossed(positive) if positive and its.ends is None and its.size <= LANES else its
+            for its in own.values()
+        ]
+        for its in (its for its in own.values() if its.ends is None and its.size > _MOST_LABELS):
+            for name in [by.trait.name for by in scored if by.trait.of == "own"][:_MOST_PROFILES]:
+                if name in plan.spec.replaced and name != its.trait.name:
+                    banded = _by_profile(plan, completed, its, name)
+                    candidates.append(banded.crossed(positive) if positive else banded)
         for its in (its for its in scored if its.trait.of == "reference"):
             apart = axis(its.trait._replace(of="distance"), _BANDS)
-            candidates.append(replace(apart, size=apart.size * role.size, within=role) if role else apart)
+            candidates.append(apart.crossed(role) if role else apart)
             candidates += [axis(counted, _BANDS) for counted in _telling_counts(plan, completed, its.trait.name)]
         axes, room = [], min(_MOST_CELLS, records / _RECORDS_PER_CELL)
         for its in sorted(candidates, key=lambda its: (its.trait.name not in plan.spec.replaced, its.size)):
@@ -178,7 +109,12 @@ def _numbered(axes: list[TraitAxis], work: Workspace, index: np.ndarray) -> np.n
 
 
 def _has_few_values(column: Column) -> bool:
-    return not column.categorical and column.decimals == 0 and column.high - column.low < _FEW_VALUES
+    return not column.categorical and column.decimals == 0 and column.high - column.low < FEW_VALUES
+
+
+def _is_an_amount(column: Column) -> bool:
+    """A loss may be possible, but the large values are positive."""
+    return column.type in ("integer", "number") and not _has_few_values(column) and column.high > -4 * column.low
 
 
 def _keeps_a_distance(plan: Plan, name: str) -> bool:
@@ -221,9 +157,40 @@ def _scored_traits(plan: Plan) -> Iterator[Trait]:
     replaced = [name for name in spec.replaced if name in plan.depths and spec.synthesis_method(name) == "cart"]
     yield from map(Trait, replaced)
     yield from (Trait(name, "reference") for name in replaced if _keeps_a_distance(plan, name))
+    yield from (Trait(name, "steps") for name in replaced if _is_an_amount(plan.columns[name]))
     for name in sorted(plan.redrawn, key=lambda name: -plan.gaps[name]):
         if name in plan.depths and name not in spec.replaced and spec.imputation_method(name) == "cart":
             yield Trait(name)
+
+
+def _positive_axis(plan: Plan, completed: Workspace, scored: list[Trait]) -> TraitAxis | None:
+    """Whether a record has the commonest replaced amount. Its analyses are of those who do, such as the earners."""
+    index = np.flatnonzero(completed.affected)
+    amounts = [Trait(its.name, "positive") for its in scored if its.of == "steps"]
+    shares = {
+        by: by.values(completed, index).mean() for by in amounts if all(_is_kept(plan, its, by) for its in scored)
+    }
+    lacked = [by for by, share in shares.items() if share <= 1 - _LEAST_WITHOUT]
+    return TraitAxis(max(lacked, key=shares.__getitem__), None, 2) if lacked else None
+
+
+def _by_profile(plan: Plan, completed: Workspace, labels: TraitAxis, name: str) -> TraitAxis:
+    """Many labels, such as areas, in bands by their level of a column.
+
+    Calibration flattens each area a little, which is lost in its own error but not in that of all the poorest areas.
+    """
+    index, column = np.flatnonzero(completed.affected), plan.columns[name]
+    codes, values = labels.cells(completed, index), Trait(name).values(completed, index)
+    known = np.isfinite(values) & (values != column.absent) & ((values != 0) | (not _is_an_amount(column)))
+    codes, values = codes[known], values[known]
+    if column.categorical:
+        values = (values == np.bincount(values.astype(np.intp), minlength=1).argmax()) * 1.0
+    assert plan.spec.synthesize is not None
+    sizes = np.bincount(codes, minlength=labels.size) + plan.spec.synthesize.min_leaf
+    scores = normal_scores(values)
+    levels = np.bincount(codes, scores - scores.sum() / max(1, len(scores)), labels.size) / sizes
+    bands = np.searchsorted(np.quantile(levels, np.arange(1, _PROFILE_BANDS) / _PROFILE_BANDS), levels)
+    return TraitAxis(labels.trait, None, _PROFILE_BANDS, merged=bands.astype(np.uint16))
 
 
 def _telling_counts(plan: Plan, completed: Workspace, name: str) -> list[Trait]:

@@ -1,13 +1,13 @@
-"""The note on skewed values. As a script, this prints the figures that docs/queries.md gives."""
+"""Intervals and notes for skewed values. As a script, this prints the figures that docs/queries.md gives."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import gamma
+from scipy.special import gamma, stdtrit
 
 from censussyn.compute.graphs import broadcast
 from censussyn.query.estimators import ratios
-from censussyn.query.estimators.skewness import SKEWED
+from censussyn.query.estimators.skewness import SKEWED, WIDENED
 from censussyn.query.queryable import Queryable
 from censussyn.query.source import Block, Design, Source
 from censussyn.spec.columns import Column
@@ -32,7 +32,7 @@ def sample_of(area, fraction=0.1, blocks=1, **values):
 
 
 def noted(query):
-    return query.compute().note.str.contains(SKEWED, regex=False).tolist()
+    return query.compute().note.isin([SKEWED, WIDENED]).tolist()
 
 
 @pytest.fixture(scope="module")
@@ -45,20 +45,43 @@ def values():
 
 
 def simulated(amount, samples):
-    """For 100 domains of each sample, whether the mean has the note, and whether its interval covers."""
+    """For 100 domains of each sample, whether the mean's interval is widened, and how it compares with t's."""
     (draw, truth), random = AMOUNTS[amount], np.random.default_rng(2026)
     area = np.repeat(np.arange(100), np.repeat([30, 100, 300, 1_000, 3_000], 20))
     drawn = (sample_of(area, 0.001, y=draw(random, len(area))) for _ in range(samples))
     rows = pd.concat([sample.mean("y", by="area").compute() for sample in drawn])
-    covered = (rows.lower <= truth) & (truth <= rows.upper)
-    return pd.DataFrame({"noted": rows.note.str.contains(SKEWED, regex=False), "covered": covered})
+    half = stdtrit(rows.df, 0.975) * rows.std_error
+    covered, by_t = (rows.lower <= truth) & (truth <= rows.upper), (rows.estimate - truth).abs() <= half
+    width = (rows.upper - rows.lower) / (2 * half)
+    return pd.DataFrame({"widened": rows.note == WIDENED, "covered": covered, "by_t": by_t, "width": width})
 
 
-def test_the_note_separates_intervals_that_cover_too_seldom():
+def test_the_rows_that_a_t_interval_covers_too_seldom_get_one_that_covers():
     rows = pd.concat([simulated(amount, 20) for amount in AMOUNTS])
-    coverage = rows.groupby("noted").covered.mean()
-    assert coverage[True] < 0.9 and coverage[False] > 0.93
-    assert 0.3 < rows.noted.mean() < 0.8
+    widened, others = rows[rows.widened], rows[~rows.widened]
+    assert widened.by_t.mean() < 0.9 and 0.94 < widened.covered.mean() < 0.98 and widened.width.median() < 1.5
+    assert others.covered.mean() > 0.93 and others.width.to_numpy() == pytest.approx(1)
+    assert 0.3 < rows.widened.mean() < 0.8
+
+
+def test_the_total_of_a_rare_constant_amount_has_the_exact_poisson_interval():
+    """R's poisson.test(3) gives 0.6186721 to 8.7672731, and poisson.test(0) gives 0 to 3.688879."""
+    area, grant = np.repeat([0, 1], 30_000), np.zeros(60_000)
+    grant[:3] = 7
+    sample = sample_of(area, 1e-6, grant=grant)
+    exact = np.array([[0.6186721, 8.7672731], [0, 3.688879]])
+    for query, each in ((sample.total, 7e6), (sample.mean, 7 / 30_000)):
+        rows = query("grant", by="area").compute()
+        assert rows[["lower", "upper"]].to_numpy() / each == pytest.approx(exact, rel=1e-3)
+        assert rows.note.tolist() == [WIDENED] * 2
+
+
+def test_a_ratio_and_a_column_with_losses_keep_the_t_interval_and_say_so(values):
+    sample = sample_of(**values, profit=values["interest"] - 0.01)
+    for query in (sample.ratio("interest", "age", by="area"), sample.mean("profit", by="area")):
+        rows = query.compute()[:20]
+        assert set(rows.note) == {SKEWED}
+        assert (rows.upper - rows.estimate).to_numpy() == pytest.approx(rows.estimate - rows.lower)
 
 
 @pytest.mark.parametrize("blocks", [1, 7])
@@ -81,8 +104,9 @@ def test_a_condition_is_judged_by_the_records_outside_it_unless_it_caps_the_valu
 
 def test_ordinary_columns_counts_and_complete_counts_are_not_noted(values):
     sample = sample_of(**values)
-    for column in ("wage", "age", "rate", "interest > 20"):
+    for column in ("wage", "age", "interest > 20"):
         assert not any(noted(sample.mean(column, by="area")) + noted(sample.total(column, by="area")))
+    assert not any(noted(sample.mean("rate", by="area")))
     assert not any(noted(sample_of(fraction=1, **values).mean("interest", by="area")))
 
 
@@ -103,4 +127,5 @@ def test_a_contrast_keeps_the_note_and_still_explains_a_missing_value(values):
 if __name__ == "__main__":
     for name in AMOUNTS:
         found = simulated(name, 200)
-        print(name, f"{found.noted.mean():.1%} noted", found.groupby("noted").covered.mean(), sep="\n")
+        figures = found.groupby("widened").agg({"covered": "mean", "by_t": "mean", "width": "median"})
+        print(name, f"{found.widened.mean():.1%} widened", figures, sep="\n")
