@@ -108,7 +108,7 @@ def test_a_cell_of_small_amounts_is_balanced_on_its_own_scale():
         chances = expit(even.solved(imbalance, min_leaf=20).log_odds(*drawn, everyone))
         return (first + chances * (second - first))[is_small].mean() / true[is_small].mean() - 1
 
-    print(excess(["own", "steps"]), excess(["own"]))
+    assert abs(excess(["own", "steps"])) < excess(["own"]) / 2 < 0.12 / 2
 
 
 def pupils(records=120_000, schools=2):
@@ -134,10 +134,9 @@ def gap_between_schools(frame, **settings):
     return means.estimate.groupby(means.school.str[0]).mean().diff().iloc[1]
 
 
-def test_many_labels_keep_the_gap_between_their_high_and_low_ones(usual_blocks, request):
+def test_many_labels_keep_the_gap_between_their_high_and_low_ones(usual_blocks):
     frame = pupils(300_000, schools=600)
-    assert gap_between_schools(frame) < 0.05
-    request.getfixturevalue("seems_large")
+    assert gap_between_schools(frame, calibration={"balance": False}) < 0.05
     assert gap_between_schools(frame) == pytest.approx(0.2, abs=0.04)
 
 

@@ -24,6 +24,8 @@ from censussyn.synthesis.step3_replacement import draw_values
 
 _KEPT_CELLS = 50_000_000
 """The kept records times their axes and scored traits."""
+# The offsets' error from the kept records falls with their number, and is judged against that of the release.
+_LEAST_KEPT, _KEPT_PER_RELEASED = 500_000, 2
 _PAIRS_PER_KEPT = 3
 # The draws' noise goes into the offsets. Between the `l` it averages out, and the combining rule counts what is left.
 _DRAWS_OF_ALL_FITS, _DRAWS_WITH_ONE_FIT = 4, 6
@@ -37,7 +39,11 @@ def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delay
     (subsample,) = training_subsamples(census, SelectedRates(plan), stream.child("tables"), 1)
     even = call(_even_balance, subsample, fitted[0], plan, model_set, records)
     calls = [(span, one) for one in fitted for span in spans]
-    parts = checkpointed(_count_span, calls, even, census, Portion(model_set.balancing, stream), model_set, records)
+    portion, kept = (
+        Portion(model_set.balancing, stream),
+        _KEPT_PER_RELEASED * plan.sample_size * plan.affected / plan.records,
+    )
+    parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, max(_LEAST_KEPT, kept))
     totals = [tree_reduce(add, parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
     return map_tasks(_solve, list(zip(fitted, totals, strict=True)), even, model_set)
 
@@ -55,10 +61,11 @@ def _count_span(
     portion: Portion,
     model_set: ModelSet,
     records: float,
+    wanted: float,
 ) -> Imbalance:
     tables, shortfall, kept = even.tables, np.zeros(even.offsets.shape), []
     draws = _DRAWS_WITH_ONE_FIT if (m1 := model_set.copies[0]) == 1 else math.ceil(_DRAWS_OF_ALL_FITS / m1)
-    kept_share = _KEPT_CELLS / (len(tables.axes) + len(tables.scored)) / records
+    kept_share = min(wanted, _KEPT_CELLS / (len(tables.axes) + len(tables.scored))) / records
     paired_share = min(1.0, _PAIRS_PER_KEPT * kept_share)
     for block in portion.read(census, span, fitted.l):
         completed = Workspace.of(block, model_set.features)
