@@ -129,7 +129,8 @@ class Queryable:
         Returns
         -------
         Estimates
-            A lazy table with a row for each group. Nothing is read until its `compute()`.
+            A lazy table with a row for each group. Nothing is read until its `compute()`. In a small domain, a
+            skewed column that is never negative gets a gamma interval, which is not symmetric.
 
         Examples
         --------
