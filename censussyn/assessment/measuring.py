@@ -23,7 +23,7 @@ from censussyn.io import scratch
 from censussyn.io.paths import AnyPath
 from censussyn.io.store import Store
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsamples
+from censussyn.planning.subsamples import EvenRates, SelectedRates, training_subsample
 from censussyn.planning.workspace import Workspace
 from censussyn.query.queryable import Queryable
 from censussyn.query.requests import Request, estimands_of
@@ -80,10 +80,10 @@ def measure(
     queries = [Request(**vars(query)) for query in given.analyses] or estimands_of(plan.spec, plan.gaps)
     for query in queries:  # a bad analysis is refused before the long passes
         query.build(Queryable(Source.of_store(release)))
-    (subsample,) = training_subsamples(census, EvenRates(plan), model_set.stream.child("assess", "pilot"), 1)
+    subsample = training_subsample(census, EvenRates(plan), model_set.stream.child("assess", "pilot"))
     selected = subsample
     if plan.spec.replaced:
-        (selected,) = training_subsamples(census, SelectedRates(plan), model_set.stream.child("assess", "selected"), 1)
+        selected = training_subsample(census, SelectedRates(plan), model_set.stream.child("assess", "selected"))
     scales, chosen = compute(
         "Surveying the columns", [call(_scales, subsample, selected, plan, model_set, given), selected]
     )

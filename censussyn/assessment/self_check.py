@@ -21,7 +21,7 @@ from censussyn.assessment.differences import Coverage, Differences, Scored, Sett
 from censussyn.compute.graphs import Compute, call, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import EvenRates, training_subsamples
+from censussyn.planning.subsamples import EvenRates, training_subsample
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.constrained import draw_column
 from censussyn.synthesis.copies import draw_copies
@@ -98,7 +98,7 @@ def check_tables(
     if not any(wanted_tables(plan)):
         return []
     subset = _Subset(census, plan, model_set)
-    (subsample,) = training_subsamples(census, EvenRates(plan), model_set.stream.child("self-check", "pilot"), 1)
+    subsample = training_subsample(census, EvenRates(plan), model_set.stream.child("self-check", "pilot"))
     tables = call(CheckedTables.of, subsample, plan)
     parts = map_tasks(_count_span, [(span,) for span in census.spans], subset, tables, *fitted[:2])
     return compute("Checking the models' tables", [call(_judge, tree_reduce(add_sums, parts), subset)])[0]

@@ -50,7 +50,7 @@ def _has_apostrophe(text: str) -> int:
 
 
 def _amounts(store: Store, variables: Sequence[BundledVariable]) -> dict[str, Skew]:
-    """The columns that are never negative, each with the skew that a query of it finds."""
+    """The columns that can get a gamma interval, each with the skew that a query of it finds."""
     source, graphs = Source.of_store(store), {}
     for column in (each.column for each in variables if each.is_data and each.column.type in ("integer", "number")):
         values = Expression(column.name, source.columns)
@@ -89,7 +89,7 @@ def metadata_tables(
         ),
         "amounts": (
             "position squared_skewness large",
-            [(positions[name], *skew) for name, skew in _amounts(store, variables).items()],
+            [(positions[name], skew.squared, skew.large) for name, skew in _amounts(store, variables).items()],
         ),
         "distorted": (
             "table position",

@@ -164,6 +164,8 @@ def _parse_partition(
                 partition.parts.append((folder / str(at), len(batch.rows)))
     except (InputError, RaggedRow, NotSplittable) as error:
         partition.stopped_by = error.with_traceback(None)
+    # Arrow would keep hundreds of megabytes for the rest of the run, which NumPy can't use.
+    pa.default_memory_pool().release_unused()
     return partition
 
 

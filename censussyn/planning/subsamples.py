@@ -98,20 +98,25 @@ class SelectedRates:
 Rates = EvenRates | SelectedRates
 
 
+def training_subsample(census: Census, rates: Rates, stream: Stream) -> Delayed:
+    """The `Records` of one subsample."""
+    return call(Subsample.records, *training_subsamples(census, rates, stream, 1))
+
+
 def training_subsamples(census: Census, rates: Rates, stream: Stream, count: int) -> list[Delayed]:
-    """`count` independent subsamples. The combining rules would miss the error of one that all copies shared."""
+    """A `Subsample` for each of `count` fits. The combining rules would miss the error of one that all shared."""
     if rates.base >= 1 and count > 1:
         return training_subsamples(census, rates, stream, 1) * count
     found = []
     for first in range(0, count, _SUBSAMPLES_PER_PASS):
         streams = [stream.child(number) for number in range(first, min(count, first + _SUBSAMPLES_PER_PASS))]
         parts = checkpointed(_sample_span, [(span,) for span in census.spans], census, rates, streams)
-        found += [call(_joined, *map_tasks(getitem, [(part, at) for part in parts])) for at in range(len(streams))]
+        found += [call(Subsample, *map_tasks(getitem, [(part, at) for part in parts])) for at in range(len(streams))]
     return found
 
 
 class _Narrowed(NamedTuple):
-    """Records that wait for their `l`'s turn. Most columns are codes, which a quarter of the bytes hold exactly."""
+    """Most columns are codes, which a quarter of the bytes hold exactly."""
 
     short: np.ndarray
     long: np.ndarray
@@ -131,8 +136,14 @@ class _Narrowed(NamedTuple):
         return Records(values, self.numbers)
 
 
-def _joined(*parts: _Narrowed) -> Records:
-    return join(*(part.widened() for part in parts))
+class Subsample:
+    """Records that wait for their `l`'s turn, in little memory."""
+
+    def __init__(self, *parts: _Narrowed) -> None:
+        self._parts = parts
+
+    def records(self) -> Records:
+        return join(*(part.widened() for part in self._parts))
 
 
 def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[_Narrowed]:

@@ -130,7 +130,7 @@ class Queryable:
         -------
         Estimates
             A lazy table with a row for each group. Nothing is read until its `compute()`. In a small domain, a
-            skewed column that is never negative gets a gamma interval, which is not symmetric.
+            heavy-tailed or mostly zero amount gets a gamma interval, which is not symmetric.
 
         Examples
         --------

@@ -16,7 +16,7 @@ from censussyn.compute.graphs import broadcast, checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
 from censussyn.models.protocol import Model, Statistics
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import EvenRates, Portion, share_for_imputation, training_subsamples
+from censussyn.planning.subsamples import EvenRates, Portion, Subsample, share_for_imputation, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
 from censussyn.synthesis.constrained import redraw_gaps
@@ -35,9 +35,9 @@ def draw_parameters(census: Census, plan: Plan, model_set: ModelSet) -> list[Del
     return map_tasks(_draw_from_posterior, list(zip(chains, summaries, strict=True)), model_set)
 
 
-def _run_chain(l: int, subsample: Records, model_set: ModelSet) -> ShapedModels:
+def _run_chain(l: int, subsample: Subsample, model_set: ModelSet) -> ShapedModels:
     """Chained equations: refit each column's model and fill its gaps again, sweep after sweep."""
-    work, stream = Workspace.of(subsample, model_set.features), model_set.stream.child("chain", l)
+    work, stream = Workspace.of(subsample.records(), model_set.features), model_set.stream.child("chain", l)
     rough = {at: conditional.rough for at, conditional in model_set.imputation.items()}
     early = [model_set.initial, *[rough] * (model_set.sweeps - 1)] if model_set.initial else []
     shapes: dict[int, Model] = {}

@@ -22,7 +22,7 @@ from censussyn.compute.graphs import checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
 from censussyn.models.protocol import Rows, Statistics, refined
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import EvenRates, Portion, SelectedRates, training_subsamples
+from censussyn.planning.subsamples import EvenRates, Portion, SelectedRates, Subsample, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.expressions import FALSE, TRUE
@@ -147,7 +147,7 @@ def training_rows(completed: Workspace, model_set: ModelSet) -> Iterator[tuple[i
 
 
 def _fit_auxiliary_models(
-    selected: Records, everyone: Records, fitted: FittedModels, model_set: ModelSet
+    selected: Subsample, everyone: Subsample, fitted: FittedModels, model_set: ModelSet
 ) -> FittedModels:
     """The redraw and skip-pattern models, which need no more than a subsample."""
     return replace(
@@ -158,28 +158,29 @@ def _fit_auxiliary_models(
 
 
 def _fit_on_subsample(
-    conditionals: dict[int, ConditionalModel], candidates: list[Records], fitted: FittedModels, model_set: ModelSet
+    conditionals: dict[int, ConditionalModel], candidates: list[Subsample], fitted: FittedModels, model_set: ModelSet
 ) -> Samplers:
     """On the first of the subsamples in which every column applies to someone."""
     if not conditionals:
         return {}
     stream = model_set.stream.child("helpers", fitted.l)
     for subsample in candidates:
-        work = Workspace.of(subsample, model_set.features)
+        work = Workspace.of(subsample.records(), model_set.features)
         complete(work, model_set, fitted, FOR_FITTING)
-        everyone = np.ones(len(subsample.numbers), dtype=bool)
+        everyone = np.ones(len(work.numbers), dtype=bool)
         rows = {at: its.training_rows(work, everyone, (ROUGH_FIT_RECORDS, stream)) for at, its in conditionals.items()}
         if all(map(len, rows.values())):
             break
     return {at: its.fit(rows[at], None)[1] for at, its in conditionals.items()}
 
 
-def _shape_models(selected: Records, everyone: Records, fitted: FittedModels, model_set: ModelSet) -> ShapedModels:
+def _shape_models(selected: Subsample, everyone: Subsample, fitted: FittedModels, model_set: ModelSet) -> ShapedModels:
     """The completions of one `l` share their models' shapes, and each has its own parameters."""
-    work = Workspace.of(selected, model_set.features)
+    with_auxiliary = _fit_auxiliary_models(selected, everyone, fitted, model_set)
+    work = Workspace.of(selected.records(), model_set.features)
     complete(work, model_set, fitted, FOR_FITTING)
     models = {at: model_set.replacement[at].shape(rows) for at, rows in training_rows(work, model_set)}
-    return ShapedModels(_fit_auxiliary_models(selected, everyone, fitted, model_set), models)
+    return ShapedModels(with_auxiliary, models)
 
 
 def _summarize_first(

@@ -12,7 +12,7 @@ from censussyn.ingest.census import join
 from censussyn.ingest.in_memory import census_of
 from censussyn.pipeline.in_memory import MemoryRun
 from censussyn.planning import subsamples
-from censussyn.planning.subsamples import Portion, share_for_imputation, training_subsamples
+from censussyn.planning.subsamples import Portion, share_for_imputation, training_subsample, training_subsamples
 from censussyn.randomness import Stream
 from censussyn.studies.study import specification
 from censussyn.synthesis import model_set
@@ -67,7 +67,7 @@ def test_a_portion_has_whole_households_and_its_own_subsample():
         portion = join(*(part for span in census.spans for part in Portion(0.3, stream).read(census, span, l)))
         assert len(portion.numbers) == pytest.approx(1_800, abs=200)
         assert set(np.unique(census.lookup(portion)("x") // 3, return_counts=True)[1]) == {3}
-        assert set(subsample.numbers) < set(portion.numbers)
+        assert set(subsample.records().numbers) < set(portion.numbers)
         portions.append(set(portion.numbers))
     assert len(portions[0] & portions[1]) == pytest.approx(540, abs=130)
 
@@ -113,6 +113,6 @@ def test_a_subsample_has_its_records_exact_values():
     values[::7, 0] = np.nan
     spec = specification(dict.fromkeys("abcd", "number"), sample={"size": 9})
     census = census_of(pd.DataFrame(values, columns=list("abcd")), spec)
-    (subsample,) = compute_here("", training_subsamples(census, Tenth(), Stream.from_seed(1), 1))
+    (subsample,) = compute_here("", [training_subsample(census, Tenth(), Stream.from_seed(1))])
     assert len(subsample.numbers) == pytest.approx(400, abs=70)
     np.testing.assert_array_equal(subsample.values, values[subsample.numbers])

@@ -19,7 +19,7 @@ from censussyn.planning.proxies.exposure import Exposure
 from censussyn.planning.proxies.ranks import marked_tail, pairs_in_order
 from censussyn.planning.proxies.scoring import Truth
 from censussyn.planning.proxies.totals import household_total
-from censussyn.planning.subsamples import SelectedRates, training_subsamples
+from censussyn.planning.subsamples import SelectedRates, training_subsample
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.model import Spec
@@ -51,7 +51,7 @@ class _SearchRates(SelectedRates):
 
 def look_for_proxies(census: Census, plan: Plan, stream: Stream) -> list[Delayed]:
     """A task for each replaced column, whose result is a `Searched`."""
-    (subsample,) = training_subsamples(census, _SearchRates(plan), stream.child("proxies"), 1)
+    subsample = training_subsample(census, _SearchRates(plan), stream.child("proxies"))
     names = [(name,) for name in plan.spec.replaced]
     return map_tasks(_examine, names, subsample, Features.of(plan), plan.spec, stream)
 

@@ -31,13 +31,17 @@ _OWN_CENTRE_FROM = 10
 """Centring a smaller group on its own mean would hide its skewness."""
 _ROUNDING = 1e-9
 _BELOW_LARGE = 2 / 3
+_LARGE_OVER_MEAN = 2
+"""A gamma interval measures from zero, which would be absurd for a height or a year."""
 
 
 class Skew(NamedTuple):
     squared: float
     """The squared skewness."""
-    large: float
-    """For an amount, which is never negative, the value up to which two thirds of its total lie. Otherwise 0."""
+    amount: bool
+    """Whether some values are positive, and none is negative."""
+    large: float = 0.0
+    """The value up to which two thirds of an amount's total lie, if that is far above its mean. Otherwise 0."""
 
 
 class Skews(NamedTuple):
@@ -46,7 +50,7 @@ class Skews(NamedTuple):
     within_groups: Skew
     """Of the weighted deviations from the groups' estimates."""
     overall: Skew
-    """Of the numerator's values as they are. A bundle gives each column's to its R script."""
+    """Of an amount's values as they are. A bundle gives each column's to its R script."""
 
 
 def find_skew(
@@ -84,11 +88,11 @@ def _skew(
 
 
 def _overall(values: np.ndarray) -> Skew:
-    if not values.any():
-        return Skew(0.0, 0.0)
+    if not values.any() or values.min() < 0:
+        return Skew(0.0, amount=False)
     totals = (values := np.sort(values)).cumsum()
-    large = values[np.searchsorted(totals, _BELOW_LARGE * totals[-1])] if values[0] >= 0 else 0.0
-    return Skew(_squared_skewness(values - values.mean()), float(large))
+    large, mean = float(values[np.searchsorted(totals, _BELOW_LARGE * totals[-1])]), values.mean()
+    return Skew(_squared_skewness(values - mean), True, large if large > _LARGE_OVER_MEAN * mean else 0.0)
 
 
 def _squared_skewness(deviations: np.ndarray) -> float:
@@ -102,7 +106,7 @@ def too_skewed(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndar
     variance, estimate = result.components().u, result.estimates.mean(axis=0)
     records, units = result.per_row(result.moments.records).mean(axis=0), result.units.mean(axis=0)
     skewed = (records < _RECORDS_PER_SQUARED_SKEWNESS * skew.squared) & (variance > (_ROUNDING * estimate) ** 2)
-    if skew.large:
+    if skew.amount:
         # An amount can be rarer in one domain than in the rest. With a coefficient of variation c, its skewness there
         # is at least c - 1/c, and a domain of zeros is the extreme of that.
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import call, checkpointed, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import Portion, SelectedRates, training_subsamples
+from censussyn.planning.subsamples import Portion, SelectedRates, training_subsample
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
 from censussyn.synthesis.balance.tables import Tables, Version, balanced_rows
@@ -36,14 +36,12 @@ def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delay
     if not model_set.balancing:
         return fitted
     stream, spans, records = model_set.stream.child("balance"), census.spans, model_set.balancing * plan.affected
-    (subsample,) = training_subsamples(census, SelectedRates(plan), stream.child("tables"), 1)
+    subsample = training_subsample(census, SelectedRates(plan), stream.child("tables"))
     even = call(_even_balance, subsample, fitted[0], plan, model_set, records)
     calls = [(span, one) for one in fitted for span in spans]
-    portion, kept = (
-        Portion(model_set.balancing, stream),
-        _KEPT_PER_RELEASED * plan.sample_size * plan.affected / plan.records,
-    )
-    parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, max(_LEAST_KEPT, kept))
+    released = plan.sample_size * plan.affected / plan.records
+    portion, kept = Portion(model_set.balancing, stream), max(_LEAST_KEPT, _KEPT_PER_RELEASED * released)
+    parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, kept)
     totals = [tree_reduce(add, parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
     return map_tasks(_solve, list(zip(fitted, totals, strict=True)), even, model_set)
 

@@ -76,9 +76,9 @@ def test_the_total_of_a_rare_constant_amount_has_the_exact_poisson_interval():
         assert rows.note.tolist() == [WIDENED] * 2
 
 
-def test_a_ratio_and_a_column_with_losses_keep_the_t_interval_and_say_so(values):
-    sample = sample_of(**values, profit=values["interest"] - 0.01)
-    for query in (sample.ratio("interest", "age", by="area"), sample.mean("profit", by="area")):
+def test_a_ratio_a_column_with_losses_and_one_far_from_zero_keep_the_t_interval_and_say_so(values):
+    sample = sample_of(**values, profit=values["interest"] - 0.01, year=2026 - values["interest"])
+    for query in (sample.ratio("interest", "age", by="area"), *(sample.mean(y, by="area") for y in ("profit", "year"))):
         rows = query.compute()[:20]
         assert set(rows.note) == {SKEWED}
         assert (rows.upper - rows.estimate).to_numpy() == pytest.approx(rows.estimate - rows.lower)
