@@ -12,6 +12,8 @@ from censussyn.models.protocol import Rows
 from censussyn.planning.features import Features
 from censussyn.spec.expressions import TRUE, Lookup
 
+_ROWS_IN_CACHE = 512
+
 
 @dataclass(frozen=True, repr=False)
 class Workspace:
@@ -60,6 +62,13 @@ class Workspace:
     def copy(self) -> "Workspace":
         fallbacks = {at: rules.copy() for at, rules in self.fallbacks.items()}
         return replace(self, values=self.values.copy(), fallbacks=fallbacks, loosened=set())
+
+    def by_column(self) -> "Workspace":
+        """A copy from which whole columns are quick to read."""
+        values = np.empty(self.values.shape, order="F")
+        for start in range(0, len(values), _ROWS_IN_CACHE):
+            values[start : start + _ROWS_IN_CACHE] = self.values[start : start + _ROWS_IN_CACHE]
+        return replace(self, values=values)
 
     def lookup(self, index: np.ndarray | slice = slice(None), unknown: Collection[str] = ()) -> Lookup:
         """These rows' columns, derived ones included, as if the input columns `unknown` were not drawn yet."""
