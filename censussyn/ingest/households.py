@@ -8,6 +8,8 @@ MEMBER = "_member"
 MAX_MEMBERS = 1_000
 TURNS = 6
 """Members are drawn one after another, so that each can depend on those before. Any beyond these go together."""
+LARGEST_PRIVATE = 20
+"""A household with more members is taken for an institution."""
 
 
 @dataclass(frozen=True, repr=False)

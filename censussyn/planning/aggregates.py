@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 from numpy import uint64
 
-from censussyn.ingest.households import Households
+from censussyn.ingest.households import LARGEST_PRIVATE, TURNS, Households
 from censussyn.spec.columns import Column
 
 SIZE, PLACE, MEAN, FIRST, COUNT, REFERENCE, SUM, LACKING, DISTANCE = range(9)
@@ -120,6 +120,11 @@ def _aggregate(
                 found = values[order[start], position] if place[row] else np.nan
             elif kind == LACKING:
                 found = size - answered[k] - np.isnan(values[row, position])
+            elif kind == SIZE:
+                found = size
+            elif size > LARGEST_PRIVATE:
+                # Hundreds follow an institution's first members, so each turn gets a cell of its own in calibration.
+                found = LARGEST_PRIVATE + min(place[row], TURNS - 1)
             else:
-                found = size if kind == SIZE else place[row]
+                found = place[row]
             into[at, others[k].into] = found

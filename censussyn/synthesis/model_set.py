@@ -220,7 +220,8 @@ class FittedModels:
     replacement: dict[tuple[int, int], Samplers] = field(default_factory=dict)
     """For each `(i, j)`. From a census, every `j` has the same."""
     traces: Traces = field(default_factory=dict)
-    balance: Balance | None = None
+    balances: tuple[Balance, ...] = ()
+    """Of private households, and of institutions."""
 
 
 def _redraw_sweeps(plan: Plan) -> int:

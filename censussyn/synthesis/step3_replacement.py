@@ -26,7 +26,6 @@ from censussyn.planning.subsamples import EvenRates, Portion, SelectedRates, Sub
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.expressions import FALSE, TRUE
-from censussyn.synthesis.balance.tables import balanced_rows
 from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
 from censussyn.synthesis.constrained import draw_column, redraw_gaps, turns, until_consistent
 from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, Drawer, FittedModels, ModelSet, Samplers
@@ -56,12 +55,15 @@ def replace_values(
 ) -> None:
     """Turn `work` into copy `(l, i, j)`. Where the copies are balanced, each household gets one of two draws."""
     draw_values(work, completed, model_set, fitted, i, j)
-    if fitted.balance and len(index := balanced_rows(work)):
-        draw_values(other := work.copy(), completed, model_set, fitted, i, j, "second")
-        (units, numbers), tables = work.units(index), fitted.balance.tables
-        odds = fitted.balance.log_odds(tables.version(work, index), tables.version(other, index), units)
-        takes_other = model_set.stream.child("choose", fitted.l, i, j).uniforms(numbers)[0] < expit(odds)
-        work.take_from(other, index[takes_other[units]])
+    if not fitted.balances:
+        return
+    draw_values(other := work.copy(), completed, model_set, fitted, i, j, "second")
+    for balance in fitted.balances:
+        if len(index := balance.tables.rows(work)):
+            (units, numbers), tables = work.units(index), balance.tables
+            odds = balance.log_odds(tables.version(work, index), tables.version(other, index), units)
+            takes_other = model_set.stream.child("choose", fitted.l, i, j).uniforms(numbers)[0] < expit(odds)
+            work.take_from(other, index[takes_other[units]])
 
 
 def draw_values(

@@ -122,9 +122,8 @@ def pupils(records=120_000, schools=2):
 
 
 def with_skill_drawn_badly(frame, replaced=("skill", "pay"), pay=None, **tables):
-    columns = (
-        types_of(frame) | {"skill": {"type": "category", "synthesize": "bootstrap"}} | ({"pay": pay} if pay else {})
-    )
+    columns = types_of(frame.drop(columns="home", errors="ignore")) | ({"pay": pay} if pay else {})
+    columns["skill"] = {"type": "category", "synthesize": "bootstrap"}
     spec = specification(columns, synthesize={"columns": list(replaced), "m3": 4}, sample={"fraction": 1.0}, **tables)
     return MemoryRun.fitted(spec, census_of(frame, spec), 0).release()
 
@@ -188,7 +187,7 @@ def test_the_self_check_says_to_turn_balancing_on(tmp_path, seems_large):
         cs.run(spec, tmp_path / "out", progress=False)
 
 
-def test_an_institution_is_left_out(seems_large, monkeypatch):
+def test_a_lone_institution_is_left_out(seems_large, monkeypatch):
     frame = people().assign(home=np.maximum(np.arange(3_000) // 3, 9))
     spec = specification(
         types_of(frame[["age", "income"]]),
@@ -206,6 +205,23 @@ def test_an_institution_is_left_out(seems_large, monkeypatch):
     copies = all_copies(MemoryRun.fitted(spec, census_of(frame, spec), 0).release()).values()
     assert chosen_among == {3}
     assert all(copy.groupby("_cluster").age.count().max() == 30 for copy in copies)
+
+
+def test_many_institutions_keep_their_own_mean(usual_blocks, request):
+    random, resides = np.random.default_rng(6), np.arange(60_000) < 30_000
+    skill = (random.random(60_000) < 0.45 + 0.1 * resides).astype(int)
+    home = np.where(resides, np.arange(60_000) // 30, np.arange(60_000) // 2)
+    pay = np.round(skill + random.normal(0, 0.3, 60_000), 2)
+    frame = pd.DataFrame({"skill": np.array(["low", "top"])[skill], "pay": pay, "home": home})
+
+    def among_residents():
+        release = with_skill_drawn_badly(frame, households={"key": "home", "summaries": []})
+        copies = all_copies(release).values()
+        return np.mean([copy.pay[copy.groupby("_cluster").pay.transform("size") == 30].mean() for copy in copies])
+
+    assert among_residents() == pytest.approx(pay.mean(), abs=0.012)
+    request.getfixturevalue("seems_large")
+    assert among_residents() == pytest.approx(pay[resides].mean(), abs=0.012)
 
 
 def test_a_household_s_column_keeps_its_table_of_persons(usual_blocks, request):

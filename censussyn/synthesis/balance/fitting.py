@@ -17,7 +17,7 @@ from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import Portion, SelectedRates, training_subsample
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
-from censussyn.synthesis.balance.tables import Tables, Version, balanced_rows
+from censussyn.synthesis.balance.tables import Tables, Version
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 from censussyn.synthesis.step3_replacement import draw_values
@@ -27,75 +27,91 @@ _KEPT_CELLS = 50_000_000
 # The offsets' error from the kept records falls with their number, and is judged against that of the release.
 _LEAST_KEPT, _KEPT_PER_RELEASED = 500_000, 2
 _PAIRS_PER_KEPT = 3
+_LEAST_HOUSEHOLDS = 100
+"""With fewer, the offsets would follow the draws' noise."""
 # The draws' noise goes into the offsets. Between the `l` it averages out, and the combining rule counts what is left.
 _DRAWS_OF_ALL_FITS, _DRAWS_WITH_ONE_FIT = 4, 6
 
 
 def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
-    """For each `l`, its `FittedModels` with their balance, if the release is large enough to need one."""
+    """For each `l`, its `FittedModels` with their balances, if the release is large enough to need them."""
     if not model_set.balancing:
         return fitted
     stream, spans, records = model_set.stream.child("balance"), census.spans, model_set.balancing * plan.affected
     subsample = training_subsample(census, SelectedRates(plan), stream.child("tables"))
-    even = call(_even_balance, subsample, fitted[0], plan, model_set, records)
+    even = call(_even_balances, subsample, fitted[0], plan, model_set, records)
     calls = [(span, one) for one in fitted for span in spans]
     released = plan.sample_size * plan.affected / plan.records
     portion, kept = Portion(model_set.balancing, stream), max(_LEAST_KEPT, _KEPT_PER_RELEASED * released)
     parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, kept)
-    totals = [tree_reduce(add, parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
+    totals = [tree_reduce(_added, parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
     return map_tasks(_solve, list(zip(fitted, totals, strict=True)), even, model_set)
 
 
-def _even_balance(subsample: Records, fitted: FittedModels, plan: Plan, model_set: ModelSet, records: float) -> Balance:
+def _even_balances(
+    subsample: Records, fitted: FittedModels, plan: Plan, model_set: ModelSet, records: float
+) -> list[Balance]:
     complete(work := Workspace.of(subsample, model_set.features), model_set, fitted, FOR_FITTING)
-    return Balance.even(Tables.of(plan, model_set.extremes.hidden(work, model_set.extremes.moves), records))
+    tables = Tables.of(plan, model_set.extremes.hidden(work, model_set.extremes.moves), records)
+    return [Balance.even(tables), Balance.even(tables.for_institutions(plan.spec.replaced))]
 
 
 def _count_span(
     span: Span,
     fitted: FittedModels,
-    even: Balance,
+    even: list[Balance],
     census: Census,
     portion: Portion,
     model_set: ModelSet,
     records: float,
     wanted: float,
-) -> Imbalance:
-    tables, shortfall, kept = even.tables, np.zeros(even.offsets.shape), []
+) -> list[Imbalance]:
+    shortfalls, kept = [np.zeros(its.offsets.shape) for its in even], [list[Pairs]() for _ in even]
     draws = _DRAWS_WITH_ONE_FIT if (m1 := model_set.copies[0]) == 1 else math.ceil(_DRAWS_OF_ALL_FITS / m1)
-    kept_share = min(wanted, _KEPT_CELLS / (len(tables.axes) + len(tables.scored))) / records
-    paired_share = min(1.0, _PAIRS_PER_KEPT * kept_share)
+    kept_share = min(wanted, _KEPT_CELLS / (len(even[0].tables.axes) + len(even[0].tables.scored))) / records
+    paired_share, uniforms = min(1.0, _PAIRS_PER_KEPT * kept_share), portion.stream.child("kept", fitted.l).uniforms
     for block in portion.read(census, span, fitted.l):
         completed = Workspace.of(block, model_set.features)
-        if not len(index := balanced_rows(completed)):
-            continue
         complete(completed, model_set, fitted, FOR_FITTING, completed.affected)
-        drawn = _versions(completed, tables, model_set, fitted, "counted", draws)
-        shortfall += even.shortfall(tables.version(completed, index), drawn)
+        for at, (index, drawn) in _versions(completed, even, model_set, fitted, "counted", draws).items():
+            shortfalls[at] += even[at].shortfall(even[at].tables.version(completed, index), drawn)
         # The pairs are drawn afresh. A large value that was also counted would raise its cell's information as it
         # lowered the shortfall, so the offsets would lean upwards in every cell of a skewed column.
-        uniforms = portion.stream.child("kept", fitted.l).uniforms
         is_paired = uniforms(census.unit_numbers(block))[0] < paired_share
         paired = Workspace.of(block.take(is_paired), model_set.features)
-        if len(index := balanced_rows(paired)):
-            paired.values[:] = completed.values[is_paired]
-            first, second = _versions(paired, tables, model_set, fitted, "paired", 2)
-            units, numbers = paired.units(index)
+        paired.values[:] = completed.values[is_paired]
+        for at, (index, (first, second)) in _versions(paired, even, model_set, fitted, "paired", 2).items():
+            tables, (units, numbers) = even[at].tables, paired.units(index)
             pairs = Pairs(first, second, units, np.full(len(numbers), 1 / paired_share))
-            kept.append(pairs.sampled(tables, uniforms(numbers)[1], kept_share / paired_share))
-    return Imbalance(shortfall, tuple(kept))
+            share = 1.0 if tables.of_institutions else kept_share / paired_share
+            kept[at].append(pairs.sampled(tables, uniforms(numbers)[1], share))
+    return [Imbalance(shortfall, tuple(pairs)) for shortfall, pairs in zip(shortfalls, kept, strict=True)]
 
 
 def _versions(
-    completed: Workspace, tables: Tables, model_set: ModelSet, fitted: FittedModels, purpose: str, count: int
-) -> list[Version]:
-    work, index, drawn = completed.copy(), balanced_rows(completed), []
-    for number in range(count):
+    completed: Workspace, even: list[Balance], model_set: ModelSet, fitted: FittedModels, purpose: str, count: int
+) -> dict[int, tuple[np.ndarray, list[Version]]]:
+    """For each balance that counts any of these records, their rows and their draws."""
+    found: dict[int, tuple[np.ndarray, list[Version]]] = {
+        at: (index, []) for at, its in enumerate(even) if len(index := its.tables.rows(completed))
+    }
+    work = completed.copy()
+    for number in range(count if found else 0):
         draw_values(work, completed, model_set, fitted, 0, 0, purpose, number)
-        drawn.append(tables.version(work, index))
-    return drawn
+        for at, (index, drawn) in found.items():
+            drawn.append(even[at].tables.version(work, index))
+    return found
 
 
-def _solve(fitted: FittedModels, imbalance: Imbalance, even: Balance, model_set: ModelSet) -> FittedModels:
+def _added(first: list[Imbalance], second: list[Imbalance]) -> list[Imbalance]:
+    return list(map(add, first, second))
+
+
+def _solve(fitted: FittedModels, imbalances: list[Imbalance], even: list[Balance], model_set: ModelSet) -> FittedModels:
     min_leaf = max(its.target.min_leaf for its in model_set.replacement.values())
-    return replace(fitted, balance=even.solved(imbalance, min_leaf))
+    balances = (
+        balance.solved(its, min_leaf)
+        for balance, its in zip(even, imbalances, strict=True)
+        if sum(len(pairs.weights) for pairs in its.kept) >= _LEAST_HOUSEHOLDS
+    )
+    return replace(fitted, balances=tuple(balances))

@@ -4,14 +4,15 @@ They count persons, as an analyst does, even for a household's own column. With 
 distance from the reference person's, and that person's number as a score of every member.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from censussyn.ingest.households import LARGEST_PRIVATE
 from censussyn.models.tree.groups import normal_scores
 from censussyn.models.tree.lanes import LANES
 from censussyn.planning.crossed_margins import explained_squares
@@ -28,7 +29,6 @@ _MOST_COUNTS, _RANGES = 8, 32
 _MOST_PROFILES, _PROFILE_BANDS = 4, 16
 _LEAST_WITHOUT = 0.1
 _MOST_CELLS, _RECORDS_PER_CELL = 3_000, 200
-_LARGEST_HOUSEHOLD = 20
 
 
 class Version(NamedTuple):
@@ -49,6 +49,7 @@ class Tables:
     """A row for each band of each scored trait."""
     is_kept: np.ndarray
     """Cells by the scores of all those traits."""
+    of_institutions: bool = False
 
     @classmethod
     def of(cls, plan: Plan, completed: Workspace, records: float) -> "Tables":
@@ -84,6 +85,17 @@ class Tables:
         pairs = [[_is_kept(plan, its.trait, by.trait) for its in scored] for by in axes]
         is_kept = np.array(pairs, dtype=bool).reshape(-1, len(scored)).repeat([by.size for by in axes], axis=0)
         return cls(axes, scored, scores.astype(np.float32), is_kept.repeat(LANES, axis=1))
+
+    def for_institutions(self, replaced: Sequence[str]) -> "Tables":
+        """One choice for hundreds of members would swamp the others', so it keeps only the institutions' own sums."""
+        is_kept = np.repeat([[its.trait.of == "own" and its.trait.name in replaced for its in self.scored]], LANES, 1)
+        everyone = TraitAxis(self.scored[0].trait._replace(of="anyone"), None, 1)
+        return replace(self, axes=[everyone], is_kept=is_kept, of_institutions=True)
+
+    def rows(self, work: Workspace) -> np.ndarray:
+        """Those that the tables count."""
+        is_large = work.households.sizes[work.households.household] > LARGEST_PRIVATE if work.households else False
+        return np.flatnonzero(work.affected & (is_large == self.of_institutions))
 
     @property
     def ranges(self) -> np.ndarray:
@@ -130,12 +142,6 @@ def _ranges(plan: Plan, name: str) -> np.ndarray:
     if name in plan.spec.replaced and _has_few_values(plan.columns[name]):
         return _BANDS
     return (1 - np.cos(np.linspace(0, np.pi, _RANGES + 1)[1:-1])) / 2
-
-
-def balanced_rows(work: Workspace) -> np.ndarray:
-    """The affected rows, but for institutions: one choice for hundreds of members would swamp the others'."""
-    is_small = work.households.sizes[work.households.household] <= _LARGEST_HOUSEHOLD if work.households else True
-    return np.flatnonzero(work.affected & is_small)
 
 
 def share_for_balancing(plan: Plan) -> float:

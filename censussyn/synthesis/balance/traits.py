@@ -22,17 +22,18 @@ class Trait(NamedTuple):
     """A released column as it is, whether an amount is positive, or something that a column says of the household.
 
     That is, for the other members, the reference person's value or their distance from it; and for the reference
-    person, how many members have `label`. With "steps", an amount is as it is but has other scores.
+    person, how many members have `label`. With "steps", an amount is as it is but has other scores. With "anyone", all
+    records are alike.
     """
 
     name: str
-    of: Literal["own", "steps", "positive", "reference", "distance", "members"] = "own"
+    of: Literal["own", "steps", "positive", "anyone", "reference", "distance", "members"] = "own"
     label: int = 0
 
     def values(self, work: Workspace, index: np.ndarray) -> np.ndarray:
         own, households = work.lookup(index)(self.name), work.households
-        if self.of == "positive":
-            return (own > 0) * 1.0
+        if self.of in ("positive", "anyone"):
+            return (own > 0) * float(self.of == "positive")
         if self.of in ("own", "steps") or households is None:
             return own
         is_reference, household = households.place[index] == 0, households.household[index]
