@@ -40,7 +40,7 @@ def read_within(folder: AnyPath, name: str, limit: int) -> bytes:
     place = folder / name
     try:
         if isinstance(place, Path):
-            _check_local(Path(str(folder)), place, limit)
+            _check_local(str(folder), name, place, limit)
         data = paths.read(place) if isinstance(place, Path) else _read_remote(place, limit)
     except FileNotFoundError:
         raise FaultyFile(_MISSING) from None
@@ -54,7 +54,7 @@ def read_range_within(folder: AnyPath, name: str, limit: int, start: int, stop: 
     place = folder / name
     try:
         if isinstance(place, Path):
-            _check_local(Path(str(folder)), place, limit)
+            _check_local(str(folder), name, place, limit)
             return paths.read(place, start, stop)
         return _read_remote(place, stop - 1, start)
     except FileNotFoundError:
@@ -72,16 +72,26 @@ def holds(folder: AnyPath, name: str) -> bool:
     return True
 
 
-def _check_local(folder: Path, place: Path, limit: int) -> None:
+def _check_local(folder: str, name: str, place: Path, limit: int) -> None:
     with paths.trying("read", place):
-        target = os.path.realpath(place)
-        found = os.lstat(target) if Path(target).is_relative_to(os.path.realpath(folder)) else None
+        found = _status_within(folder, name)
     if found is None:
         raise FaultyFile(f"is a link that leads outside {folder}")
     if not stat.S_ISREG(found.st_mode):  # reading a pipe would never end
         raise FaultyFile("is not a regular file")
     if found.st_size > limit:
         raise FaultyFile(_TOO_LARGE)
+
+
+def _status_within(folder: str, name: str) -> os.stat_result | None:
+    """None for a file that lies outside. Resolving a path is slow, and is needed only where it can leave the folder."""
+    reached = folder
+    for part in Path(name).parts:
+        found = os.lstat(reached := os.path.join(reached, part))
+        if stat.S_ISLNK(found.st_mode) or part in (os.pardir, os.sep):
+            target = os.path.realpath(os.path.join(folder, name))
+            return os.lstat(target) if Path(target).is_relative_to(os.path.realpath(folder)) else None
+    return os.lstat(reached)
 
 
 def _read_remote(place: AnyPath, last: int, first: int = 0) -> bytes:

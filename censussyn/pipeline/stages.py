@@ -6,6 +6,7 @@ keeps what each stage makes.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Literal
 
 from dask.delayed import Delayed
@@ -38,7 +39,7 @@ class Run(ABC):
     @abstractmethod
     def plan(self) -> Plan: ...
 
-    @property
+    @cached_property
     def model_set(self) -> ModelSet:
         return ModelSet.of(self.plan, self.stream)
 

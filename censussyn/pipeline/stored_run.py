@@ -5,6 +5,7 @@ import secrets
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from dask.delayed import Delayed
@@ -87,11 +88,11 @@ class StoredRun(Run):
             with suppress(Stopped):
                 paths.remove(self._working)
 
-    @property
+    @cached_property
     def census(self) -> Census:
         return Census.of_store(Store.open(self.output.work / "census.zarr", "census"))
 
-    @property
+    @cached_property
     def plan(self) -> Plan:
         return self._signer.load(self.output.scratch / "plan")
 

@@ -5,7 +5,7 @@ a model is fitted on the same things that it draws from.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -104,6 +104,11 @@ class Context:
         )
 
     @property
+    def without_exposed(self) -> "Context":
+        """For the models that don't look at them. If nothing else is added, their records then need no copying."""
+        return replace(self, exposed=(), extras=self.extras[len(self.exposed) :])
+
+    @property
     def sees_housemates(self) -> bool:
         """Whether one member's value of this column bears on another's."""
         return any(its.kind > PLACE and its.position == self.at for its in self.aggregates)
@@ -115,7 +120,8 @@ class Context:
         width = work.values.shape[1]
         values, lookup = _widened(work.values, index, width + len(self.extras)), self._lookup(work, index, unknown)
         first = width + len(self.exposed)
-        values[:, width:first] = work.exposed_gaps.take(index, axis=0)
+        if self.exposed:
+            values[:, width:first] = work.exposed_gaps.take(index, axis=0)
         added = [
             *(work.blanks[at][index] for at in self.follow_ups),
             *(np.where(work.blanks[at][index], np.nan, values[:, at]) for at in self.follow_ups),

@@ -257,8 +257,6 @@ def _predictors(plan: Plan, features: Features, context: Context, purpose: Purpo
     def sees(extra: Extra) -> bool:
         if extra.hints_at & unreleased or (extra.kind == "derived" and extra.column.name not in derived):
             return False
-        if extra.kind == "missing":
-            return purpose in ("redraw", "replacement")
         if extra.kind in ("blank", "answer") and not fills_gaps:
             return False
         return extra.sources <= (known if extra.kind == "derived" else allowed | {context.at})
@@ -314,7 +312,8 @@ def _conditional_model(
 ) -> ConditionalModel:
     """The model of `name`, which does not see the columns `hidden`."""
     spec, settings, at, replacing = plan.spec, plan.spec.columns[name], features.positions, purpose == "replacement"
-    target = _target(plan, features, contexts[name], purpose, hidden)
+    context = contexts[name] if purpose in ("redraw", "replacement") else contexts[name].without_exposed
+    target = _target(plan, features, context, purpose, hidden)
     filters = set(plan.logic.dependencies.ancestors(name)) if at[name] in features.follow_ups else set()
     guesses_universe = purpose == "redraw" and bool(filters & set(spec.replaced))
     method = build_method(
@@ -338,5 +337,5 @@ def _conditional_model(
         candidates = round(candidates / plan.records_per_unit)
     rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")
     return ConditionalModel(
-        method, target, contexts[name], unknown, rate, candidates, extremes, is_first_guess, guesses_universe
+        method, target, context, unknown, rate, candidates, extremes, is_first_guess, guesses_universe
     )

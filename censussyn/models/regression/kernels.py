@@ -11,9 +11,6 @@ from numba import njit
 from numba.extending import intrinsic
 from numpy import uint64
 
-LANES = 4
-"""`predict` takes responses this many at a time."""
-
 PREDICTOR = np.dtype([("column", "u8"), ("levels", "i8"), ("start", "i8"), ("centre", "f8"), ("scale", "f8")])
 """From `start`, a table of slots has the regressor of each label and of a gap, or of a number and of its absence.
 
@@ -95,12 +92,12 @@ def products(
 
 
 def _vector_step(context: Any, sums: Any, factor: Any, address: Any) -> Any:
-    """`sums` plus `factor` times the `LANES` floats at `address`, in vector instructions that numba won't find."""
+    """`sums` plus `factor` times as many floats at `address`, in vector instructions that numba won't find."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result, factor, address = arguments
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        lanes = [ir.Constant(ir.IntType(32), lane) for lane in range(LANES)]
+        vector = ir.VectorType(ir.DoubleType(), len(sums))
+        lanes = [ir.Constant(ir.IntType(32), lane) for lane in range(len(sums))]
         old = factors = ir.Constant(vector, None)
         for number, lane in enumerate(lanes):
             old = builder.insert_element(old, builder.extract_value(result, number), lane)
@@ -119,25 +116,29 @@ _add_scaled: Any = intrinsic(_vector_step)
 
 @njit(nogil=True, cache=True)
 def predict(
-    values: np.ndarray, index: np.ndarray, numbers: np.ndarray, labels: np.ndarray, coefficients: np.ndarray
-) -> np.ndarray:
-    """`coefficients` has the shape (runs of responses, places, `LANES`), with the intercept in a last place."""
-    scores = np.empty((len(index), len(coefficients) * LANES))
+    values: np.ndarray, index: np.ndarray, numbers: np.ndarray, labels: np.ndarray,
+    coefficients: np.ndarray, zeros: tuple[float, ...],
+) -> np.ndarray:  # fmt: skip
+    """`coefficients` has the shape (runs of responses, places, lanes), with the intercept in a last place.
+
+    `zeros` has one for each lane, which tells numba their number as it compiles.
+    """
+    lanes = len(zeros)
+    scores = np.empty((len(index), len(coefficients) * lanes))
     for run in range(len(coefficients)):
-        base, step, first = coefficients[run].ctypes.data, uint64(8 * LANES), uint64(run * LANES)
-        intercepts = _add_scaled((0.0, 0.0, 0.0, 0.0), 1.0, base + step * uint64(coefficients.shape[1] - 1))
+        base, step, first = coefficients[run].ctypes.data, uint64(8 * lanes), uint64(run * lanes)
+        intercepts = _add_scaled(zeros, 1.0, base + step * uint64(coefficients.shape[1] - 1))
         for at in range(len(index)):
             row, sums = uint64(index[at]), intercepts
             for k in range(len(numbers)):
-                value, place = values[row, numbers[k].column], uint64(numbers[k].start)
-                if abs(value) < np.inf:
-                    sums = _add_scaled(sums, (value - numbers[k].centre) * numbers[k].scale, base + step * place)
-                else:
-                    sums = _add_scaled(sums, 1.0, base + step * (place + uint64(1)))
+                value = values[row, numbers[k].column]
+                applies = abs(value) < np.inf
+                entry = (value - numbers[k].centre) * numbers[k].scale if applies else 1.0
+                sums = _add_scaled(sums, entry, base + step * uint64(numbers[k].start + 1 - applies))
             for k in range(len(labels)):
                 value = values[row, labels[k].column]
                 place = uint64(labels[k].start + (int(value) if value >= 0 else labels[k].levels))
                 sums = _add_scaled(sums, 1.0, base + step * place)
-            for lane in range(LANES):
+            for lane in range(lanes):
                 scores[at, first + uint64(lane)] = sums[lane]
     return scores

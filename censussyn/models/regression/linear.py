@@ -7,7 +7,7 @@ import numpy as np
 
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.regression import kernels
-from censussyn.models.regression.kernels import LANES, PREDICTOR
+from censussyn.models.regression.kernels import PREDICTOR
 from censussyn.spec.columns import Column
 
 _COLLINEAR = 1e-11
@@ -95,9 +95,10 @@ class Regressors:
 
     def predictions(self, coefficients: np.ndarray) -> "Predictions":
         (predictors, table), count = self._arrays, coefficients.shape[1]
-        by_place = np.zeros((len(table) + 1, -(-count // LANES) * LANES))
+        lanes = 4 if count <= 4 else 8
+        by_place = np.zeros((len(table) + 1, -(-count // lanes) * lanes))
         by_place[:-1, :count], by_place[-1, :count] = coefficients[table] * (table > 0)[:, None], coefficients[0]
-        runs = np.ascontiguousarray(by_place.reshape(len(by_place), -1, LANES).transpose(1, 0, 2))
+        runs = np.ascontiguousarray(by_place.reshape(len(by_place), -1, lanes).transpose(1, 0, 2))
         labelled = predictors["levels"] > 0
         return Predictions(predictors[~labelled], predictors[labelled], runs)
 
@@ -112,7 +113,7 @@ class Predictions:
 
     def __call__(self, rows: Rows) -> np.ndarray:
         """A contiguous array, which may have columns of zeros after the predictions."""
-        return kernels.predict(rows.values, rows.index, self.numbers, self.labels, self.runs)
+        return kernels.predict(rows.values, rows.index, self.numbers, self.labels, self.runs, (0.0,) * self.runs.shape[2])
 
 
 def _is_carried(values: np.ndarray, needed: int) -> bool:

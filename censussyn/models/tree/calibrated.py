@@ -7,7 +7,7 @@ import numpy as np
 
 from censussyn.models.protocol import Rows
 from censussyn.models.tree import raking_kernels
-from censussyn.models.tree.lanes import padded
+from censussyn.models.tree.lanes import padded, zeros
 from censussyn.models.tree.margins import Margins
 
 
@@ -75,6 +75,6 @@ def normalised(weights: np.ndarray) -> np.ndarray:
 
 
 def lane_table(values: np.ndarray) -> np.ndarray:
-    table = np.zeros((len(values), padded(values.shape[1])), np.float32)
+    table = zeros((len(values), padded(values.shape[1])))
     table[:, : values.shape[1]] = values
     return table

@@ -25,7 +25,7 @@ from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
 from censussyn.models.tree.groups import Groups
-from censussyn.models.tree.lanes import padded
+from censussyn.models.tree.lanes import padded, zeros
 from censussyn.models.tree.margins import Margins
 from censussyn.models.tree.offsets import ByGroup, ByScore, Form
 from censussyn.models.tree.raking import Raking
@@ -83,7 +83,7 @@ class Calibration:
 
     def summarize(self, rows: Rows, leaves: np.ndarray, groups: np.ndarray) -> Excess:
         present, factor = self.present, self._keeping_factor(self._kept_rate / rows.share)
-        by_leaf, by_score, by_group = map(np.zeros_like, (present.shares, present.offsets, present.powers))
+        by_leaf, by_score, by_group = (zeros(its.shape) for its in (present.shares, present.offsets, present.powers))
         sums = by_leaf, by_score, by_group, np.zeros(self.margins.starts[-1], np.int64)
         uniform, rates = rows.uniforms(self._stream)[0], factor * self._worth[groups]
         kept = [np.empty((0, len(self._sizes)), np.uint32)]
@@ -161,11 +161,11 @@ def _forms(target: Target, margins: Margins, scores: np.ndarray, shares: np.ndar
     of_scores = np.append(of_scores[:1], np.ptp(scores[1:], axis=1) ** 2 / 4)
     uses = Counter(columns[0] for columns in margins.columns[: margins.scored or None])
     forms: list[Form] = []
-    for at, (columns, means) in enumerate(zip(margins.columns, margins.means, strict=True)):
+    for at, columns in enumerate(margins.columns):
         # The predictor alone has 40% of it, and its crossed margins half between them.
         others = max(0, uses[columns[0]] - 1)
         sharing = 1 if not others else 2 * others if len(columns) > 1 else 2.5
         ridge = target.min_leaf * sharing * np.maximum(of_scores if at < margins.scored else of_groups, _LEAST_VARIANCE)
         cells = int(margins.starts[at + 1] - margins.starts[at])
-        forms.append(ByScore(cells, ridge, scores, means) if at < margins.scored else ByGroup(cells, ridge, means))
+        forms.append(ByScore(cells, ridge, scores) if at < margins.scored else ByGroup(cells, ridge))
     return [*forms, *(its.form for its in margins.distances)]

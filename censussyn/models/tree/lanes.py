@@ -3,9 +3,11 @@
 Each operation rounds as its scalar form does, so a result is the same on any processor.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
@@ -34,6 +36,13 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+def zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """A table that starts on a cache line. NumPy's start where half of all lanes would straddle two."""
+    memory = np.zeros(math.prod(shape) + 2 * LANES, np.float32)
+    skipped = -memory.ctypes.data // memory.itemsize % (2 * LANES)
+    return memory[skipped : skipped - 2 * LANES].reshape(shape)
+
+
 def _lane(number: int) -> ir.Constant:
     return ir.Constant(ir.IntType(32), number)
 
@@ -55,12 +64,17 @@ def _load(typing: Compiler, table: Compiler, row: Compiler, column: Compiler) ->
     return (_LANES(table, types.int64, types.int64), generate) if _is_table(table) else None
 
 
-def _store(typing: Compiler, table: Compiler, row: Compiler, column: Compiler, value: Compiler) -> Compiler:
+def _storing(adds: bool) -> Compiler:
     def generate(context: Compiler, builder: ir.IRBuilder, signature: Compiler, given: list[ir.Value]) -> ir.Value:
-        builder.store(given[3], _address(context, builder, signature, given), align=4)
+        address = _address(context, builder, signature, given)
+        value = builder.fadd(builder.load(address, align=4, typ=_VECTOR), given[3]) if adds else given[3]
+        builder.store(value, address, align=4)
         return context.get_dummy_value()
 
-    return (types.none(table, types.int64, types.int64, _LANES), generate) if _is_table(table) else None
+    def typed(typing: Compiler, table: Compiler, row: Compiler, column: Compiler, value: Compiler) -> Compiler:
+        return (types.none(table, types.int64, types.int64, _LANES), generate) if _is_table(table) else None
+
+    return intrinsic(typed)
 
 
 def _all_of(typing: Compiler, number: Compiler) -> Compiler:
@@ -92,7 +106,7 @@ def _lane_by_lane(operation: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Val
 
 load: Compiler = intrinsic(_load)
 """`load(table, row, column)`: eight neighbours in a row of a contiguous float32 table."""
-store: Compiler = intrinsic(_store)
+store, add_to = _storing(adds=False), _storing(adds=True)
 all_of: Compiler = intrinsic(_all_of)
 total: Compiler = intrinsic(_total)
 plus = _lane_by_lane(lambda builder, a, b: builder.fadd(a, b))

@@ -70,7 +70,7 @@ class Margins:
                 terms.append((coding.column, number, filled, coding.levels, coding.centre, coding.scale))
                 tables.append(coding.bins * _cells(margin[:at]) + (0 if at else self.starts[number]))
                 filled += len(coding.bins)
-        self._terms, self._table = np.array(terms, dtype=_TERM), np.concatenate(tables).astype(np.uint32)
+        self._terms, self._table = _by_kind(terms), np.concatenate(tables).astype(np.uint32)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -81,7 +81,7 @@ class Margins:
         of_distances = [self.starts[at] + its.cells(rows) for at, its in enumerate(self.distances, first)]
         for start in range(0, len(rows), _BATCH):
             some = slice(start, start + _BATCH)
-            cells = _locate(rows.values, rows.index[some], self._terms, self._table, len(self))
+            cells = _locate(rows.values, rows.index[some], *self._terms, self._table, len(self))
             for at, its in enumerate(of_distances, first):
                 cells[:, at] = its[some]
             yield some, cells
@@ -137,9 +137,15 @@ def _association(first: np.ndarray, second: np.ndarray) -> float:
     return float(2 * counts[counts > 0] @ np.log(counts[counts > 0] / expected) - len(expected)) / len(first)
 
 
+def _by_kind(terms: list[tuple[int, int, int, int, float, float]]) -> tuple[np.ndarray, np.ndarray]:
+    """Those of labels, and those of numbers."""
+    table = np.array(terms, dtype=_TERM)
+    return table[table["levels"] > 0], table[table["levels"] == 0]
+
+
 def _slots(values: np.ndarray, levels: int, centre: float, scale: float) -> np.ndarray:
-    term, every = np.array([(0, 0, 0, levels, centre, scale)], dtype=_TERM), max(levels + 1, _NUMBER_SLOTS)
-    return _locate(values[:, None].copy(), np.arange(len(values)), term, np.arange(every, dtype=np.uint32), 1)[:, 0]
+    terms, every = _by_kind([(0, 0, 0, levels, centre, scale)]), max(levels + 1, _NUMBER_SLOTS)
+    return _locate(values[:, None].copy(), np.arange(len(values)), *terms, np.arange(every, dtype=np.uint32), 1)[:, 0]
 
 
 def _bins_of(coding: _Coding, values: np.ndarray) -> np.ndarray:
@@ -179,24 +185,22 @@ def _bin_ends(counts: np.ndarray, most: int) -> np.ndarray:
 
 
 @njit(nogil=True, cache=True)
-def _locate(values: np.ndarray, index: np.ndarray, terms: np.ndarray, table: np.ndarray, margins: int) -> np.ndarray:
-    cells = np.zeros((len(index), margins), np.uint32)
-    one = np.int64(np.float64(1.0).view(np.int64))
-    for first in range(0, len(index), 256):
-        for term in terms:
-            column, margin, start, levels = term.column, term.margin, term.start, term.levels
-            for at in range(uint64(first), uint64(min(first + 256, len(index)))):
-                value = values[uint64(index[at]), column]
-                if levels:
-                    slot = int(value) if value >= 0 else levels
-                elif abs(value) < np.inf:
-                    distance = (value - term.centre) * term.scale
-                    # A float's leading bits are a piecewise linear logarithm of it.
-                    steps = np.minimum(
-                        (np.float64(abs(distance) + 1).view(np.int64) - one) >> (52 - _STEP_BITS), _SIDE - 1
-                    )
-                    slot = _SIDE + (steps ^ -np.int64(distance < 0))
-                else:
-                    slot = 2 * _SIDE + np.isnan(value)
-                cells[at, margin] += table[start + uint64(slot)]
+def _locate(
+    values: np.ndarray, index: np.ndarray, labelled: np.ndarray, numeric: np.ndarray, table: np.ndarray, margins: int
+) -> np.ndarray:
+    cells, one = np.zeros((len(index), margins), np.uint32), np.int64(np.float64(1.0).view(np.int64))
+    for at in range(len(index)):
+        own, found = values[index[at]], cells[at]
+        for term in labelled:
+            value = own[term.column]
+            found[term.margin] += table[term.start + uint64(int(value) if value >= 0 else term.levels)]
+        for term in numeric:
+            value = own[term.column]
+            distance = (value - term.centre) * term.scale
+            # A float's leading bits are a piecewise linear logarithm of it.
+            steps = np.minimum((np.float64(abs(distance) + 1).view(np.int64) - one) >> (52 - _STEP_BITS), _SIDE - 1)
+            # Without a branch, since no processor can guess to whom a column applies.
+            applies = np.int64(abs(value) < np.inf)
+            slot = applies * (_SIDE + (steps ^ -np.int64(distance < 0))) + (1 - applies) * (2 * _SIDE + np.isnan(value))
+            found[term.margin] += table[term.start + uint64(slot)]
     return cells

@@ -24,8 +24,6 @@ class ByScore:
     cells: int
     ridge: np.ndarray
     scores: np.ndarray
-    means: np.ndarray | None
-    """For a margin by one number, that number's mean in each cell."""
 
     def start(self) -> np.ndarray:
         return np.zeros((self.cells, len(self.scores)))
@@ -64,10 +62,6 @@ class ByScore:
         squares = expected @ (scores[:, None] * scores).reshape(-1, scores.shape[1]).T
         squares = squares.reshape(len(sums), len(scores), -1) + np.diag(self.ridge)
         return squares - sums[:, :, None] * (sums / sizes[:, None])[:, None]
-
-    def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        """By how much the ridge keeps each sum from the census's."""
-        return self.ridge * _off_trend(offsets, self.means, is_open)
 
     def step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Newton's, for the cells that may have offsets."""
@@ -111,16 +105,12 @@ class ByGroup(_ByCounts):
 
     cells: int
     ridge: np.ndarray
-    means: np.ndarray | None
 
     def start(self) -> np.ndarray:
         return np.zeros((self.cells, len(self.ridge)))
 
     def powers(self, offsets: np.ndarray) -> np.ndarray:
         return offsets
-
-    def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        return self.ridge * _off_trend(offsets, self.means, is_open)
 
     def step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         return self._raking_step(left, expected, gain) * is_open[:, None]
@@ -154,9 +144,6 @@ class ByDistance(_ByCounts):
         places, width = self.distances.ravel(), self.ridge.shape[1]
         return np.array([np.bincount(places, of_kind, width) for of_kind in expected.reshape(len(self.ridge), -1)])
 
-    def pull(self, offsets: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        return self.ridge * offsets
-
     def step(self, left: np.ndarray, expected: np.ndarray, gain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Every kind has enough records for offsets of its own."""
         step = self._raking_step(left, expected, gain) * self.possible
@@ -171,11 +158,12 @@ def _shortened(step: np.ndarray, powers: np.ndarray) -> np.ndarray:
     return step / np.maximum(1, np.abs(powers).max(axis=1, keepdims=True) / LARGEST_STEP)
 
 
-def _off_trend(offsets: np.ndarray, means: np.ndarray | None, is_open: np.ndarray) -> np.ndarray:
-    """The offsets, less their trend in a number. A ridge on that would flatten a slope, in it or its logarithm."""
+def trends(means: np.ndarray | None, is_open: np.ndarray) -> np.ndarray | None:
+    """An orthonormal basis of the offsets' trends in a number. A ridge on those would flatten a slope."""
     if means is None or (used := np.isfinite(means) & is_open).sum() < 2:
-        return offsets
+        return None
     curves = np.vander(np.linspace(-1, 1, used.sum()), 4 if used.sum() >= _CELLS_FOR_A_CURVE else 1)
-    offsets, trend = offsets.copy(), np.column_stack([curves, means[used]])
-    offsets[used] -= trend @ np.linalg.lstsq(trend, offsets[used], rcond=1e-9)[0]
-    return offsets
+    directions, strengths, _ = np.linalg.svd(np.column_stack([curves, means[used]]), full_matrices=False)
+    basis = np.zeros((len(means), len(strengths)))
+    basis[used] = directions * (strengths > 1e-9 * strengths[0])
+    return basis

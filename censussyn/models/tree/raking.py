@@ -9,7 +9,7 @@ import numpy as np
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
 from censussyn.models.tree.lanes import padded
-from censussyn.models.tree.offsets import LARGEST_STEP, Form
+from censussyn.models.tree.offsets import LARGEST_STEP, Form, trends
 
 _SETTLED = 1e-4
 """A round's mean squared change, in standard errors of the census, below which raking stops."""
@@ -55,6 +55,7 @@ class Raking:
         self._numbered = np.column_stack(self._cells)
         self._numbered += margins.starts[:-1].astype(np.uint32)
         self._sizes = [excess.sizes[cells] for cells in ranges]
+        self._trends = {at: trends(means, self._is_open(at)) for at, means in enumerate(margins.means)}
         # A distance's equation sums over many cells, so it matters little that some have no kept record.
         cells, sizes = self._cells[: len(margins.columns)], self._sizes[: len(margins.columns)]
         self._weights = _raked_weights(kept.weights, [*cells, self._leaves], [*sizes, leaf_sizes])
@@ -191,7 +192,9 @@ class Raking:
     def _step_margin(self, margin: int) -> np.ndarray:
         """Returns the step, in standard errors."""
         form, wanted, expected = self._forms[margin], self._wanted[margin], self._expected_in(margin)
-        left = wanted - form.sums(expected) - form.pull(self.offsets[margin], self._is_open(margin))
+        offsets, trend = self.offsets[margin], self._trends.get(margin)
+        off_trend = offsets if trend is None else offsets - trend @ (trend.T @ offsets)
+        left = wanted - form.sums(expected) - form.ridge * off_trend
         return self._step(margin, left, expected) * np.sqrt(form.information(wanted, self._sizes[margin]))
 
     def _is_open(self, margin: int) -> np.ndarray:

@@ -7,10 +7,33 @@ import numpy as np
 from numba import njit
 from numpy import float32, uint64
 
-from censussyn.models.tree.lanes import LANES, all_of, larger, load, plus, smaller, store, times, total
+from censussyn.models.tree.lanes import LANES, add_to, all_of, larger, load, plus, smaller, store, times, total
 
 _SQUARINGS = 10
 _LIMIT = 30.0
+
+
+@njit(nogil=True, cache=True)
+def _sum_cells(table: np.ndarray, cells: np.ndarray, first: int, end: int, skipped: int, into: np.ndarray) -> None:
+    """For each record, the sum of the table's rows for its cells in these margins."""
+    width = into.shape[1]
+    in_fours = width - width % (4 * LANES)
+    for row in range(len(cells)):
+        for lane in range(0, in_fours, 4 * LANES):
+            a = b = c = d = all_of(0.0)
+            for margin in range(uint64(first), uint64(end)):
+                cell = cells[row, margin] - skipped
+                a, b = plus(a, load(table, cell, lane)), plus(b, load(table, cell, lane + LANES))
+                c, d = plus(c, load(table, cell, lane + 2 * LANES)), plus(d, load(table, cell, lane + 3 * LANES))
+            store(into, row, lane, a)
+            store(into, row, lane + LANES, b)
+            store(into, row, lane + 2 * LANES, c)
+            store(into, row, lane + 3 * LANES, d)
+        for lane in range(in_fours, width, LANES):
+            a = all_of(0.0)
+            for margin in range(uint64(first), uint64(end)):
+                a = plus(a, load(table, cells[row, margin] - skipped, lane))
+            store(into, row, lane, a)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -20,27 +43,29 @@ def chances(
 ) -> np.ndarray:  # fmt: skip
     """Each record's chances: its leaf's shares times `exp(offset . score + power)`, rescaled to sum to 1."""
     width = shares.shape[1]
-    found, summed = np.empty((len(leaves), width), float32), np.empty((1, LANES), float32)
+    found, summed = np.empty((len(leaves), width), float32), np.empty((len(leaves), LANES), float32)
+    # Each stage is a loop of its own, so that the processor can work on several rows and lanes at once.
+    _sum_cells(offsets, cells, 0, scored, 0, summed)
+    _sum_cells(powers, cells, scored, cells.shape[1], len(offsets), found)
     for row in range(len(leaves)):
-        offset = all_of(0.0)
-        for margin in range(scored):
-            offset = plus(offset, load(offsets, cells[row, margin], 0))
-        store(summed, 0, 0, offset)
-        every = all_of(0.0)
+        for score in range(len(scores)):
+            offset = all_of(summed[row, score])
+            for lane in range(0, width, LANES):
+                add_to(found, row, lane, times(offset, load(scores, score, lane)))
+    for row in range(len(leaves)):
         for lane in range(0, width, LANES):
-            power = all_of(0.0)
-            for margin in range(scored, cells.shape[1]):
-                power = plus(power, load(powers, cells[row, margin] - len(offsets), lane))
-            for score in range(len(scores)):
-                power = plus(power, times(all_of(summed[0, score]), load(scores, score, lane)))
             # exp(x) as (1 + x/n)^n. Calibration needs only that fitting and drawing use the same function.
-            power = smaller(larger(power, all_of(-_LIMIT)), all_of(_LIMIT))
+            power = smaller(larger(load(found, row, lane), all_of(-_LIMIT)), all_of(_LIMIT))
             power = plus(all_of(1.0), times(power, all_of(2.0**-_SQUARINGS)))
             for _ in range(_SQUARINGS):
                 power = times(power, power)
-            power = times(power, load(shares, leaves[row], lane))
             store(found, row, lane, power)
-            every = plus(every, power)
+    for row in range(len(leaves)):
+        every = all_of(0.0)
+        for lane in range(0, width, LANES):
+            weights = times(load(found, row, lane), load(shares, leaves[row], lane))
+            store(found, row, lane, weights)
+            every = plus(every, weights)
         scale = all_of(float32(1) / total(every))
         for lane in range(0, width, LANES):
             store(found, row, lane, times(load(found, row, lane), scale))
@@ -58,7 +83,7 @@ def add_excess(
         chances[row, groups[row]] -= 1
     for row in range(len(leaves)):
         for lane in range(0, width, LANES):
-            store(by_leaf, leaves[row], lane, plus(load(by_leaf, leaves[row], lane), load(chances, row, lane)))
+            add_to(by_leaf, leaves[row], lane, load(chances, row, lane))
         for score in range(len(scores)):
             products = all_of(0.0)
             for lane in range(0, width, LANES):
@@ -67,13 +92,29 @@ def add_excess(
     for row in range(len(leaves)):
         for margin in range(cells.shape[1]):
             sizes[cells[row, margin]] += 1
-        own = load(excess, row, 0)
-        for margin in range(scored):
-            store(by_score, cells[row, margin], 0, plus(load(by_score, cells[row, margin], 0), own))
-        for margin in range(scored, cells.shape[1]):
-            cell = cells[row, margin] - len(by_score)
-            for lane in range(0, width, LANES):
-                store(by_group, cell, lane, plus(load(by_group, cell, lane), load(chances, row, lane)))
+    _add_to_cells(by_score, cells, 0, scored, 0, excess)
+    _add_to_cells(by_group, cells, scored, cells.shape[1], len(by_score), chances)
+
+
+@njit(nogil=True, cache=True)
+def _add_to_cells(table: np.ndarray, cells: np.ndarray, first: int, end: int, skipped: int, rows: np.ndarray) -> None:
+    """The reverse of `_sum_cells`."""
+    width = rows.shape[1]
+    in_fours = width - width % (4 * LANES)
+    for row in range(len(cells)):
+        for lane in range(0, in_fours, 4 * LANES):
+            a, b = load(rows, row, lane), load(rows, row, lane + LANES)
+            c, d = load(rows, row, lane + 2 * LANES), load(rows, row, lane + 3 * LANES)
+            for margin in range(uint64(first), uint64(end)):
+                cell = cells[row, margin] - skipped
+                add_to(table, cell, lane, a)
+                add_to(table, cell, lane + LANES, b)
+                add_to(table, cell, lane + 2 * LANES, c)
+                add_to(table, cell, lane + 3 * LANES, d)
+        for lane in range(in_fours, width, LANES):
+            own = load(rows, row, lane)
+            for margin in range(uint64(first), uint64(end)):
+                add_to(table, cells[row, margin] - skipped, lane, own)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -90,7 +131,7 @@ def rescale_and_sum(
             cell = cells[row]
             if not len(factors):
                 for lane in range(0, width, LANES):
-                    store(partial, cell, lane, plus(load(partial, cell, lane), load(expected, row, lane)))
+                    add_to(partial, cell, lane, load(expected, row, lane))
                 continue
             every, own = all_of(1e-30), scaled_by[row]
             for lane in range(0, width, LANES):
@@ -100,7 +141,7 @@ def rescale_and_sum(
                 scaled = times(times(load(expected, row, lane), load(factors, own, lane)), scale)
                 scaled = larger(scaled, all_of(1e-15))  # smaller numbers are many times slower
                 store(expected, row, lane, scaled)
-                store(partial, cell, lane, plus(load(partial, cell, lane), scaled))
+                add_to(partial, cell, lane, scaled)
         for cell in range(count):
             for lane in range(width):
                 sums[cell, lane] += partial[cell, lane]

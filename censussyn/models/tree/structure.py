@@ -5,10 +5,9 @@ import numpy as np
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.regression.linear import Regressors, inverse_root
 from censussyn.models.tree import kernels
+from censussyn.models.tree.binning import binned
 from censussyn.models.tree.kernels import CUT, END_LEAF, FEATURE, TABLE
 
-_BINS = 128
-_BINNING_SAMPLE = 8192
 # The standard deviations by which a split must beat chance. A tree that fits noise puts each record with others of
 # nearly its own value, which gives that value away. Faint effects are left to calibration, which needs many records.
 EVIDENCE, _IF_FEW_RECORDS, _IF_UNPRUNED = 3.5, 2.5, -10.0
@@ -35,19 +34,15 @@ class Tree:
             self._guides = regressors.predictions(coefficients)
             guides = self._guides(subsample)[:, : coefficients.shape[1]]
 
-        features = [*target.predictors, *(len(target.columns) + np.arange(guides.shape[1]))]
-        bins = np.empty((len(features), len(subsample)), dtype=np.uint16)
-        bin_counts, edges = np.empty(len(features), dtype=np.int64), {}
-        for k, feature in enumerate(features):
-            is_guide = k >= len(target.predictors)
-            values = guides[:, k - len(target.predictors)].copy() if is_guide else subsample.column(feature)
-            if not is_guide and target.columns[feature].type == "category":
-                bins[k] = np.nan_to_num(values, nan=-1) + 1
-                bin_counts[k] = len(target.columns[feature].labels) + 1
-            else:
-                edges[k] = _edges(values)
-                bins[k], bin_counts[k] = kernels.bin_numbers(values, edges[k]), len(edges[k]) + 1
-        unordered = np.array([k not in edges for k in range(len(features))], dtype=bool)
+        predictors, of_guides = np.array(target.predictors, dtype=np.intp), np.arange(guides.shape[1])
+        columns = [target.columns[at] for at in target.predictors]
+        levels = np.array([len(its.labels) * (its.type == "category") for its in columns], dtype=np.intp)
+        parts = (
+            binned(subsample.values, subsample.index, predictors, levels),
+            binned(guides.copy(), np.arange(len(subsample)), of_guides, 0 * of_guides),
+        )
+        bins, bin_counts, edges = map(np.concatenate, zip(*parts, strict=True))
+        unordered = np.append(levels, 0 * of_guides) > 0
 
         if classes:
             order = np.argsort(response.astype(np.int16), kind="stable")
@@ -60,12 +55,10 @@ class Tree:
         )
         self.nodes = nodes[:node_count].copy()
         self._thresholds = np.zeros(len(self.nodes))
-        split_on = self.nodes[:, FEATURE].copy()
-        for k, feature in enumerate(features):
-            self.nodes[split_on == k, FEATURE] = feature
-            if k in edges:
-                ordered = (split_on == k) & (self.nodes[:, TABLE] < 0)
-                self._thresholds[ordered] = edges[k][self.nodes[ordered, CUT]]
+        splits = np.flatnonzero(self.nodes[:, FEATURE] >= 0)
+        on_numbers = splits[self.nodes[splits, TABLE] < 0]
+        self._thresholds[on_numbers] = edges[self.nodes[on_numbers, FEATURE], self.nodes[on_numbers, CUT]]
+        self.nodes[splits, FEATURE] = np.append(predictors, len(target.columns) + of_guides)[self.nodes[splits, FEATURE]]
         if self.nodes[:, FEATURE].max() < len(target.columns):
             self._guides = None
 
@@ -82,17 +75,6 @@ def _evidence(target: Target, records: int) -> float:
     if not target.prune:
         return _IF_UNPRUNED
     return _IF_FEW_RECORDS if records < _FEW_RECORDS and not target.rough else EVIDENCE
-
-
-def _edges(values: np.ndarray) -> np.ndarray:
-    """Upper ends of the bins: each value if there are few, else quantiles, finer in the tails."""
-    some = values[:: max(1, len(values) // _BINNING_SAMPLE)]
-    some = np.sort(np.where(np.isnan(some), -np.inf, some))
-    distinct = np.unique(some)
-    if len(distinct) > _BINS:
-        shares = (1 - np.cos(np.linspace(0, np.pi, _BINS + 1)[1:-1])) / 2
-        distinct = np.unique(some[(shares * len(some)).astype(int)])
-    return np.union1d(distinct, [-np.inf])
 
 
 def _fit_guides(target: Target, regressors: Regressors, subsample: Rows) -> np.ndarray:

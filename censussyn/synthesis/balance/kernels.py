@@ -5,7 +5,7 @@ scored trait. A version gives each record a cell on every axis, and a row of `sc
 import numpy as np
 from numba import njit
 
-from censussyn.models.tree.lanes import LANES, all_of, load, plus, store, times, total
+from censussyn.models.tree.lanes import LANES, add_to, all_of, load, plus, times, total
 
 _FIRST, _SECOND = range(2)
 
@@ -67,7 +67,7 @@ def add_changes(
                 left, entered, change = times(left, left), times(entered, entered), times(change, change)
             left, entered, change = times(left, weight), times(entered, weight), times(change, weight)
             for at in range(stays * (first != second)):
-                store(sums, staying[at], lane, plus(load(sums, staying[at], lane), change))
+                add_to(sums, staying[at], lane, change)
             for at in range(moves):
-                store(sums, moving[_FIRST, at], lane, plus(load(sums, moving[_FIRST, at], lane), left))
-                store(sums, moving[_SECOND, at], lane, plus(load(sums, moving[_SECOND, at], lane), entered))
+                add_to(sums, moving[_FIRST, at], lane, left)
+                add_to(sums, moving[_SECOND, at], lane, entered)

@@ -18,6 +18,8 @@ from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from censussyn.models.tree.calibrated import lane_table
+from censussyn.models.tree.lanes import zeros
 from censussyn.synthesis.balance import kernels
 from censussyn.synthesis.balance.tables import Tables, Version
 
@@ -73,7 +75,7 @@ class Balance:
 
     def changes(self, first: Version, second: Version, weights: np.ndarray, *, squared: bool = False) -> np.ndarray:
         """What the second version changes in the tables, with a weight for each record."""
-        sums = np.zeros(self.offsets.shape, np.float32)
+        sums = zeros(self.offsets.shape)
         kernels.add_changes(sums, self.tables.scores, weights.astype(np.float32), squared, *first, *second)
         return sums.astype(float)
 
@@ -96,7 +98,7 @@ class Balance:
 
         def objective(whitened: np.ndarray) -> tuple[float, np.ndarray]:
             offsets = scale * (of_cells @ whitened.reshape(shape) @ of_scores)
-            trial, left = replace(self, offsets=offsets.astype(np.float32)), ridge * offsets
+            trial, left = replace(self, offsets=lane_table(offsets)), ridge * offsets
             value = np.vdot(offsets, left / 2 - shortfall)
             for first, second, households, weights in kept:
                 odds = trial.log_odds(first, second, households)
