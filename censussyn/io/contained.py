@@ -87,9 +87,9 @@ def _status_within(folder: str, name: str) -> os.stat_result | None:
     """None for a file that lies outside. Resolving a path is slow, and is needed only where it can leave the folder."""
     reached = folder
     for part in Path(name).parts:
-        found = os.lstat(reached := os.path.join(reached, part))
+        found = os.lstat(reached := f"{reached}{os.sep}{part}")
         if stat.S_ISLNK(found.st_mode) or part in (os.pardir, os.sep):
-            target = os.path.realpath(os.path.join(folder, name))
+            target = os.path.realpath(Path(folder, name))
             return os.lstat(target) if Path(target).is_relative_to(os.path.realpath(folder)) else None
     return os.lstat(reached)
 

@@ -19,6 +19,7 @@ _SUBSAMPLE_CELLS = 12_000_000
 _SUBSAMPLES_PER_PASS = 5
 _MIN_OBSERVED = 2_000
 _LEAST_FITTED, _TIMES_THE_RELEASE, _ADDED_VARIANCE = 150_000, 4, 0.01
+_LEAST_FOR_REPLACING, _TIMES_FOR_ONE_L, _TIMES_FOR_ALL_L = 1_000_000, 10, 50
 
 
 def subsample_size(plan: Plan) -> int:
@@ -39,6 +40,18 @@ def share_for_imputation(plan: Plan) -> float:
         missing = plan.gaps[name] / (plan.gaps[name] + usable[name])
         least += [_LEAST_FITTED / usable[name], sampled * missing**2 / (1 - missing) / _ADDED_VARIANCE]
     return min(1.0, max(least))
+
+
+def share_for_replacement(plan: Plan) -> float:
+    """The share of the census from which each `l` estimates step 3's parameters.
+
+    The portions of all `l` together are so much larger than the release that they add at most 2% to its variance.
+    """
+    design = plan.sample_design
+    most_sampled = float((design.sizes / design.cells.population).max())
+    times = max(_TIMES_FOR_ONE_L, _TIMES_FOR_ALL_L / plan.copies[0])
+    fewest = min((plan.counts.donors[name] for name in plan.spec.replaced), default=0)
+    return min(1.0, max(times * most_sampled, _LEAST_FOR_REPLACING / max(1, fewest)))
 
 
 class Portion(NamedTuple):

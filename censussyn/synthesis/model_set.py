@@ -17,7 +17,7 @@ from censussyn.planning.aggregates import REFERENCE, Aggregate
 from censussyn.planning.features import Features
 from censussyn.planning.hidden_columns import derived_predictors
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import SUBSAMPLE_RECORDS, share_for_imputation, subsample_size
+from censussyn.planning.subsamples import SUBSAMPLE_RECORDS, share_for_imputation, share_for_replacement, subsample_size
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import MAX_LEVELS
@@ -147,6 +147,8 @@ class ModelSet:
     """Whether a training subsample is most of the census, so that all `l` have nearly the same."""
     first_pass: float
     """The share of the census on which step 3's margins are calibrated first, or 0 if one pass is enough."""
+    last_pass: float
+    """The share on which step 3's parameters are estimated."""
     balancing: float
     """The share of the census on which each `l` is balanced, or 0 if it is not."""
     fits_each_completion: bool
@@ -174,7 +176,8 @@ class ModelSet:
         needs_initial = len(incomplete) > 1 or spec.households
         ranges, drawn = Ranges(plan.logic), dict.fromkeys([*incomplete, *replaced, *plan.skip_pattern_columns])
         contexts = {name: Context.of(name, plan, features, ranges) for name in drawn}
-        model = partial(_conditional_model, plan, features, contexts, extremes, share_for_imputation(plan))
+        last_pass = share_for_replacement(plan)
+        model = partial(_conditional_model, plan, features, contexts, extremes, (share_for_imputation(plan), last_pass))
         return cls(
             features=features,
             extremes=extremes,
@@ -184,7 +187,8 @@ class ModelSet:
             sweeps=spec.impute.sweeps,
             redraw_sweeps=_redraw_sweeps(plan),
             subsamples_overlap=2 * subsample_size(plan) > plan.records,
-            first_pass=_first_pass(plan),
+            first_pass=min(_first_pass(plan), last_pass),
+            last_pass=last_pass,
             balancing=share_for_balancing(plan),
             fits_each_completion=plan.affected <= SUBSAMPLE_RECORDS[0],
             stream=stream,
@@ -305,7 +309,7 @@ def _conditional_model(
     features: Features,
     contexts: dict[str, Context],
     extremes: Extremes,
-    seen_in_step_1: float,
+    seen_in_steps_1_and_3: tuple[float, float],
     name: str,
     purpose: Purpose,
     hidden: Sequence[str],
@@ -332,7 +336,8 @@ def _conditional_model(
         method = partial(FirstGuess, tuple(at[other] for other in later), method)
     unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
-    candidates = plan.counts.donors[name] if replacing else round(plan.usable.get(name, 0) * seen_in_step_1)
+    in_census = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
+    candidates = round(in_census * seen_in_steps_1_and_3[replacing])
     if name in spec.household_columns:
         candidates = round(candidates / plan.records_per_unit)
     rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")

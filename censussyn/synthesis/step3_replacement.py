@@ -5,8 +5,8 @@ a census has no sampling error. From a survey, each `j` draws them from their po
 
 Two things differ from the paper. Step 2 filled a selected record's gaps knowing the values that this step hides, so
 those gaps are drawn again here, in turn with the replacements. And the completions of a large census give nearly the
-same parameters, so each `l` estimates them once, on a completion of its own. What the completions would have varied
-by then shows between the `l`, where the combining rule counts it.
+same parameters, so each `l` estimates them once, on a completion of its own, and on a portion if the sample is small.
+What those vary by shows between the `l`, where the combining rule counts it.
 """
 
 from collections.abc import Iterator
@@ -37,16 +37,16 @@ def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: li
     if not model_set.replacement:
         return fitted
     m1, stream = model_set.copies[0], model_set.stream
-    whole = Portion(1.0, stream.child("pilot", "selected"))
-    selected = everyone = training_subsamples(census, SelectedRates(plan), whole.stream, m1)
+    last = Portion(model_set.last_pass, stream.child("pilot", "selected"))
+    selected = everyone = training_subsamples(census, SelectedRates(plan), last.stream, m1)
     if plan.logic.universes:
         everyone = training_subsamples(census, EvenRates(plan), stream.child("pilot", "followers"), m1)
     shaped = checkpointed(_shape_models, list(zip(selected, everyone, fitted, strict=True)), model_set)
     if model_set.first_pass:
-        portion = Portion(model_set.first_pass, whole.stream)
+        portion = Portion(model_set.first_pass, last.stream)
         first_pass = census_pass(_summarize_first, shaped, census, portion, model_set)
         shaped = checkpointed(_refine, list(zip(shaped, first_pass, strict=True)))
-    summaries = census_pass(_summarize_selected, shaped, census, whole, model_set)
+    summaries = census_pass(_summarize_selected, shaped, census, last, model_set)
     return map_tasks(_estimate_parameters, list(zip(shaped, summaries, strict=True)), model_set)
 
 
@@ -191,8 +191,8 @@ def _summarize_first(
     work = Workspace.of(records, model_set.features)
     complete(work, model_set, shaped.fitted, FOR_FITTING, work.affected)
     for at, rows in training_rows(work, model_set):
-        no_donors = np.zeros(len(rows), dtype=bool)
-        yield (FOR_FITTING, at), shaped.models[at].summarize(replace(rows, share=model_set.first_pass), no_donors)
+        no_donors, share = np.zeros(len(rows), dtype=bool), model_set.first_pass / model_set.last_pass
+        yield (FOR_FITTING, at), shaped.models[at].summarize(replace(rows, share=share), no_donors)
 
 
 def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:

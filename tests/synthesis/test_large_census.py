@@ -1,4 +1,4 @@
-"""What a large census does to save work: portions in step 1, and one fit for each `l` in step 3."""
+"""What a large census does to save work: portions in steps 1 and 3, and one fit for each `l` in step 3."""
 
 from types import SimpleNamespace
 
@@ -12,7 +12,13 @@ from censussyn.ingest.census import join
 from censussyn.ingest.in_memory import census_of
 from censussyn.pipeline.in_memory import MemoryRun
 from censussyn.planning import subsamples
-from censussyn.planning.subsamples import Portion, share_for_imputation, training_subsample, training_subsamples
+from censussyn.planning.subsamples import (
+    Portion,
+    share_for_imputation,
+    share_for_replacement,
+    training_subsample,
+    training_subsamples,
+)
 from censussyn.randomness import Stream
 from censussyn.studies.study import specification
 from censussyn.synthesis import model_set
@@ -25,6 +31,7 @@ def seems_large(monkeypatch):
         monkeypatch.setattr(module, "SUBSAMPLE_RECORDS", (300, 300))
     monkeypatch.setattr(subsamples, "_MIN_OBSERVED", 10)
     monkeypatch.setattr(subsamples, "_LEAST_FITTED", 400)
+    monkeypatch.setattr(subsamples, "_LEAST_FOR_REPLACING", 600)
     monkeypatch.setattr(model_set, "_LEAST_IN_FIRST_PASS", 500)
 
 
@@ -50,6 +57,46 @@ def test_the_share_for_imputation_worked_by_hand(records, sampled, gaps, rare, s
     assert share_for_imputation(plan) == pytest.approx(share)
 
 
+@pytest.mark.parametrize(
+    ("fractions", "m1", "selected", "share"),
+    [
+        ([0.01], 10, 100_000_000, 0.1),
+        ([0.01], 2, 100_000_000, 0.25),
+        ([0.01, 0.04], 5, 100_000_000, 0.4),
+        ([0.01], 5, 4_000_000, 0.25),
+        ([0.01], 5, 900_000, 1),
+        ([0.1], 5, 100_000_000, 1),
+    ],
+)
+def test_the_share_for_replacement_worked_by_hand(fractions, m1, selected, share):
+    plan = SimpleNamespace(
+        sample_design=SimpleNamespace(sizes=np.array(fractions) * 1e6, cells=SimpleNamespace(population=1e6)),
+        copies=(m1, 2, 2),
+        spec=SimpleNamespace(replaced=["age", "income"]),
+        counts=SimpleNamespace(donors={"age": 100_000_000, "income": selected}),
+    )
+    assert share_for_replacement(plan) == pytest.approx(share)
+
+
+def test_each_l_replaces_from_its_own_portion_and_the_rule_sees_their_spread(seems_large, usual_blocks):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": np.where(np.arange(20_000) % 50, 0.0, np.nan), "y": random.normal(size=20_000)})
+    frame["x"] += random.normal(size=20_000)
+    spec = specification(
+        dict.fromkeys("xy", "number"),
+        impute={"method": "normal", "m1": 30, "m2": 2},
+        synthesize={"columns": ["y"], "method": "normal", "m3": 2},
+        sample={"fraction": 0.01},
+    )
+    run = MemoryRun.fitted(spec, census_of(frame, spec), 1)
+    assert run.model_set.last_pass == pytest.approx(0.1)
+    everyone = run.release(spec.model_copy(update={"sample": spec.sample.model_copy(update={"fraction": 1.0})}))
+    found = everyone.mean("y").compute().iloc[0]
+    # A portion's mean has the variance 0.9 / 2,000, which the rule takes 31 / 30 times. The draws add 0.5 / 20,000.
+    assert found.std_error**2 == pytest.approx(0.9 / 2_000 * 31 / 30 + 0.5 / 20_000, rel=0.5)
+    assert abs(found.estimate - frame.y.mean()) < 3 * (0.9 / 2_000 / 30) ** 0.5
+
+
 class Tenth:
     base = 0.1
 
@@ -73,7 +120,7 @@ def test_a_portion_has_whole_households_and_its_own_subsample():
 
 
 def test_workers_change_no_value(tmp_path, seems_large, monkeypatch):
-    spec = spec_for(tmp_path, people(), sample={"fraction": 0.1}, impute={"m1": 2, "m2": 2})
+    spec = spec_for(tmp_path, people(), sample={"fraction": 0.02}, impute={"m1": 2, "m2": 2})
     for threads in (1, 3):
         monkeypatch.setattr("censussyn.compute.executor.CPU_COUNT", threads)
         release_of(spec, tmp_path / str(threads))

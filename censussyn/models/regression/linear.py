@@ -113,7 +113,9 @@ class Predictions:
 
     def __call__(self, rows: Rows) -> np.ndarray:
         """A contiguous array, which may have columns of zeros after the predictions."""
-        return kernels.predict(rows.values, rows.index, self.numbers, self.labels, self.runs, (0.0,) * self.runs.shape[2])
+        return kernels.predict(
+            rows.values, rows.index, self.numbers, self.labels, self.runs, (0.0,) * self.runs.shape[2]
+        )
 
 
 def _is_carried(values: np.ndarray, needed: int) -> bool:

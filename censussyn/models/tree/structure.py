@@ -58,7 +58,9 @@ class Tree:
         splits = np.flatnonzero(self.nodes[:, FEATURE] >= 0)
         on_numbers = splits[self.nodes[splits, TABLE] < 0]
         self._thresholds[on_numbers] = edges[self.nodes[on_numbers, FEATURE], self.nodes[on_numbers, CUT]]
-        self.nodes[splits, FEATURE] = np.append(predictors, len(target.columns) + of_guides)[self.nodes[splits, FEATURE]]
+        self.nodes[splits, FEATURE] = np.append(predictors, len(target.columns) + of_guides)[
+            self.nodes[splits, FEATURE]
+        ]
         if self.nodes[:, FEATURE].max() < len(target.columns):
             self._guides = None
 

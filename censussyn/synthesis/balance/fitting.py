@@ -4,7 +4,6 @@ Calibration keeps a column's margins given the true values of its predictors. A 
 and of other members, so the models' small errors add up in its tables. Only whole draws show by how much.
 """
 
-import math
 from dataclasses import replace
 from operator import add
 
@@ -17,7 +16,7 @@ from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import Portion, SelectedRates, training_subsample
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
-from censussyn.synthesis.balance.tables import Tables, Version
+from censussyn.synthesis.balance.tables import Tables, Version, draws_for_balancing
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 from censussyn.synthesis.step3_replacement import draw_values
@@ -29,8 +28,6 @@ _LEAST_KEPT, _KEPT_PER_RELEASED = 500_000, 2
 _PAIRS_PER_KEPT = 3
 _LEAST_HOUSEHOLDS = 100
 """With fewer, the offsets would follow the draws' noise."""
-# The draws' noise goes into the offsets. Between the `l` it averages out, and the combining rule counts what is left.
-_DRAWS_OF_ALL_FITS, _DRAWS_WITH_ONE_FIT = 4, 6
 
 
 def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
@@ -43,7 +40,7 @@ def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delay
     calls = [(span, one) for one in fitted for span in spans]
     released = plan.sample_size * plan.affected / plan.records
     portion, kept = Portion(model_set.balancing, stream), max(_LEAST_KEPT, _KEPT_PER_RELEASED * released)
-    parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, kept)
+    parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, kept, draws_for_balancing(plan))
     totals = [tree_reduce(_added, parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
     return map_tasks(_solve, list(zip(fitted, totals, strict=True)), even, model_set)
 
@@ -65,9 +62,9 @@ def _count_span(
     model_set: ModelSet,
     records: float,
     wanted: float,
+    draws: int,
 ) -> list[Imbalance]:
     shortfalls, kept = [np.zeros(its.offsets.shape) for its in even], [list[Pairs]() for _ in even]
-    draws = _DRAWS_WITH_ONE_FIT if (m1 := model_set.copies[0]) == 1 else math.ceil(_DRAWS_OF_ALL_FITS / m1)
     kept_share = min(wanted, _KEPT_CELLS / (len(even[0].tables.axes) + len(even[0].tables.scored))) / records
     paired_share, uniforms = min(1.0, _PAIRS_PER_KEPT * kept_share), portion.stream.child("kept", fitted.l).uniforms
     for block in portion.read(census, span, fitted.l):

@@ -4,6 +4,7 @@ They count persons, as an analyst does, even for a household's own column. With 
 distance from the reference person's, and that person's number as a score of every member.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -22,6 +23,8 @@ from censussyn.spec.columns import Column
 from censussyn.synthesis.balance.traits import FEW_VALUES, Trait, TraitAxis, scores_of
 
 _LEAST_RECORDS, _LEAST_RELEASED, _TIMES_THE_RELEASE = 200_000, 75_000, 10
+# The draws' noise goes into the offsets. Between the `l` it averages out, and the combining rule counts what is left.
+_PASSES_OF_ALL_FITS, _PASSES_WITH_ONE_FIT = 4, 6
 _MOST_SCORED, _MOST_LABELS = 12, 500
 _BANDS = ndtr(np.linspace(-3.3, 3.3, 256))
 """The quantiles at which a scored number's bands end."""
@@ -147,7 +150,20 @@ def _ranges(plan: Plan, name: str) -> np.ndarray:
 def share_for_balancing(plan: Plan) -> float:
     """The share of the census on which each `l` is balanced, or 0."""
     is_wanted = plan.spec.calibration.balance and gains_from_balancing(plan)
-    return min(1.0, _TIMES_THE_RELEASE * plan.sample_size / plan.records) if is_wanted else 0.0
+    return min(1.0, _passes(plan) * _one_pass(plan)) if is_wanted else 0.0
+
+
+def draws_for_balancing(plan: Plan) -> int:
+    """Of each record. More records serve better than more draws, so it is 1 until the whole census is taken."""
+    return math.ceil(round(_passes(plan) * _one_pass(plan), 2)) or 1
+
+
+def _one_pass(plan: Plan) -> float:
+    return min(1.0, _TIMES_THE_RELEASE * plan.sample_size / plan.records)
+
+
+def _passes(plan: Plan) -> int:
+    return _PASSES_WITH_ONE_FIT if (m1 := plan.copies[0]) == 1 else math.ceil(_PASSES_OF_ALL_FITS / m1)
 
 
 def gains_from_balancing(plan: Plan) -> bool:
