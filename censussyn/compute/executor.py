@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from censussyn.compute.checkpoints import Checkpoints
+from censussyn.compute.freed_memory import FreedMemory
 from censussyn.compute.graphs import merged
 from censussyn.compute.reporting import Reporter
 from censussyn.errors import InputError
@@ -66,7 +67,8 @@ class Executor:
                 return run_on(self.client, graph, keys, advance)
             # BLAS rounds differently with more threads, and Dask's workers give it one.
             with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as pool:
-                return list(threaded.get(graph, keys, pool=pool, callbacks=[_ThreadProgress(advance)._callback]))
+                callbacks = [_ThreadProgress(advance)._callback, FreedMemory()._callback]
+                return list(threaded.get(graph, keys, pool=pool, callbacks=callbacks))
 
 
 class _ThreadProgress(Callback):

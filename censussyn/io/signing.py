@@ -4,6 +4,7 @@ The key is never in the output. Workers get one derived for the run with their t
 """
 
 import hmac
+import io
 import os
 import pickle
 import secrets
@@ -54,8 +55,9 @@ class Signer:
         return hmac.digest(self.within(path.parent.name, path.name).key, data, "sha256")
 
     def save(self, path: AnyPath, value: object, *, flush: bool = False) -> None:
-        data = cloudpickle.dumps(value, protocol=5)  # a plug-in may be defined in a script
-        paths.write(path, data + self._signature(path, data), flush=flush)
+        cloudpickle.dump(value, data := io.BytesIO(), protocol=5)  # a plug-in may be defined in a script
+        data.write(self._signature(path, data.getbuffer()))
+        paths.write(path, data.getbuffer(), flush=flush)
 
     def load(self, path: AnyPath) -> Any:
         """Whatever `save` wrote to this path."""

@@ -1,7 +1,7 @@
 """What every conditional model provides. A fit is a reduction, so no task needs the whole census."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -30,13 +30,20 @@ class Rows:
     """The records that this fit sees in all its blocks, as a share of those that the model's last fit will see."""
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        """Parts that have no substitutes, end to end."""
-        if len(parts) == 1:
-            return parts[0]
-        values = [part.values if len(part) == len(part.values) else part.values[part.index] for part in parts]
-        records = np.concatenate([part.records[part.index] for part in parts])
-        return cls(np.concatenate(values), records, np.arange(len(records)))
+    def joined(cls, parts: Iterable["Rows"], count: int) -> "Rows":
+        """Parts that have no substitutes and `count` rows in all, end to end. Only one is held at a time."""
+        whole, start = None, 0
+        for part in parts:
+            if len(part) == count:
+                whole = part
+            elif len(part):
+                if whole is None:
+                    whole = cls(np.empty((count, part.values.shape[1])), np.empty(count, np.int64), np.arange(count))
+                own = slice(start, start := start + len(part))
+                whole.values[own] = part.values if len(part) == len(part.values) else part.values[part.index]
+                whole.records[own] = part.records[part.index]
+        assert whole is not None
+        return whole
 
     def __len__(self) -> int:
         return len(self.index)

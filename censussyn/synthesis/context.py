@@ -4,7 +4,7 @@ All of it is worked out from the workspace just before a fit or a draw. So what 
 a model is fitted on the same things that it draws from.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
@@ -136,6 +136,16 @@ class Context:
         if work.households:
             aggregate(work.values, work.households, index, self.aggregates, values, first + len(added))
         return Rows(values, work.numbers[index], np.arange(len(index)))
+
+    def rows_in_turn(self, work: Workspace, turns: list[np.ndarray], true: np.ndarray) -> Rows:
+        """The rows of each turn as they look when it comes. Each turn then gets its `true` values back in `work`."""
+
+        def parts() -> Iterator[Rows]:
+            for index in turns:
+                yield self.rows(work, index)
+                work.put(self.at, index, true[index])
+
+        return Rows.joined(parts(), sum(map(len, turns)))
 
     def beyond_limits(self, rows: Rows, drawn: np.ndarray) -> np.ndarray:
         if self.ranges is None:

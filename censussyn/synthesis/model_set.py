@@ -98,7 +98,7 @@ class ConditionalModel:
             parts.append(self.context.rows(hidden, groups[-1], self.unknown))
             hidden.put(at, turn == number, true[turn == number])
         drawn_order = np.concatenate(groups)
-        return Rows.joined(parts).with_column(at, true[drawn_order]).take(np.argsort(drawn_order))
+        return Rows.joined(parts, len(index)).with_column(at, true[drawn_order]).take(np.argsort(drawn_order))
 
     def shape(self, subsample: Rows) -> Model:
         """Settle the model's form, such as a tree's splits. Its parameters come later, from every record."""

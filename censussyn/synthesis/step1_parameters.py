@@ -48,9 +48,10 @@ def _run_chain(l: int, subsample: Subsample, model_set: ModelSet) -> ShapedModel
         is_last = sweep == len(early)
         for at, conditional in conditionals.items():
             most = None if is_last else (ROUGH_FIT_RECORDS, stream.child("subset", sweep, at))
-            observed = conditional.training_rows(work, ~work.gaps[at], most)
             shapes[at], samplers[-1][at] = conditional.fit(
-                observed, stream.child(sweep, at).generator(), resample=is_last and model_set.subsamples_overlap
+                conditional.training_rows(work, ~work.gaps[at], most),
+                stream.child(sweep, at).generator(),
+                resample=is_last and model_set.subsamples_overlap,
             )
             redraw_gaps(work, samplers[-1][at], work.gaps, work.gaps[at], stream.child("draw", sweep))
             traces.setdefault(conditional.target.column.name, []).append(_mean_filled(work, at))

@@ -9,10 +9,11 @@ same parameters, so each `l` estimates them once, on a completion of its own, an
 What those vary by shows between the `l`, where the combining rule counts it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
@@ -30,6 +31,8 @@ from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, c
 from censussyn.synthesis.constrained import draw_column, redraw_gaps, turns, until_consistent
 from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, Drawer, FittedModels, ModelSet, Samplers
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
+
+T = TypeVar("T")
 
 
 def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
@@ -123,8 +126,8 @@ def _draw_replacements(
                 draw_column(work, its_drawer, crossed, stream.child("follow", at), yielding)
 
 
-def training_rows(completed: Workspace, model_set: ModelSet) -> Iterator[tuple[int, Rows]]:
-    """For each replaced column, the selected records as they will look when it is drawn for them.
+def on_training_rows(use: Callable[[int, Rows], T], completed: Workspace, model_set: ModelSet) -> dict[int, T]:
+    """For each replaced column, what `use` makes of the selected records as they will look when it is drawn for them.
 
     This goes through the step as a draw does, but puts back each true value where that would draw one.
     """
@@ -132,20 +135,21 @@ def training_rows(completed: Workspace, model_set: ModelSet) -> Iterator[tuple[i
     work = completed.copy()
     for at, chosen in work.chosen.items():
         work.put(at, chosen, np.nan)
-    for at, conditional in model_set.replacement.items():
-        applicable, true = completed.training_rows(at, work.chosen[at]).index, completed.values[:, at]
-        outside = work.chosen[at] & (true == conditional.target.column.absent)
-        if conditional.target.column.name in work.features.logic.universes:
-            work.put(at, outside, true[outside])
-        groups, parts = list(turns(work, conditional.context, applicable)) or [applicable], []
-        for index in groups:
-            parts.append(conditional.context.rows(work, index))
-            work.put(at, index, true[index])
-        work.put(at, work.chosen[at], true[work.chosen[at]])
-        rows, index = Rows.joined(parts), np.concatenate(groups)
-        for position in (at, *conditional.target.later):
-            rows = rows.with_column(position, completed.values[:, position][index])
-        yield at, rows
+    return {at: use(at, _training_rows(work, completed, its)) for at, its in model_set.replacement.items()}
+
+
+def _training_rows(work: Workspace, completed: Workspace, conditional: ConditionalModel) -> Rows:
+    at = conditional.target.position
+    applicable, true = completed.training_rows(at, work.chosen[at]).index, completed.values[:, at]
+    outside = work.chosen[at] & (true == conditional.target.column.absent)
+    if conditional.target.column.name in work.features.logic.universes:
+        work.put(at, outside, true[outside])
+    groups = list(turns(work, conditional.context, applicable)) or [applicable]
+    rows, index = conditional.context.rows_in_turn(work, groups, true), np.concatenate(groups)
+    work.put(at, work.chosen[at], true[work.chosen[at]])
+    for position in (at, *conditional.target.later):
+        rows = rows.with_column(position, completed.values[:, position][index])
+    return rows
 
 
 def _fit_auxiliary_models(
@@ -181,7 +185,7 @@ def _shape_models(selected: Subsample, everyone: Subsample, fitted: FittedModels
     with_auxiliary = _fit_auxiliary_models(selected, everyone, fitted, model_set)
     work = Workspace.of(selected.records(), model_set.features)
     complete(work, model_set, fitted, FOR_FITTING)
-    models = {at: model_set.replacement[at].shape(rows) for at, rows in training_rows(work, model_set)}
+    models = on_training_rows(lambda at, rows: model_set.replacement[at].shape(rows), work, model_set)
     return ShapedModels(with_auxiliary, models)
 
 
@@ -190,9 +194,12 @@ def _summarize_first(
 ) -> Iterator[tuple[ModelKey, Statistics]]:
     work = Workspace.of(records, model_set.features)
     complete(work, model_set, shaped.fitted, FOR_FITTING, work.affected)
-    for at, rows in training_rows(work, model_set):
-        no_donors, share = np.zeros(len(rows), dtype=bool), model_set.first_pass / model_set.last_pass
-        yield (FOR_FITTING, at), shaped.models[at].summarize(replace(rows, share=share), no_donors)
+    share = model_set.first_pass / model_set.last_pass
+
+    def summary(at: int, rows: Rows) -> Statistics:
+        return shaped.models[at].summarize(replace(rows, share=share), np.zeros(len(rows), dtype=bool))
+
+    yield from (((FOR_FITTING, at), its) for at, its in on_training_rows(summary, work, model_set).items())
 
 
 def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
@@ -202,13 +209,14 @@ def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
 def _summarize_selected(
     records: Records, shaped: ShapedModels, model_set: ModelSet
 ) -> Iterator[tuple[ModelKey, Statistics]]:
+    def summary(i: int, at: int, rows: Rows) -> Statistics:
+        donors = model_set.replacement[at].donors(rows, model_set.stream.child("donors", shaped.fitted.l, i, at))
+        return shaped.models[at].summarize(rows, donors)
+
     work = Workspace.of(records, model_set.features)
     for i in range(model_set.copies[1]) if model_set.fits_each_completion else [FOR_FITTING]:
         complete(work, model_set, shaped.fitted, i, work.affected)
-        for at, rows in training_rows(work, model_set):
-            key = i, at
-            donors = model_set.replacement[at].donors(rows, model_set.stream.child("donors", shaped.fitted.l, *key))
-            yield key, shaped.models[at].summarize(rows, donors)
+        yield from (((i, at), its) for at, its in on_training_rows(partial(summary, i), work, model_set).items())
 
 
 def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:

@@ -111,9 +111,9 @@ class Calibration:
         return factor
 
     def cells_of(self, kept: Kept) -> list[np.ndarray]:
-        """For each margin, the kept records' cells in it."""
+        """For each margin, the kept records' cells in it. Most are a byte each."""
         narrow, wide = iter(kept.narrow), iter(kept.wide)
-        return [next(narrow if size <= 256 else wide).astype(np.uint32) for size in self._sizes]
+        return [next(narrow if size <= 256 else wide) for size in self._sizes]
 
     def finish(self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None) -> Calibrated:
         """`counts` has the observed records, leaves by groups. The caller draws the leaves' own uncertainty."""

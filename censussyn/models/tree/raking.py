@@ -8,7 +8,7 @@ import numpy as np
 
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
-from censussyn.models.tree.lanes import padded
+from censussyn.models.tree.lanes import padded, zeros
 from censussyn.models.tree.offsets import LARGEST_STEP, Form, trends
 
 _SETTLED = 1e-4
@@ -52,8 +52,6 @@ class Raking:
         ranges = [slice(*ends) for ends in pairwise(margins.starts.tolist())]
         kept = Kept(*(np.concatenate(parts, axis=-1) for parts in zip(*excess.kept, strict=True)))
         self._cells, self._leaves = model.cells_of(kept), kept.leaves
-        self._numbered = np.column_stack(self._cells)
-        self._numbered += margins.starts[:-1].astype(np.uint32)
         self._sizes = [excess.sizes[cells] for cells in ranges]
         self._trends = {at: trends(means, self._is_open(at)) for at, means in enumerate(margins.means)}
         # A distance's equation sums over many cells, so it matters little that some have no kept record.
@@ -63,6 +61,7 @@ class Raking:
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares, self.offsets = present.shares[:, : self._groups].astype(float), list(model.offsets)
         self._no_step = self._leaves, present.shares[:0]
+        self._expected = zeros((len(self._leaves), padded(self._groups)))
         self._expect()
         self._wanted, self._gains = [], []
         for margin, (form, its, variances) in enumerate(zip(self._forms, ranges, self._variances(), strict=True)):
@@ -82,18 +81,29 @@ class Raking:
         lacking = np.maximum(sizes - np.bincount(cells, self._weights, len(sizes)), 0)
         return (lacking + _STAND_IN * max(0.0, self._weights.mean() - 1))[:, None]
 
-    def _chances(self) -> np.ndarray:
-        return self._model.calibrated(self.shares, self.offsets).chances(self._numbered, self._leaves.astype(np.int64))
+    def _chances(self, into: np.ndarray) -> np.ndarray:
+        calibrated = self._model.calibrated(self.shares, self.offsets)
+        starts = calibrated.margins.starts[:-1].astype(np.uint32)
+        for some in (slice(start, start + _BATCH) for start in range(0, len(into), _BATCH)):
+            cells = np.add(np.array([its[some] for its in self._cells]).T, starts, order="C")
+            into[some] = calibrated.chances(cells, self._leaves[some].astype(np.int64))
+        return into
 
     def _expect(self) -> None:
-        self._expected = self._chances()
+        self._chances(self._expected)
         self._expected *= self._weights[:, None]
         self._pending = self._no_step
 
     def _by_cell(self, table: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
         """The latest step is applied on the way, which saves a pass over the records."""
         step, self._pending = self._pending, self._no_step
-        return raking_kernels.rescale_and_sum(table, self._weights, *step, cells, count)[:, : self._groups]
+        return self._summed(table, step, cells, count)[:, : self._groups]
+
+    def _summed(
+        self, table: np.ndarray, step: tuple[np.ndarray, np.ndarray], cells: np.ndarray, count: int
+    ) -> np.ndarray:
+        scaled_by, cells = (its.astype(np.uint32, copy=False) for its in (step[0], cells))
+        return raking_kernels.rescale_and_sum(table, self._weights, scaled_by, step[1], cells, count)
 
     def _expected_in(self, margin: int) -> np.ndarray:
         """The expected records in each cell and group."""
@@ -108,13 +118,13 @@ class Raking:
         for margin, (form, cells) in enumerate(zip(self._forms, self._cells, strict=True)):
             average = form.variances(self._model.overall[None])
             if margin in (0, self._model.present.margins.scored):  # before and after that, forms differ only in cells
-                of_records = np.zeros((len(cells), padded(average.size)), np.float32)
+                of_records = zeros((len(cells), padded(average.size)))
                 for start in range(0, len(cells), _BATCH):
                     some = slice(start, start + _BATCH)
                     weights = self._weights[some, None]
                     chances = self._expected[some, : self._groups] / (weights + 1e-30)
                     of_records[some, : average.size] = form.variances(chances) * weights
-            sums = raking_kernels.rescale_and_sum(of_records, self._weights, *self._no_step, cells, form.cells)
+            sums = self._summed(of_records, self._no_step, cells, form.cells)
             yield sums[:, : average.size] + (self._stand_ins[margin] * average if margin < len(self._stand_ins) else 0)
 
     def _leaf_sums(self) -> np.ndarray:
@@ -123,7 +133,7 @@ class Raking:
 
     def perturb(self, posterior: np.random.Generator) -> None:
         """Add to the observed sums their own sampling error, with the correlations that overlapping cells give it."""
-        leaves, errors = self._leaves, self._chances()
+        leaves, errors = self._leaves, self._chances(zeros(self._expected.shape))
         drawn, _ = raking_kernels.pick_groups(errors, posterior.random(len(leaves)))
         errors[np.arange(len(leaves)), drawn] -= 1
         errors *= -np.sqrt(self._weights)[:, None]
