@@ -1,5 +1,7 @@
 """Balancing: the choice between two draws by which whole copies keep the census's tables."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -272,3 +274,22 @@ def test_workers_and_blocks_change_no_value_and_the_unselected_stay(tmp_path, se
     monkeypatch.setattr(model_set, "share_for_balancing", lambda plan: 0.0)
     release_of(spec, tmp_path / "plain")
     assert not stored(tmp_path / "plain").equals(stored(tmp_path / "3"))
+
+
+@pytest.mark.parametrize(
+    ("m1", "fraction", "share", "draws"),
+    [
+        (5, 0.05, 0.5, 1),
+        (5, 0.5, 1, 1),
+        (2, 0.01, 0.2, 1),
+        (2, 0.1, 1, 2),
+        (1, 0.01, 0.6, 1),
+        (1, 0.04, 1, 3),
+        (1, 1, 1, 6),
+    ],
+)
+def test_more_records_are_taken_before_more_draws(monkeypatch, m1, fraction, share, draws):
+    monkeypatch.setattr(tables, "gains_from_balancing", lambda plan: True)
+    spec = SimpleNamespace(calibration=SimpleNamespace(balance=True))
+    plan = SimpleNamespace(spec=spec, copies=(m1, 2, 2), records=10**8, sample_size=fraction * 10**8)
+    assert (tables.share_for_balancing(plan), tables.draws_for_balancing(plan)) == (pytest.approx(share), draws)

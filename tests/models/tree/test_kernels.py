@@ -1,0 +1,57 @@
+"""The compiled loops, against the plain NumPy that they stand for."""
+
+import numpy as np
+import pytest
+
+from censussyn.models.protocol import Rows
+from censussyn.models.tree import raking_kernels
+from censussyn.models.tree.binning import binned
+from censussyn.models.tree.lanes import zeros
+
+
+def test_a_number_s_bin_counts_the_edges_below_it_and_a_label_has_its_own():
+    random = np.random.default_rng(0)
+    few, every = random.integers(5, size=3_000), np.arange(3_000) % 128
+    values = np.column_stack([random.pareto(1, 3_000), few, few, every, np.full(3_000, np.nan)])
+    values[::7, :3], values[1::7, :2] = np.nan, -np.inf
+    index = np.arange(100, 3_000)
+    found = binned(values, index, np.array([2, 0, 1, 3, 4]), np.array([5, 0, 0, 0, 0]))
+
+    assert found.bins[0].tolist() == (np.nan_to_num(values[index, 2], nan=-1) + 1).tolist()
+    assert found.counts[[0, 2, 3, 4]].tolist() == [6, 7, 130, 2]
+    assert found.edges[2, :6].tolist() == [-np.inf, 0, 1, 2, 3, 4]
+    for bins, edges, column in zip(found.bins[1:], found.edges[1:], [0, 1, 3, 4], strict=True):
+        assert bins.tolist() == (values[index, column, None] > edges).sum(axis=1).tolist()
+    assert np.bincount(found.bins[1])[1:].max() < 0.015 * len(index)
+
+
+@pytest.mark.parametrize("width", [8, 32, 72])
+def test_the_chances_and_their_excess(width):
+    random = np.random.default_rng(0)
+    shares = random.dirichlet(np.ones(width), 6).astype(np.float32)
+    offsets, scores, powers = (
+        random.normal(0, 0.2, shape).astype(np.float32) for shape in ((7, 8), (3, width), (9, width))
+    )
+    cells = random.integers([0, 3, 7, 12], [3, 7, 12, 16], (500, 4)).astype(np.uint32)
+    leaves, groups = random.integers(6, size=500), random.integers(width, size=500)
+    indicators = np.eye(16)[cells].sum(axis=1)
+    weights = shares[leaves] * np.exp(indicators[:, :7] @ offsets[:, :3] @ scores + indicators[:, 7:] @ powers)
+    chances = raking_kernels.chances(cells, 2, leaves, shares, offsets, scores, powers)
+    assert chances == pytest.approx(weights / weights.sum(axis=1, keepdims=True), rel=2e-3)
+
+    excess = chances - np.eye(width)[groups]
+    sums = zeros(shares.shape), zeros(offsets.shape), zeros(powers.shape), np.zeros(16, np.int64)
+    raking_kernels.add_excess(chances, groups, leaves, cells, 2, scores, *sums)
+    assert sums[0] == pytest.approx(np.eye(6)[leaves].T @ excess, abs=1e-4)
+    assert sums[1][:, :3] == pytest.approx(indicators[:, :7].T @ excess @ scores.T, abs=1e-4)
+    assert sums[2] == pytest.approx(indicators[:, 7:].T @ excess, abs=1e-4)
+    assert sums[3].tolist() == indicators.sum(axis=0).tolist()
+
+
+@pytest.mark.parametrize("parts", [[[4, 5], [], [0], [2, 3]], [[], [1, 3], []], [[]]])
+def test_rows_are_joined_in_their_order(parts):
+    values, wanted = np.arange(12.0).reshape(6, 2), [row for part in parts for row in part]
+    rows = (Rows(values, 10 + np.arange(6), np.array(part, dtype=np.intp)) for part in parts)
+    joined = Rows.joined(rows, len(wanted))
+    assert joined.column(1).tolist() == values[wanted, 1].tolist()
+    assert joined.records[joined.index].tolist() == [10 + row for row in wanted]
