@@ -56,7 +56,10 @@ class Signer:
 
     def save(self, path: AnyPath, value: object, *, flush: bool = False) -> None:
         cloudpickle.dump(value, data := io.BytesIO(), protocol=5)  # a plug-in may be defined in a script
-        data.write(self._signature(path, data.getbuffer()))
+        # A view that outlived its use, as under Dask's profiler, would keep the buffer from growing.
+        with data.getbuffer() as pickled:
+            signature = self._signature(path, pickled)
+        data.write(signature)
         paths.write(path, data.getbuffer(), flush=flush)
 
     def load(self, path: AnyPath) -> Any:

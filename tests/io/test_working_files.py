@@ -113,3 +113,15 @@ def test_assess_loads_no_model_and_finds_what_the_run_found(tmp_path):
     (out / "confidential/models/0.pickle").write_bytes(pickle.dumps(Planted(tmp_path / "ran")))
     assert cs.assess(out, progress=False).findings["headlines"] == before["headlines"]
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_file_is_signed_while_a_profiler_holds_the_signing_frame(tmp_path, monkeypatch):
+    held, sign = [], Signer._signature
+
+    def remembering(signer, path, data):
+        held.append(data)
+        return sign(signer, path, data)
+
+    monkeypatch.setattr(Signer, "_signature", remembering)
+    (signer := Signer(bytes(32))).save(tmp_path / "models", [1, 2])
+    assert signer.load(tmp_path / "models") == [1, 2]

@@ -252,8 +252,11 @@ def test_no_task_outlives_a_failure(cluster, tmp_path):
 def test_a_lost_working_file_is_not_said_to_be_resumable(tmp_path, monkeypatch):
     def lose_the_plan(job):
         (job.output.scratch / "plan").unlink()
-        return job.plan
+        signal_interrupt()
 
-    monkeypatch.setitem(run.STAGES, "sample", lose_the_plan)
+    spec = spec_for(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setitem(run.STAGES, "sample", lose_the_plan)
+        release_of(spec, tmp_path / "out")
     with pytest.raises(OSError, match=r"plan is missing.*start again.$"):
-        release_of(spec_for(tmp_path), tmp_path / "out")
+        release_of(spec, tmp_path / "out")
