@@ -74,10 +74,8 @@ def refit_in_step_2(patch):
 def fit_step_3_on_all_records(patch):
     patch.setattr(
         step3_replacement,
-        "training_rows",
-        lambda work, models: [
-            (at, its.training_rows(work, work.numbers >= 0)) for at, its in models.replacement.items()
-        ],
+        "_training_rows",
+        lambda work, completed, conditional: conditional.training_rows(completed, completed.numbers >= 0),
     )
 
 
