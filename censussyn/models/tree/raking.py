@@ -17,6 +17,8 @@ _SETTLED = 1e-4
 _STAND_IN = 0.5
 _BATCH = 4_096
 _TURNS_OF_DISTANCES = 6
+_MOST_RAISED = 12.0
+"""The logarithm of how far a group's share may be raised from its observed one, beyond the rest of its leaf."""
 
 
 class Equations(Protocol):
@@ -73,6 +75,7 @@ class Raking:
             expected = self._expected_in(margin)
             self._wanted.append(form.sums(expected) - surplus)
             self._gains.append(form.gain(variances, expected))
+        self._observed = counts / np.maximum(leaf_sizes, 1)[:, None]
         wanted = self._leaf_sums() - excess.by_leaf[:, : self._groups]
         self._leaves_wanted = np.where(counts > 0, np.maximum(wanted, 0.1 * counts), 0)
         self._leaves_wanted[leaf_sizes == 0] = self.shares[leaf_sizes == 0]
@@ -195,6 +198,7 @@ class Raking:
 
     def _step_leaves(self) -> None:
         factors = self._leaves_wanted / self._leaf_sums()
+        factors *= _restraints(self.shares * factors, self._observed)
         factors /= (factors * self.shares).sum(axis=1, keepdims=True)
         self.shares *= factors
         self._pending = self._leaves, lane_table(factors)
@@ -217,6 +221,17 @@ class Raking:
         self.offsets[margin] = self.offsets[margin] + step
         self._pending = self._cells[margin], lane_table(np.exp(form.powers(step)))
         return step
+
+
+def _restraints(shares: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Factors that bring each share within `_MOST_RAISED`.
+
+    A leaf may hold a stray record that is not kept, of a group that the margins rule out for all the kept ones. Its
+    share would rise and their offsets fall without end, until the offsets were cut off and the share took the leaf.
+    """
+    raised = np.log(np.divide(shares + 1e-300, observed, out=np.ones(shares.shape), where=observed > 0))
+    beyond = raised - np.vecdot(raised, observed)[:, None] - _MOST_RAISED
+    return np.exp(-np.maximum(beyond, 0) * (observed > 0))
 
 
 def _raked_weights(weights: np.ndarray, margins: list[np.ndarray], sizes: list[np.ndarray]) -> np.ndarray:

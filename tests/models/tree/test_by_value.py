@@ -21,9 +21,13 @@ def one_leaf(monkeypatch):
     monkeypatch.setattr(structure, "EVIDENCE", 1e3)
 
 
-def fitted(target, rows):
+def shaped(target, rows):
     settings = {"transform": None, "groups": (), "nesting": None, "may_not_apply": False, "constrained": False}
-    model = build_method("cart", AGE, **settings)(replace(target, replacing=True), rows)
+    return build_method("cart", AGE, **settings)(replace(target, replacing=True), rows)
+
+
+def fitted(target, rows):
+    model = shaped(target, rows)
     return model.finish(model.summarize(rows, np.ones(len(rows), dtype=bool)), None)
 
 
@@ -74,3 +78,17 @@ def test_a_lone_record_sways_its_own_draws_no_more_than_in_the_smallest_leaf():
         many_times = Rows(np.tile(rows.values[0], (100_000, 1)), np.arange(100_000), np.arange(100_000))
         means.append(fitted(target, rows).draw(many_times, STREAM).mean())
     assert abs(means[1] - means[0]) < 50 / 20
+
+
+def test_a_few_strays_that_raking_does_not_see_leave_their_leaf_s_ages_alone(monkeypatch):
+    monkeypatch.setattr(structure, "EVIDENCE", 3.5)
+    age = np.random.default_rng(3).integers(0, 60, RECORDS)
+    age[:60] = 17
+    # The tree takes the first of these columns. The others tell the same, as a skip pattern's do, but for the strays.
+    strays, asked = np.arange(RECORDS) < 60, age >= 15
+    target, rows = problem([AGE, *[category(2)] * 9], age, asked & ~strays, *[asked] * 8)
+    model = shaped(target, rows.take(~strays))
+    usual, rare = (model.summarize(rows.take(its), np.ones(its.sum(), dtype=bool)) for its in (~strays, strays))
+    summary = model.merge(usual, replace(rare, excess=replace(rare.excess, kept=())))
+    drawn = model.finish(summary, None).draw(rows, STREAM)
+    assert (drawn[~asked] >= 15).mean() < 0.01
