@@ -17,6 +17,7 @@ from scipy.special import chdtri, ndtr, ndtri
 
 _MIN_RECORDS, _MIN_WITH_LABEL = 10, 5
 _THIRD = 1 / 3
+_MOST_BETWEEN_FITS = 10  # in variances of the release's estimate
 _NOISE_IN_D = 1.5  # in one copy's variances: one from the truth, and a half from the mean of two copies
 
 # Sums for each cell and each group. The first few are means over the three versions: selecting cells on the truth
@@ -142,6 +143,8 @@ class Setting(NamedTuple):
     """The number of independent fits, m1."""
     copies: int
     is_survey: bool
+    odds_of_a_gap: float = 0.0
+    """In the table's least complete column."""
 
 
 class Coverage(NamedTuple):
@@ -183,7 +186,9 @@ def coverage(sums: Differences, setting: Setting, chance: float, *, filled: bool
         return None
     squared, noise, apart = (values[used] / variance[used] for values in (squared, noise, apart))
     # The copies differ by their fits as well as by their draws, and the release's intervals allow for that.
-    between_fits = max(0.0, apart.mean() / 2 - noise.mean() / _NOISE_IN_D)
+    # But only gaps can make sound fits differ by many standard errors. Beyond that, one of them has gone wrong.
+    most = _MOST_BETWEEN_FITS * (1 + setting.odds_of_a_gap)
+    between_fits = float(np.clip(apart.mean() / 2 - noise.mean() / _NOISE_IN_D, 0, most))
     noise = noise + between_fits / 2
     if not noise.any():
         return Coverage(len(noise), _covered(0), _covered(0))

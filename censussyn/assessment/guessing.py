@@ -71,9 +71,8 @@ def _visible(name: str, work: Workspace, plan: Plan) -> list[tuple[Column, np.nd
     released = {positions.get(column.name) for column, _ in shown}
     # A guess that lacked what the release's own model is told of the others would pass that model's skill for a leak.
     wanted = [its for its in plan.household_predictors.get(name, []) if its.sources <= released]
-    found = np.empty((len(masked.values), len(wanted)))
-    aggregate(masked.values, work.households, np.arange(len(found)), wanted, found, 0)
-    told = [(its.column(work.features.columns), values) for its, values in zip(wanted, found.T, strict=True)]
+    found = aggregate(masked.values, work.households, np.arange(len(masked.values)), wanted)
+    told = [(its.column(work.features.columns), values) for its, values in zip(wanted, found, strict=True)]
     return own + _household_context(personal, work.households, plan.role) + told
 
 

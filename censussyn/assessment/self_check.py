@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 from censussyn.assessment.attribute_disclosure import add_sums
 from censussyn.assessment.checked_tables import CheckedTable, CheckedTables, Statistic, drawn_in_step_3, wanted_tables
 from censussyn.assessment.differences import Coverage, Differences, Scored, Setting, Units, coverage
-from censussyn.compute.graphs import Compute, call, map_tasks, tree_reduce
+from censussyn.compute.graphs import Compute, broadcast, call, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, training_subsample
@@ -66,9 +66,9 @@ class _Subset:
         odds = self.plan.gaps[name] / max(1, self.plan.usable[name])
         return min(1.0, max(_DRAWS_PER_GAP * odds, _LEAST_DRAWS / (self.rate * max(1, self.plan.usable[name]))))
 
-    def chances(self, records: Records, purpose: str) -> np.ndarray:
+    def chances(self, units: np.ndarray, purpose: str) -> np.ndarray:
         """A uniform number for each household."""
-        return self.model_set.stream.child("self-check", purpose).uniforms(self.census.unit_numbers(records))[0]
+        return self.model_set.stream.child("self-check", purpose).uniforms(units)[0]
 
     def weights(self, records: Records) -> np.ndarray:
         weight = self.plan.spec.survey and self.plan.spec.survey.weight
@@ -88,7 +88,9 @@ class _Subset:
     def setting(self, table: CheckedTable) -> Setting:
         m1, m2, m3 = self.plan.copies
         thinning, copies = (self.thinning(table.target), m1 * m2) if table.filled else (1.0, m1 * m2 * m3)
-        return Setting(self.rate, thinning, m1, copies, self.model_set.is_survey)
+        names = self.plan.logic.dependencies.sources([table.target, *table.by])
+        odds = max(self.plan.gaps.get(name, 0) / max(1, self.plan.usable.get(name, 0)) for name in names)
+        return Setting(self.rate, thinning, m1, copies, self.model_set.is_survey, odds)
 
 
 def check_tables(
@@ -97,10 +99,14 @@ def check_tables(
     """The findings on each table that has a cell with enough records. `fitted` has the models of each `l`."""
     if not any(wanted_tables(plan)):
         return []
-    subset = _Subset(census, plan, model_set)
+    subset = broadcast(_Subset(census, plan, model_set))
     subsample = training_subsample(census, EvenRates(plan), model_set.stream.child("self-check", "pilot"))
     tables = call(CheckedTables.of, subsample, plan)
-    parts = map_tasks(_count_span, [(span,) for span in census.spans], subset, tables, *fitted[:2])
+    # The pairs of `l` share out the spans, so that a fault in any one of them shows.
+    pairs = [(fitted * 2)[l : l + min(2, len(fitted))] for l in range(0, len(fitted), 2)][: len(census.spans)]
+    spans = census.spans
+    calls = [(span, subset, tables, *pairs[at * len(pairs) // len(spans)]) for at, span in enumerate(spans)]
+    parts = map_tasks(_count_span, calls)
     return compute("Checking the models' tables", [call(_judge, tree_reduce(add_sums, parts), subset)])[0]
 
 
@@ -112,8 +118,8 @@ def _count_span(span: Span, subset: _Subset, checked: CheckedTables, *fitted: Fi
     }
     replaced = [table for table in checked.tables if not table.filled]
     filled = sorted(table for table in checked.tables if table.filled)
-    for block in subset.census.read(span):
-        if not len((records := block.take(subset.chances(block, "subset") < subset.rate)).numbers):
+    for records in subset.census.read(span, lambda units: subset.chances(units, "subset") < subset.rate):
+        if not len(records.numbers):
             continue
         truth, units = Workspace.of(records, subset.model_set.features), subset.units(records)
         complete(truth, subset.model_set, fitted[0], FOR_FITTING)
@@ -164,7 +170,8 @@ def _drawn_where_observed(
     at = truth.features.positions[name]
     true = truth.values[:, at].copy()
     applies = (true != subset.plan.columns[name].absent) | (name not in subset.plan.logic.universes)
-    chosen = applies & ~truth.gaps[at] & (subset.chances(records, "thinning") < subset.thinning(name))
+    is_taken = subset.chances(subset.census.unit_numbers(records), "thinning") < subset.thinning(name)
+    chosen = applies & ~truth.gaps[at] & is_taken
     rows, versions = np.flatnonzero(chosen), [true[chosen]]
     for models in fitted:
         draw_column(truth, models.imputation[at], chosen, subset.model_set.stream.child("self-check", models.l))

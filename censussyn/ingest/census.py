@@ -1,8 +1,8 @@
 """The census as the stages see it: blocks of records, grouped into the spans that tasks work on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -14,12 +14,12 @@ from censussyn.spec.expressions import Lookup
 from censussyn.spec.model import Spec
 
 BLOCK_RECORDS = 1 << 16
-_TRANSPOSED_AT_ONCE = 4096  # rows that fit in the cache
 _BLOCK_CELLS = 1 << 22
 _USUAL_SPAN, _MIN_SPANS, _MAX_SPANS = 8, 8, 1024
 
 Span = list[range]
 T = TypeVar("T")
+_Chunk = Callable[[str, int], np.ndarray]
 
 
 def block_size_for(spec: Spec) -> int:
@@ -37,17 +37,17 @@ def spans_of(blocks: list[T]) -> list[list[T]]:
 @dataclass(frozen=True, repr=False)
 class Records:
     values: np.ndarray
-    """A float row for each record, with categories as codes and NaN for a gap."""
+    """A float row for each record, with categories as codes and NaN for a gap. It is held by columns."""
     numbers: np.ndarray
     """Each record's place in the census, on which its random numbers depend."""
 
     def take(self, which: np.ndarray) -> "Records":
         rows = np.flatnonzero(which)
-        return Records(self.values.take(rows, axis=0), self.numbers[rows])
+        return Records(self.values.T.take(rows, axis=1).T, self.numbers[rows])
 
 
 def join(*parts: Records) -> Records:
-    return Records(np.concatenate([p.values for p in parts]), np.concatenate([p.numbers for p in parts]))
+    return Records(np.hstack([p.values.T for p in parts]).T, np.concatenate([p.numbers for p in parts]))
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,32 +88,51 @@ class Census:
     def spans(self) -> list[Span]:
         return spans_of(blocks_of(self.records, self.block_size))
 
-    def read(self, span: Span) -> Iterator[Records]:
-        """Each block's records. A household belongs, whole, to the block that has its first member."""
+    def read(self, span: Span, keep: Callable[[np.ndarray], np.ndarray] | None = None) -> Iterator[Records]:
+        """Each block's records. A household belongs, whole, to the block that has its first member.
+
+        `keep` may mark some of them, by the numbers of their sampling units.
+        """
+        # The last household reaches into the next block, whose chunks are then kept for their own turn.
+        chunk = lru_cache(2 * len(self.columns))(self._chunk)
         for block in span:
-            records = self.covering(block)
-            yield records.take(self.unit_numbers(records) >= block.start) if MEMBER in self.columns else records
+            rows = self._whole_households(block, chunk, with_earlier=False)
+            if keep is None:
+                yield self._records(rows, slice(None), chunk)
+            else:
+                member = self._stored(MEMBER, rows, chunk).astype(np.int64) if MEMBER in self.columns else 0
+                yield self._records(rows, np.flatnonzero(keep(np.arange(rows.start, rows.stop) - member)), chunk)
 
     def covering(self, block: range) -> Records:
         """A block's records, with any others that share their households."""
-        if MEMBER in self.columns:
-            member = self._column(MEMBER, range(block.start, min(self.records, block.stop + MAX_MEMBERS)))
-            stop = block.stop + int(np.append(member[len(block) :], 0).argmin())
-            block = range(block.start - int(member[0]), stop)
-        if isinstance(self.cells, np.ndarray):
-            return Records(self.cells[block.start : block.stop].astype(float), np.arange(block.start, block.stop))
-        values = np.empty((len(block), len(self.columns)))
-        columns = [self._column(name, block) for name in self.columns]
-        for start in range(0, len(block), _TRANSPOSED_AT_ONCE):
-            rows = slice(start, start + _TRANSPOSED_AT_ONCE)
-            values[rows] = np.array([column[rows] for column in columns], dtype=float).T
-        return Records(values, np.arange(block.start, block.stop))
+        return self._records(self._whole_households(block, self._chunk, with_earlier=True), slice(None), self._chunk)
 
-    def _column(self, name: str, block: range) -> np.ndarray:
+    def _whole_households(self, block: range, chunk: _Chunk, *, with_earlier: bool) -> range:
+        if MEMBER not in self.columns:
+            return block
+        member = self._stored(MEMBER, range(block.start, min(self.records, block.stop + MAX_MEMBERS)), chunk)
+        stop = block.stop + int(np.append(member[len(block) :], 0).argmin())
+        return range(block.start + (-int(member[0]) if with_earlier else int(np.append(member, 0).argmin())), stop)
+
+    def _records(self, rows: range, kept: np.ndarray | slice, chunk: _Chunk) -> Records:
+        numbers = np.arange(rows.start, rows.stop)[kept]
+        values = np.empty((len(self.columns), len(numbers)))
+        for into, (name, column) in zip(values, self.columns.items(), strict=True):
+            into[:] = stored = self._stored(name, rows, chunk)[kept]
+            if column.categorical and self.gaps[name]:
+                into[np.flatnonzero(stored < 0)] = np.nan
+        return Records(values.T, numbers)
+
+    def _stored(self, name: str, rows: range, chunk: _Chunk) -> np.ndarray:
         if isinstance(self.cells, np.ndarray):
-            return self.cells[block.start : block.stop, self._positions[name]]
-        stored = self.cells.read(name, block)[0, 0, 0]
-        return np.where(stored < 0, np.nan, stored) if self.columns[name].categorical and self.gaps[name] else stored
+            return self.cells[rows.start : rows.stop, self._positions[name]]
+        starts = range(rows.start - rows.start % self.block_size, rows.stop, self.block_size)
+        parts = [chunk(name, start)[max(0, rows.start - start) : rows.stop - start] for start in starts]
+        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, self.cells.dtypes[name]), *parts])
+
+    def _chunk(self, name: str, start: int) -> np.ndarray:
+        assert isinstance(self.cells, Store)
+        return self.cells.read(name, range(start, min(self.records, start + self.block_size)))[0, 0, 0]
 
     @cached_property
     def _positions(self) -> dict[str, int]:

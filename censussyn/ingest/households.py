@@ -49,9 +49,10 @@ class Households:
         return ranks - starts
 
     def with_housemates(self, index: np.ndarray) -> np.ndarray:
-        """These rows, which ascend, and the others in their households."""
-        which = self.household[index]
-        return self.members_of(self.firsts[which[np.diff(which, prepend=-1) > 0]])[0]
+        """These rows and the others in their households, ascending."""
+        is_wanted = np.zeros(len(self.firsts), dtype=bool)
+        is_wanted[self.household[index]] = True
+        return self.members_of(self.firsts[is_wanted])[0]
 
     def any(self, mask: np.ndarray) -> np.ndarray:
         """For each record, whether the mask holds for someone in its household."""

@@ -21,7 +21,7 @@ _MIN_RECORDS = 30
 
 
 def _split(rows: Rows, groups: tuple[int, ...]) -> Iterator[tuple[Key, np.ndarray]]:
-    keys = np.nan_to_num(rows.values[rows.index[:, None], list(groups)], nan=-1e300, neginf=-2e300)
+    keys = np.nan_to_num(np.column_stack([rows.column(at) for at in groups]), nan=-1e300, neginf=-2e300)
     order = np.lexsort(keys.T)
     for members in np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1) if len(rows) else []:
         yield tuple(keys[members[0]].tolist()), members

@@ -1,12 +1,13 @@
 """What every conditional model provides. A fit is a reduction, so no task needs the whole census."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
+from censussyn.models.blocks import Block, Blocks, side_by_side
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -19,7 +20,7 @@ class Rows:
     """Some rows of a block. Categories are held as their codes."""
 
     values: np.ndarray
-    """The whole block: a float row for each record, a column for each of `Target.columns`."""
+    """The whole block: a float row for each record. It is held by columns, since every loop goes down one."""
     records: np.ndarray
     """The census record number of each row of the block."""
     index: np.ndarray
@@ -28,35 +29,41 @@ class Rows:
     """Values that `column` gives in place of the block's own."""
     share: float = 1.0
     """The records that this fit sees in all its blocks, as a share of those that the model's last fit will see."""
+    added: Blocks = ()
+    """The rest of `Target.columns`."""
 
-    @classmethod
-    def joined(cls, parts: Iterable["Rows"], count: int) -> "Rows":
-        """Parts that have no substitutes and `count` rows in all, end to end. Only one is held at a time."""
-        whole, start = None, 0
-        for part in parts:
-            if len(part) == count:
-                whole = part
-            elif len(part):
-                if whole is None:
-                    whole = cls(np.empty((count, part.values.shape[1])), np.empty(count, np.int64), np.arange(count))
-                own = slice(start, start := start + len(part))
-                whole.values[own] = part.values if len(part) == len(part.values) else part.values[part.index]
-                whole.records[own] = part.records[part.index]
-        assert whole is not None
-        return whole
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", np.asfortranarray(self.values, float))
 
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def blocks(self) -> Blocks:
+        return side_by_side(Block(self.values.T, self.index), *self.added)
+
     def column(self, position: int) -> np.ndarray:
-        return self.substitutes[position] if position in self.substitutes else self.values[:, position][self.index]
+        if position in self.substitutes:
+            return self.substitutes[position]
+        for columns, index in (Block(self.values.T, self.index), *self.added):
+            if position < len(columns):
+                return columns[position].take(index)
+            position -= len(columns)
+        raise IndexError("The rows have no such column.")
+
+    def widened(self, columns: np.ndarray) -> "Rows":
+        """With more columns, each given as a row."""
+        return replace(self, added=(*self.added, Block(columns, np.arange(len(self)))))
 
     def with_column(self, position: int, values: np.ndarray) -> "Rows":
         return replace(self, substitutes=self.substitutes | {position: values})
 
-    def take(self, which: np.ndarray) -> "Rows":
+    def take(self, which: np.ndarray | slice) -> "Rows":
+        if isinstance(which, np.ndarray) and which.dtype == bool:
+            which = np.flatnonzero(which)  # a mask is several times slower, for each array
         substitutes = {at: values[which] for at, values in self.substitutes.items()}
-        return replace(self, index=self.index[which], substitutes=substitutes)
+        added = tuple(Block(columns, index[which]) for columns, index in self.added)
+        return Rows(self.values, self.records, self.index[which], substitutes, self.share, added)
 
     def uniforms(self, stream: Stream) -> np.ndarray:
         return stream.uniforms(self.records[self.index])

@@ -38,12 +38,11 @@ def choose_household_predictors(
         kinds = {at: FIRST if columns[names[at]].categorical else MEAN for at in sources}
         roles = _common_labels(sample[households.place > 0, role])[: _MOST_CANDIDATES // len(candidates)]
         candidates += [Aggregate(kind, at, label, role) for label in roles for at, kind in kinds.items()]
-    aggregated = np.empty((len(leaders), len(candidates)))
-    aggregate(sample, households, leaders, candidates, aggregated, 0)
+    aggregated = aggregate(sample, households, leaders, candidates)
     # A member's label is a candidate once for each of its common values, and a number for its rank and that squared.
     scored = [
         (its, row)
-        for its, values in zip(candidates, aggregated.T, strict=True)
+        for its, values in zip(candidates, aggregated, strict=True)
         for row in (
             _scores(columns[names[its.position]], values) if its.kind in (FIRST, MEAN) else [_centred_ranks(values)]
         )

@@ -1,6 +1,7 @@
 """Training subsamples: Poisson samples of the census, small enough for memory, on which models take their shape."""
 
 from collections.abc import Iterator
+from itertools import islice
 from operator import getitem
 from typing import NamedTuple
 
@@ -65,13 +66,9 @@ class Portion(NamedTuple):
         if self.share >= 1:
             yield from census.read(span)
             return
-        together = int(1 / self.share)
-        for start in range(0, len(span), together):
-            parts = [
-                records.take(self.stream.child(l).uniforms(census.unit_numbers(records))[0] < self.share)
-                for records in census.read(span[start : start + together])
-            ]
-            yield join(*parts)
+        blocks = census.read(span, lambda units: self.stream.child(l).uniforms(units)[0] < self.share)
+        while parts := list(islice(blocks, int(1 / self.share))):
+            yield join(*parts) if len(parts) > 1 else parts[0]
 
 
 class EvenRates:
@@ -144,7 +141,7 @@ class _Narrowed(NamedTuple):
         return cls(halves[:, is_short], records.values[:, ~is_short], is_short, records.numbers)
 
     def widened(self) -> Records:
-        values = np.empty((len(self.numbers), len(self.is_short)))
+        values = np.empty((len(self.numbers), len(self.is_short)), order="F")
         values[:, self.is_short], values[:, ~self.is_short] = self.short, self.long
         return Records(values, self.numbers)
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,24 @@ from censussyn.models.protocol import Rows
 from censussyn.planning.features import Features
 from censussyn.spec.expressions import TRUE, Lookup
 
-_ROWS_IN_CACHE = 512
+
+class Drawn(NamedTuple):
+    """What a draw left in some columns."""
+
+    values: dict[int, np.ndarray]
+    fallbacks: dict[int, np.ndarray]
 
 
 @dataclass(frozen=True, repr=False)
 class Workspace:
     features: Features
     values: np.ndarray
-    """A row for each record, and a column for each of the census's."""
+    """A row for each record, and a column for each of the census's. It is held by columns."""
     numbers: np.ndarray
     """Each record's place in the census."""
     households: Households | None
     gaps: dict[int, np.ndarray]
     """For each incomplete column, the records whose value is missing in the input."""
-    exposed_gaps: np.ndarray
-    """The same for `features.exposed`, records by columns."""
     blanks: dict[int, np.ndarray]
     """For each follow-up question, the records that left it blank, whether it applied or not."""
     chosen: dict[int, np.ndarray]
@@ -40,14 +44,13 @@ class Workspace:
 
     @classmethod
     def of(cls, records: Records, features: Features) -> "Workspace":
-        count, values = len(records.numbers), records.values.copy()
+        count, values = len(records.numbers), records.values.copy("F")
         lookup = features.logic.lookup(lambda name: values[:, features.positions[name]])
         households = None
         if MEMBER in features.positions:
             leads = features.reference.truth(lookup) == TRUE if features.reference else None
             households = Households.of(lookup(MEMBER), leads)
         gaps = {at: np.isnan(values[:, at]) for at in features.incomplete}
-        exposed_gaps = np.isnan(values.take(np.array(features.exposed, dtype=np.intp), axis=1))
         blanks = {
             at: np.isnan(values[:, at]) | ((values[:, at] == features.columns[at].absent) & blank_outside)
             for at, blank_outside in features.follow_ups.items()
@@ -57,18 +60,11 @@ class Workspace:
         }
         selected = np.logical_or.reduce([np.zeros(count, dtype=bool), *chosen.values()])
         affected = households.any(selected) if households else selected
-        return cls(features, values, records.numbers, households, gaps, exposed_gaps, blanks, chosen, affected)
+        return cls(features, values, records.numbers, households, gaps, blanks, chosen, affected)
 
     def copy(self) -> "Workspace":
         fallbacks = {at: rules.copy() for at, rules in self.fallbacks.items()}
-        return replace(self, values=self.values.copy(), fallbacks=fallbacks, loosened=set())
-
-    def by_column(self) -> "Workspace":
-        """A copy from which whole columns are quick to read."""
-        values = np.empty(self.values.shape, order="F")
-        for start in range(0, len(values), _ROWS_IN_CACHE):
-            values[start : start + _ROWS_IN_CACHE] = self.values[start : start + _ROWS_IN_CACHE]
-        return replace(self, values=values)
+        return replace(self, values=self.values.copy("F"), fallbacks=fallbacks, loosened=set())
 
     def lookup(self, index: np.ndarray | slice = slice(None), unknown: Collection[str] = ()) -> Lookup:
         """These rows' columns, derived ones included, as if the input columns `unknown` were not drawn yet."""
@@ -107,11 +103,16 @@ class Workspace:
         is_first = self.households.member[index] == 0 if self.households else np.ones(len(index), dtype=bool)
         return is_first.cumsum() - 1, self.numbers[index[is_first]]
 
-    def take_from(self, other: "Workspace", index: np.ndarray) -> None:
-        """Give these rows the values that they have in a copy of this workspace."""
-        self.values[index] = other.values[index]
-        for at, rules in other.fallbacks.items():
-            self.fallbacks.setdefault(at, np.full_like(rules, -1))[index] = rules[index]
+    def drawn(self, positions: Iterable[int]) -> Drawn:
+        values = {at: self.values[:, at].copy() for at in positions}
+        return Drawn(values, {at: rules.copy() for at, rules in self.fallbacks.items()})
+
+    def restore(self, drawn: Drawn, index: np.ndarray) -> None:
+        """Give these rows an earlier draw back."""
+        for at, values in drawn.values.items():
+            self.put(at, index, values[index])
+        for at, rules in self.fallbacks.items():
+            rules[index] = drawn.fallbacks[at][index] if at in drawn.fallbacks else -1
 
     def put(self, at: int, rows: np.ndarray, values: np.ndarray | float) -> None:
         self.values[:, at][np.flatnonzero(rows) if rows.dtype == bool else rows] = values

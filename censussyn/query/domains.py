@@ -37,6 +37,9 @@ class Slab:
     def __len__(self) -> int:
         return len(self.domain)
 
+    def take(self, rows: np.ndarray) -> "Slab":
+        return Slab({name: values[rows] for name, values in self.columns.items()}, self.domain[rows], self.undefined)
+
     def by_domain(self) -> Iterator[tuple[int, np.ndarray | slice]]:
         """Each domain that occurs, with the positions of its records."""
         yield from runs(self.domain)
@@ -155,5 +158,4 @@ class Domains:
         undefined = domain[:0] if defined.all() else domain[inside & ~defined]
         if (inside & defined).all():
             return Slab(columns, domain, undefined)
-        kept = np.flatnonzero(inside & defined)
-        return Slab({name: values[kept] for name, values in columns.items()}, domain[kept], undefined)
+        return Slab(columns, domain, undefined).take(np.flatnonzero(inside & defined))

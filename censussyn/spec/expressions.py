@@ -93,6 +93,16 @@ def applicable_only(lookup: Lookup) -> Lookup:
     return lambda name: np.where((values := lookup(name)) == NOT_APPLICABLE, np.nan, values)
 
 
+def _either_is_nan(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
+    """A constant is left out, since NumPy joins a mask with a single flag many times more slowly than with a mask."""
+    return np.isnan(a) if np.ndim(b) == 0 and not np.isnan(b) else np.isnan(a) | np.isnan(b)
+
+
+def _overruled(truth: np.ndarray, where: np.ndarray, by: np.int8) -> np.ndarray:
+    """By arithmetic, since `np.where` branches on every record."""
+    return truth + (by - truth) * where
+
+
 def _ordered_levels(column: Column) -> list[str]:
     return [label for code, label in enumerate(column.labels) if code != column.absent]
 
@@ -237,18 +247,24 @@ class Expression:
             a, b = self._number(left, lookup), self._number(right, lookup)
             if self._is_rounded(left) or self._is_rounded(right):
                 a = np.where(np.isclose(a, b, rtol=1e-13, atol=self._rounding), b, a)
-        truth = np.where(np.isnan(a) | np.isnan(b), UNDECIDED, _COMPARISONS[type(operator)](a, b) * TRUE)
-        names = {*names_in(left), *names_in(right)}
+        truth = _overruled(_COMPARISONS[type(operator)](a, b) * TRUE, _either_is_nan(a, b), UNDECIDED)
+        names = {*self._names_in(left), *self._names_in(right)}
         if not column and names & self._counts and (truth == UNDECIDED).any():
             truth = np.where(truth == UNDECIDED, self._within_limits(left, operator, right, lookup), truth)
         for name in names:
             used = self._columns[name]
             # The reference person's label is NOT_APPLICABLE where there is no such person.
             if used.partial:
-                truth = np.where(lookup(name) == NOT_APPLICABLE, self._if_not_applicable(operator), truth)
+                truth = _overruled(truth, lookup(name) == NOT_APPLICABLE, self._if_not_applicable(operator))
             if used.absent != NOT_APPLICABLE and ordering:
-                truth = np.where(lookup(name) == used.absent, self._if_not_applicable(operator), truth)
+                truth = _overruled(truth, lookup(name) == used.absent, self._if_not_applicable(operator))
         return truth
+
+    def _names_in(self, node: ast.expr) -> list[str]:
+        """Without a walk for the commonest operands, which on few records would take longer than the comparison."""
+        if isinstance(node, ast.Name | ast.Constant):
+            return [node.id] if isinstance(node, ast.Name) else []
+        return names_in(node)
 
     def _is_rounded(self, node: ast.expr) -> bool:
         """Whether binary arithmetic may have left stray digits."""

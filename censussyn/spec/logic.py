@@ -231,7 +231,7 @@ def _fails(condition: Condition, lookup: Lookup) -> np.ndarray:
 def _against_universe(column: Column, universe: Condition, lookup: Lookup) -> np.ndarray:
     """The records marked not applicable inside the universe, or that have a value outside it."""
     values = lookup(column.name)
-    return ~np.isnan(values) & (universe.truth(lookup) == np.where(values == column.absent, TRUE, FALSE))
+    return ~np.isnan(values) & (universe.truth(lookup) == (values == column.absent) * TRUE)
 
 
 def _outside_nest(detail: str, broad: str, broad_of: np.ndarray, lookup: Lookup) -> np.ndarray:

@@ -5,13 +5,13 @@ A model knows what the rules leave for each record, so few of its draws break on
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from censussyn.errors import InputError
 from censussyn.ingest.households import TURNS
-from censussyn.models.protocol import Sampler
+from censussyn.models.protocol import Rows, Sampler
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -50,8 +50,9 @@ def draw_column(
         and (column.name in rule.columns or (rule.is_universe and rule.subject in below))
         and not (rule.is_universe and rule.subject in (column.name, *yielding))
     ]
-    for rows in turns(work, drawer.context, index):
-        _draw_within_rules(work, drawer, rows, rules, stream.child(at))
+    if groups := turns(work, drawer.context, index):
+        for rows in drawer.context.in_turn(work, drawer.context.rows(work, np.concatenate(groups)), groups):
+            _draw_within_rules(work, drawer, rows, rules, stream.child(at))
 
 
 def redraw_gaps(
@@ -64,7 +65,7 @@ def redraw_gaps(
     draw_column(work, drawer, mask, stream)
 
 
-def turns(work: Workspace, context: Context, index: np.ndarray) -> Iterator[np.ndarray]:
+def turns(work: Workspace, context: Context, index: np.ndarray) -> list[np.ndarray]:
     """The rows that are drawn together. Members who see each other's values go in turn, the reference person first."""
     name, groups = work.features.columns[context.at].name, [index]
     if work.households and context.at in work.features.shared:
@@ -77,7 +78,7 @@ def turns(work: Workspace, context: Context, index: np.ndarray) -> Iterator[np.n
         turn = turn if context.ranges and context.ranges.partners(name) else np.minimum(turn, TURNS - 1)
         order = np.argsort(turn.astype(np.int16), kind="stable")
         groups = np.split(index[order], np.bincount(turn).cumsum()[:-1])
-    return filter(len, groups)
+    return list(filter(len, groups))
 
 
 def until_consistent(work: Workspace, records: np.ndarray, attempt: Callable[[np.ndarray, int], None]) -> None:
@@ -113,15 +114,15 @@ def _labels_between_members(work: Workspace) -> Iterator[int]:
 def _broken_rules(work: Workspace, among: np.ndarray) -> dict[str, np.ndarray]:
     """For each rule that some of these records break, their rows."""
     index = np.flatnonzero(among)
-    lookup = work.lookup(index)
+    lookup = cache(work.lookup(index))
     found = {rule.name: index[rule.broken(lookup)] for rule in work.features.logic.rules if rule.binds_draws}
     return {name: rows for name, rows in found.items() if len(rows)}
 
 
-def _draw_within_rules(work: Workspace, drawer: Drawer, index: np.ndarray, rules: list[int], stream: Stream) -> None:
+def _draw_within_rules(work: Workspace, drawer: Drawer, rows: Rows, rules: list[int], stream: Stream) -> None:
     """A record that no try can mend is left broken, for the caller to start afresh."""
     at, households = drawer.context.at, work.households
-    column, rows = work.features.columns[at], drawer.context.rows(work, index)
+    column, index = work.features.columns[at], rows.index
     for attempt in range(_MODEL_TRIES + _MARGINAL_TRIES + (len(column.labels) or _UNIFORM_TRIES)):
         own = stream.child(attempt) if attempt else stream
         if attempt < _MODEL_TRIES + _MARGINAL_TRIES:
@@ -153,7 +154,7 @@ def _rule_broken(work: Workspace, at: int, index: np.ndarray, numbers: list[int]
     rows = index
     if households and (at in work.features.shared or any(rules[number].between_members for number in numbers)):
         rows = households.with_housemates(index)
-    broken, lookup = np.full(len(rows), -1), partial(_as_skipped, work, at, work.lookup(rows))
+    broken, lookup = np.full(len(rows), -1), cache(partial(_as_skipped, work, at, cache(work.lookup(rows))))
     for number in numbers:
         broken[rules[number].broken(lookup)] = number
     if rows is index or households is None:

@@ -4,13 +4,12 @@ All of it is worked out from the workspace just before a fit or a draw. So what 
 a model is fitted on the same things that it draws from.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from censussyn.ingest.households import MEMBER
 from censussyn.models.protocol import Rows
@@ -105,7 +104,7 @@ class Context:
 
     @property
     def without_exposed(self) -> "Context":
-        """For the models that don't look at them. If nothing else is added, their records then need no copying."""
+        """For the models that don't look at them."""
         return replace(self, exposed=(), extras=self.extras[len(self.exposed) :])
 
     @property
@@ -115,51 +114,70 @@ class Context:
 
     def rows(self, work: Workspace, index: np.ndarray, unknown: Collection[str] = ()) -> Rows:
         """The records `index`, with their extras. For the rules, the columns `unknown` count as not drawn yet."""
+        rows = Rows(work.values, work.numbers, index)
         if not self.extras:
-            return Rows(work.values, work.numbers, index)
-        width = work.values.shape[1]
-        values, lookup = _widened(work.values, index, width + len(self.extras)), self._lookup(work, index, unknown)
-        first = width + len(self.exposed)
-        if self.exposed:
-            values[:, width:first] = work.exposed_gaps.take(index, axis=0)
-        added = [
+            return rows
+        extras = np.empty((len(self.extras), len(index)))
+        columns = [
+            *(work.gaps[at][index] for at in self.exposed),
             *(work.blanks[at][index] for at in self.follow_ups),
-            *(np.where(work.blanks[at][index], np.nan, values[:, at]) for at in self.follow_ups),
-            *map(lookup, self.derived),
-            *(rule.truth(lookup) == TRUE for rule in self.rules),
+            *(np.where(work.blanks[at][index], np.nan, rows.column(at)) for at in self.follow_ups),
+            *self._by_the_rules(work, index, unknown),
         ]
-        if self.ranges:
-            low, high = self.limits(work, index, unknown)
-            added += [low, high, high - low]
-        for at, column in enumerate(added, first):
-            values[:, at] = column
+        for into, column in zip(extras, columns, strict=False):
+            into[:] = column
         if work.households:
-            aggregate(work.values, work.households, index, self.aggregates, values, first + len(added))
-        return Rows(values, work.numbers[index], np.arange(len(index)))
+            aggregate(work.values, work.households, index, self.aggregates, extras[len(columns) :])
+        return rows.widened(extras)
 
-    def rows_in_turn(self, work: Workspace, turns: list[np.ndarray], true: np.ndarray) -> Rows:
-        """The rows of each turn as they look when it comes. Each turn then gets its `true` values back in `work`."""
+    def _by_the_rules(self, work: Workspace, index: np.ndarray, unknown: Collection[str]) -> list[np.ndarray]:
+        lookup = cache(self._lookup(work, index, unknown))
+        columns = [*map(lookup, self.derived), *(rule.truth(lookup) == TRUE for rule in self.rules)]
+        if self.ranges:
+            low, high = self._limits(work, lookup)
+            columns += [low, high, high - low]
+        return columns
 
-        def parts() -> Iterator[Rows]:
-            for index in turns:
-                yield self.rows(work, index)
-                work.put(self.at, index, true[index])
+    def in_turn(
+        self, work: Workspace, rows: Rows, turns: list[np.ndarray], unknown: Collection[str] = ()
+    ) -> Iterator[Rows]:
+        """Each turn's part of `rows`, which has them end to end, as it looks once the turns before it are in `work`."""
+        first, start = len(self.extras) - len(self.aggregates), 0
+        own = {at: its for at, its in enumerate(self.aggregates, first) if self.at in its.sources}
+        for index in turns:
+            some = slice(start, start := start + len(index))
+            if some.start and work.households:
+                extras = rows.added[0].columns
+                extras[list(own), some] = aggregate(work.values, work.households, index, list(own.values()))
+                columns = self._by_the_rules(work, index, unknown) if work.features.logic.between_members else []
+                for at, column in enumerate(columns, first - len(columns)):
+                    extras[at, some] = column
+            yield rows.take(some)
 
-        return Rows.joined(parts(), sum(map(len, turns)))
+    def training_rows(
+        self, work: Workspace, turns: list[np.ndarray], reveal: Callable[[int], None], unknown: Collection[str] = ()
+    ) -> Rows:
+        """The rows of each turn as they look when it comes. `reveal` then puts that turn's true values into `work`."""
+        rows = self.rows(work, np.concatenate(turns), unknown)
+        for number, _ in enumerate(self.in_turn(work, rows, turns, unknown)):
+            reveal(number)
+        return rows
 
     def beyond_limits(self, rows: Rows, drawn: np.ndarray) -> np.ndarray:
         if self.ranges is None:
             return np.zeros(len(rows), dtype=bool)
-        least = rows.values.shape[1] - len(self.extras) + [extra.kind for extra in self.extras].index("limit")
+        least = rows.values.shape[1] + [extra.kind for extra in self.extras].index("limit")
         return np.isfinite(drawn) & ((drawn < rows.column(least) - 1e-9) | (drawn > rows.column(least + 1) + 1e-9))
 
-    def limits(
-        self, work: Workspace, index: np.ndarray, unknown: Collection[str] = ()
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self, work: Workspace, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value that the rules leave, or NaN where they set none or leave nothing."""
         if self.ranges is None:
             return np.full(len(index), np.nan), np.full(len(index), np.nan)
-        low, high = self.ranges.of(work.features.columns[self.at].name, self._lookup(work, index, unknown))
+        return self._limits(work, self._lookup(work, index, ()))
+
+    def _limits(self, work: Workspace, lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
+        assert self.ranges is not None
+        low, high = self.ranges.of(work.features.columns[self.at].name, lookup)
         return np.where(np.isfinite(low), low, np.nan), np.where(np.isfinite(high), high, np.nan)
 
     def _lookup(self, work: Workspace, index: np.ndarray, unknown: Collection[str]) -> Lookup:
@@ -195,9 +213,7 @@ def _of_others(work: Workspace, index: np.ndarray, name: str, unknown: Collectio
     )
     if summed in unknown:
         return np.zeros(len(index)) if kind == SUM else work.households.sizes[work.households.household[index]] - 1.0
-    found = np.empty((len(index), 1))
-    aggregate(work.values, work.households, index, [Aggregate(kind, work.features.positions[summed])], found, 0)
-    return found[:, 0]
+    return aggregate(work.values, work.households, index, [Aggregate(kind, work.features.positions[summed])])[0]
 
 
 def _bounding(name: str, plan: Plan) -> set[str]:
@@ -252,13 +268,3 @@ def _distances(plan: Plan, features: Features, role: int) -> list[Aggregate]:
     ]
     whose = [(0, -1), *((label, role) for label in leading)]
     return [Aggregate(DISTANCE, at, label, among) for at in numbers for label, among in whose]
-
-
-@njit(nogil=True, cache=True)
-def _widened(values: np.ndarray, index: np.ndarray, width: int) -> np.ndarray:
-    widened = np.empty((len(index), width))
-    for row in range(len(index)):
-        source, into = values[index[row]], widened[row]
-        for at in range(len(source)):
-            into[at] = source[at]
-    return widened

@@ -92,13 +92,17 @@ class ConditionalModel:
         share = (answered[lacking] == 0).sum() / max(1, lacking.sum())
         erased = households.household * _GOLDEN_RATIO % 1 < share
         hidden.put(at, erased, np.nan)
-        turn, parts, groups = np.minimum(households.place, TURNS - 1), [], []
-        for number in range(TURNS):
-            groups.append(index[turn[index] == number])
-            parts.append(self.context.rows(hidden, groups[-1], self.unknown))
-            hidden.put(at, turn == number, true[turn == number])
-        drawn_order = np.concatenate(groups)
-        return Rows.joined(parts, len(index)).with_column(at, true[drawn_order]).take(np.argsort(drawn_order))
+        turn = np.minimum(households.place, TURNS - 1)
+        groups = [index[turn[index] == number] for number in range(TURNS)]
+        # A turn that nobody is trained on still has its values back before the next.
+        first = next(number for number, group in enumerate(groups) if len(group))
+        hidden.put(at, turn < first, true[turn < first])
+
+        def reveal(number: int) -> None:
+            hidden.put(at, now := turn == first + number, true[now])
+
+        rows = self.context.training_rows(hidden, groups[first:], reveal, self.unknown)
+        return rows.with_column(at, true[rows.index]).take(np.argsort(rows.index))
 
     def shape(self, subsample: Rows) -> Model:
         """Settle the model's form, such as a tree's splits. Its parameters come later, from every record."""
@@ -226,6 +230,10 @@ class FittedModels:
     traces: Traces = field(default_factory=dict)
     balances: tuple[Balance, ...] = ()
     """Of private households, and of institutions."""
+
+    @property
+    def drawn_in_step_3(self) -> set[int]:
+        return {*self.redraw, *self.skip_pattern, *next(iter(self.replacement.values()), ())}
 
 
 def _redraw_sweeps(plan: Plan) -> int:

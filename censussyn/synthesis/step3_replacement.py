@@ -26,7 +26,7 @@ from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, Portion, SelectedRates, Subsample, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
-from censussyn.spec.expressions import FALSE, TRUE
+from censussyn.spec.expressions import TRUE
 from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
 from censussyn.synthesis.constrained import draw_column, redraw_gaps, turns, until_consistent
 from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, Drawer, FittedModels, ModelSet, Samplers
@@ -60,13 +60,15 @@ def replace_values(
     draw_values(work, completed, model_set, fitted, i, j)
     if not fitted.balances:
         return
-    draw_values(other := work.copy(), completed, model_set, fitted, i, j, "second")
-    for balance in fitted.balances:
-        if len(index := balance.tables.rows(work)):
-            (units, numbers), tables = work.units(index), balance.tables
-            odds = balance.log_odds(tables.version(work, index), tables.version(other, index), units)
-            takes_other = model_set.stream.child("choose", fitted.l, i, j).uniforms(numbers)[0] < expit(odds)
-            work.take_from(other, index[takes_other[units]])
+    counted = [(its, index) for its in fitted.balances if len(index := its.tables.rows(work))]
+    versions, first = [its.tables.version(work, index) for its, index in counted], work.drawn(fitted.drawn_in_step_3)
+    draw_values(work, completed, model_set, fitted, i, j, "second")
+    takes_first, stream = np.ones(len(work.numbers), dtype=bool), model_set.stream.child("choose", fitted.l, i, j)
+    for (balance, index), version in zip(counted, versions, strict=True):
+        units, numbers = work.units(index)
+        odds = balance.log_odds(version, balance.tables.version(work, index), units)
+        takes_first[index] = (stream.uniforms(numbers)[0] >= expit(odds))[units]
+    work.restore(first, np.flatnonzero(takes_first))
 
 
 def draw_values(
@@ -78,8 +80,7 @@ def draw_values(
 
     def erase(records: np.ndarray) -> None:
         for at in fitted.skip_pattern:
-            unchanged = records & ~redrawn.get(at, np.False_)
-            work.put(at, unchanged, completed.values[unchanged, at])
+            np.copyto(work.values[:, at], completed.values[:, at], where=records & ~redrawn.get(at, np.False_))
         for at, chosen in work.chosen.items():
             work.put(at, chosen & records, np.nan)
 
@@ -122,7 +123,7 @@ def _draw_replacements(
             column, values = columns[dependent], work.values[:, dependent]
             if columns[at].name in logic.dependencies.ancestors(column.name):
                 applies = logic.universes[column.name].truth(work.lookup())
-                crossed = records & (applies == np.where(values == column.absent, TRUE, FALSE)) & ~np.isnan(values)
+                crossed = records & (applies == (values == column.absent) * TRUE) & ~np.isnan(values)
                 draw_column(work, its_drawer, crossed, stream.child("follow", at), yielding)
 
 
@@ -144,11 +145,11 @@ def _training_rows(work: Workspace, completed: Workspace, conditional: Condition
     outside = work.chosen[at] & (true == conditional.target.column.absent)
     if conditional.target.column.name in work.features.logic.universes:
         work.put(at, outside, true[outside])
-    groups = list(turns(work, conditional.context, applicable)) or [applicable]
-    rows, index = conditional.context.rows_in_turn(work, groups, true), np.concatenate(groups)
+    groups = turns(work, conditional.context, applicable) or [applicable]
+    rows = conditional.context.training_rows(work, groups, lambda turn: work.put(at, groups[turn], true[groups[turn]]))
     work.put(at, work.chosen[at], true[work.chosen[at]])
     for position in (at, *conditional.target.later):
-        rows = rows.with_column(position, completed.values[:, position][index])
+        rows = rows.with_column(position, completed.values[:, position][rows.index])
     return rows
 
 

@@ -76,7 +76,7 @@ def _pick(
 
 def _gather(number: int, spills: list[Spill], plan: Plan, sample_design: SampleDesign) -> SampledBlock:
     table = _in_release_order([spill.slice(number) for spill in spills])
-    records = Records(np.ascontiguousarray(table[:, _VALUES]), table[:, _NUMBER].astype(np.int64))
+    records = Records(np.asfortranarray(table[:, _VALUES]), table[:, _NUMBER].astype(np.int64))
     weight = plan.spec.survey and plan.spec.survey.weight
     weights = records.values[:, list(plan.columns).index(weight)] if weight else None
     places = table[:, _PLACE].astype(np.int64)

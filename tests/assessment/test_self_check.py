@@ -181,16 +181,16 @@ def test_tables_of_many_areas_leave_room_for_those_of_few_cells(tmp_path, monkey
     assert {*frame.columns} - {"income", "area"} <= {name for by in checked for name in by}
 
 
-def simulated_table(random, bias, members):
+def simulated_table(random, bias, members, biased=(1, 1), odds_of_a_gap=0):
     """400 groups of 200 households, whose members share one value. A tenth is released, in 10 copies."""
     households, shift = 80_000, bias * random.normal(size=400)
     groups = np.tile(np.arange(households, dtype=np.int32) % 400, (3, 1))
-    values = random.normal(size=groups.shape) + [[0], [1], [1]] * shift[groups]
+    values = random.normal(size=groups.shape) + np.array([0, *biased])[:, None] * shift[groups]
     groups, values = (np.repeat(its, members, axis=1) for its in (groups, values))
     ones, sums = np.ones(households * members), Differences.empty(400, 1)
     units = Units(np.arange(households + 1) * members, ones, ones / 10)
     sums.count(groups, Scored(np.zeros(groups.shape, dtype=np.intp), values), units)
-    return coverage(sums, Setting(1, 1, 1, 10, False), 0.001)
+    return coverage(sums, Setting(1, 1, 1, 10, False, odds_of_a_gap), 0.001)
 
 
 @pytest.mark.parametrize("members", [1, 3])
@@ -199,6 +199,13 @@ def test_coverage_is_that_of_a_known_bias(members):
     assert simulated_table(random, 0, members).at_most == pytest.approx(0.95)
     # The release's standard error is sqrt((0.1 + 1/10) / 20) = 0.1. A like bias leaves P(|z| < 1.96 / sqrt(2)).
     assert simulated_table(random, 0.1, members).estimate == pytest.approx(0.834, abs=0.035)
+
+
+def test_one_fit_that_is_far_from_the_other_is_no_noise_unless_most_values_are_missing():
+    def at_most(bias, odds_of_a_gap):
+        return simulated_table(np.random.default_rng(0), bias, 1, (1, 0), odds_of_a_gap).at_most
+
+    assert at_most(2, 0) < 0.88 < min(at_most(0.3, 0), at_most(2, 50))
 
 
 def test_the_assessments_tables_are_the_same_dense_or_sparse(flattened, monkeypatch):

@@ -13,6 +13,6 @@ TOLD = np.array([[10, 10, 1, 0], [25, 40, 0, 1], [40, 40, 1, 1], [np.nan, np.nan
 
 @pytest.mark.parametrize("records", [4, 0])
 def test_each_member_is_told_of_the_others_and_a_block_may_have_nobody(records):
-    values, found = MEMBERS[:records], np.empty((records, len(WANTED)))
-    aggregate(values, Households.of(values[:, 0]), np.arange(records), WANTED, found, 0)
-    np.testing.assert_array_equal(found, TOLD[:records])
+    values = MEMBERS[:records]
+    found = aggregate(values, Households.of(values[:, 0]), np.arange(records), WANTED)
+    np.testing.assert_array_equal(found.T, TOLD[:records])

@@ -13,6 +13,9 @@ from censussyn.spec.columns import Column
 _COLLINEAR = 1e-11
 _MANY_LABELS, _MANY_LABELS_RIDGE = 32, 20
 _MIN_CARRIERS = 3
+_RUN = 8
+_Run = tuple[np.ndarray, tuple[float, ...]]
+"""Up to `_RUN` columns, filled up to a vector's length, and as many zeros, by which the kernels know that length."""
 
 
 class Regressors:
@@ -24,7 +27,7 @@ class Regressors:
 
     def __init__(self, target: Target, subsample: Rows, min_count: int, max_levels: int) -> None:
         counts = {
-            position: np.bincount(np.nan_to_num(subsample.column(position), nan=n).astype(int), minlength=n + 1)
+            position: np.bincount(np.fmin(subsample.column(position), n).astype(int), minlength=n + 1)
             for position in target.predictors
             if (n := len(target.columns[position].labels))
         }
@@ -73,13 +76,13 @@ class Regressors:
         return squares, self.products(rows, responses)
 
     def products(self, rows: Rows, responses: np.ndarray) -> np.ndarray:
-        responses = np.ascontiguousarray(responses, dtype=float)
-        return kernels.products(rows.values, rows.index, *self._arrays, self.width, responses)
+        sums = [kernels.products(rows.blocks, *self._arrays, self.width, *run) for run in _in_runs(responses)]
+        return np.hstack([np.empty((self.width, 0)), *sums])[:, : responses.shape[1]]
 
     def weighted_squares(self, rows: Rows, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """X'WX for each column of `weights`, which has a row for each group."""
         weights = np.ascontiguousarray(weights, dtype=float)
-        lower = kernels.weighted_squares(rows.values, rows.index, *self._arrays, self.width, groups, weights)
+        lower = kernels.weighted_squares(rows.blocks, *self._arrays, self.width, groups, weights)
         return lower.T + np.tril(lower.transpose(2, 0, 1), -1)
 
     def grouped_sums(
@@ -87,20 +90,17 @@ class Regressors:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The regressors' sums in each of `groups`, and their weighted sums in each of `others`."""
         plain, weighted = np.zeros((count, self.width)), np.zeros((other_count, self.width))
-        kernels.grouped_sums(rows.values, rows.index, *self._arrays, groups, plain, others, weights, weighted)
+        kernels.grouped_sums(rows.blocks, *self._arrays, groups, plain, others, weights, weighted)
         return plain, weighted
 
     def predict(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        return self.predictions(coefficients)(rows)[:, : coefficients.shape[1]]
+        return self.predictions(coefficients)(rows).T
 
     def predictions(self, coefficients: np.ndarray) -> "Predictions":
-        (predictors, table), count = self._arrays, coefficients.shape[1]
-        lanes = 4 if count <= 4 else 8
-        by_place = np.zeros((len(table) + 1, -(-count // lanes) * lanes))
-        by_place[:-1, :count], by_place[-1, :count] = coefficients[table] * (table > 0)[:, None], coefficients[0]
-        runs = np.ascontiguousarray(by_place.reshape(len(by_place), -1, lanes).transpose(1, 0, 2))
+        predictors, table = self._arrays
+        runs = _in_runs(np.vstack([coefficients[table] * (table > 0)[:, None], coefficients[0]]))
         labelled = predictors["levels"] > 0
-        return Predictions(predictors[~labelled], predictors[labelled], runs)
+        return Predictions(predictors[~labelled], predictors[labelled], runs, coefficients.shape[1])
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,18 +109,30 @@ class Predictions:
 
     numbers: np.ndarray
     labels: np.ndarray
-    runs: np.ndarray
+    runs: list[_Run]
+    count: int
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        """A contiguous array, which may have columns of zeros after the predictions."""
-        return kernels.predict(
-            rows.values, rows.index, self.numbers, self.labels, self.runs, (0.0,) * self.runs.shape[2]
-        )
+        """A row for each response."""
+        found = np.empty((self.count, len(rows)))
+        for start, run in zip(range(0, self.count, _RUN), self.runs, strict=True):
+            kernels.predict(rows.blocks, self.numbers, self.labels, *run, found[start : start + _RUN])
+        return found
+
+
+def _in_runs(values: np.ndarray) -> list[_Run]:
+    runs = []
+    for start in range(0, values.shape[1], _RUN):
+        own = values[:, start : start + _RUN]
+        padded = np.zeros((len(values), _RUN if 2 * own.shape[1] > _RUN else _RUN // 2))
+        padded[:, : own.shape[1]] = own
+        runs.append((padded, (0.0,) * padded.shape[1]))
+    return runs
 
 
 def _is_carried(values: np.ndarray, needed: int) -> bool:
     """A regressor that sets apart one or two records would fit them exactly, and hand them their own values."""
-    values = np.nan_to_num(values, nan=-np.inf)
+    values = np.fmax(values, -np.inf)
     return bool((values != np.sort(values[:101])[len(values[:101]) // 2]).sum() >= needed)
 
 

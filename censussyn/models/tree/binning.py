@@ -6,10 +6,13 @@ import numpy as np
 from numba import njit
 from numpy import uint64
 
+from censussyn.models.blocks import Blocks, gather, gathered
+from censussyn.models.protocol import Rows
+
 _BINS = 128
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, _BINS + 1)[1:-1])) / 2
 _BINNING_SAMPLE = 8192
-_ROWS_IN_CACHE = 256
+_ROWS_IN_CACHE = 1_024
 
 
 class Binned(NamedTuple):
@@ -21,14 +24,14 @@ class Binned(NamedTuple):
     """Upper ends of a number's bins: each value if there are few, else quantiles, finer in the tails."""
 
 
-def binned(values: np.ndarray, index: np.ndarray, columns: np.ndarray, levels: np.ndarray) -> Binned:
+def binned(rows: Rows, columns: np.ndarray, levels: np.ndarray) -> Binned:
     """`levels` is 0 for an ordered column. The first bin is for what is unknown or does not apply."""
     ordered = levels == 0
-    some = values.T[np.ix_(columns[ordered], index[:: max(1, len(index) // _BINNING_SAMPLE)])]
+    some = gathered(rows.take(slice(None, None, max(1, len(rows) // _BINNING_SAMPLE))).blocks, columns[ordered])
     edges = np.full((len(columns), 2 * _BINS), np.inf)
-    edges[ordered] = _edges(np.sort(np.fmax(some, -np.inf, order="C"), axis=1))
+    edges[ordered] = _edges(np.sort(np.fmax(some, -np.inf), axis=1))
     counts = np.where(ordered, (edges < np.inf).sum(axis=1), levels) + 1
-    return Binned(_bins(values, index, columns, ordered, edges), counts, edges)
+    return Binned(_bins(rows.blocks, columns, ordered, edges), counts, edges)
 
 
 @njit(nogil=True, cache=True)
@@ -47,16 +50,13 @@ def _edges(ascending: np.ndarray) -> np.ndarray:
 
 
 @njit(nogil=True, cache=True)
-def _bins(
-    values: np.ndarray, index: np.ndarray, columns: np.ndarray, ordered: np.ndarray, edges: np.ndarray
-) -> np.ndarray:
-    bins, some = np.zeros((len(columns), len(index)), np.uint16), np.empty(_ROWS_IN_CACHE)
-    for first in range(0, len(index), _ROWS_IN_CACHE):
-        count = min(_ROWS_IN_CACHE, len(index) - first)
-        for k in range(len(columns)):
+def _bins(blocks: Blocks, columns: np.ndarray, ordered: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    bins, some = np.zeros((len(columns), len(blocks[0].places)), np.uint16), np.empty(_ROWS_IN_CACHE)
+    for k in range(len(columns)):
+        for first in range(0, bins.shape[1], _ROWS_IN_CACHE):
+            count = min(_ROWS_IN_CACHE, bins.shape[1] - first)
             own, its_edges = bins[k, first : first + count], edges[k]
-            for at in range(count):
-                some[at] = values[uint64(index[first + at]), uint64(columns[k])]
+            gather(blocks, columns[k], first, some[:count])
             if not ordered[k]:
                 for at in range(count):
                     own[at] = int(some[at]) + 1 if some[at] >= 0 else 0

@@ -86,15 +86,15 @@ class Calibration:
         by_leaf, by_score, by_group = (zeros(its.shape) for its in (present.shares, present.offsets, present.powers))
         sums = by_leaf, by_score, by_group, np.zeros(self.margins.starts[-1], np.int64)
         uniform, rates = rows.uniforms(self._stream)[0], factor * self._worth[groups]
-        kept = [np.empty((0, len(self._sizes)), np.uint32)]
+        kept = [np.empty((len(self._sizes), 0), np.uint32)]
         for some, cells in self.margins.batches(rows):
             chances = present.chances(cells, leaves[some])
-            rates[some] *= _surprise(chances[np.arange(len(cells)), groups[some]])
+            rates[some] *= _surprise(chances[np.arange(len(chances)), groups[some]])
             raking_kernels.add_excess(
                 chances, groups[some], leaves[some], cells, self.margins.scored, present.scores, *sums
             )
-            kept.append(cells[uniform[some] < rates[some]])
-        own, narrow = (np.concatenate(kept) - present.margins.starts[:-1].astype(np.uint32)).T, self._sizes <= 256
+            kept.append(cells.take(np.flatnonzero(uniform[some] < rates[some]), axis=1))
+        own, narrow = np.hstack(kept) - present.margins.starts[:-1, None].astype(np.uint32), self._sizes <= 256
         keep = uniform < rates
         weights = np.maximum(1, 1 / rates[keep]).astype(np.float32)
         return Excess(

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from censussyn.models.tree.kernels import bin_numbers
+from censussyn.models.tree.slots import bin_numbers
 
 _MOST_LABELS, _MIN_PER_LABEL = 64, 5
 _BANDS = ((20_000, 32), (2_000, 16), (0, 8))

@@ -7,10 +7,12 @@ import numpy as np
 from numba import njit
 from numpy import uint64
 
+from censussyn.models.blocks import Blocks, column_of
+
 # The columns of a table of nodes. A leaf has no feature; a node's children are `CHILD` and `CHILD + 1`.
 FEATURE, CUT, TABLE, CHILD, PARENT, FIRST_LEAF, END_LEAF = range(7)
 _MAX_DEPTH = 80
-_BATCH = 4096
+_BATCH = 16_384
 _UNSEEN = 2
 _MANY_CLASSES = 16
 # Sorting L levels by pure noise and cutting at the best place gains about this much for each level.
@@ -313,19 +315,16 @@ def grow(
 
 
 @njit(nogil=True, cache=True)
-def locate(
-    values: np.ndarray, index: np.ndarray, guides: np.ndarray,
-    nodes: np.ndarray, thresholds: np.ndarray, tables: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """The leaf of each row. Features beyond the columns of `values` are columns of `guides`.
+def locate(blocks: Blocks, nodes: np.ndarray, thresholds: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    """The leaf of each record.
 
-    A batch of rows is divided node by node and without branching, since no processor can predict a tree.
+    A batch of them is divided node by node and without branching, since no processor can predict a tree.
     """
-    leaves, width = np.empty(len(index), np.int64), values.shape[1]
+    leaves = np.empty(len(blocks[0].places), np.int64)
     members, spare = np.empty(_BATCH, np.uint32), np.empty(_BATCH, np.uint32)
     pending = np.empty((_MAX_DEPTH + 2, 3), np.int64)
-    for first in range(0, len(index), _BATCH):
-        count = min(_BATCH, len(index) - first)
+    for first in range(0, len(leaves), _BATCH):
+        count = min(_BATCH, len(leaves) - first)
         for place in range(count):
             members[place] = first + place
         pending[0, 0], pending[0, 1], pending[0, 2], top = 0, 0, count, 0
@@ -338,15 +337,14 @@ def locate(
                     leaves[members[place]] = nodes[node, FIRST_LEAF]
                 continue
             left, right = start, uint64(0)
+            values, index = column_of(blocks, feature, 0, len(leaves))
             for place in range(start, stop):
                 at = members[place]
-                if feature >= width:
-                    side = uint64(guides[at, uint64(feature - width)] > threshold)
-                elif table < 0:
-                    side = uint64(values[uint64(index[at]), uint64(feature)] > threshold)
+                value = values[uint64(index[at])]
+                if table < 0:
+                    side = uint64(value > threshold)
                 else:
-                    value = values[uint64(index[at]), uint64(feature)]
-                    side = uint64(tables[uint64(table + 1 + (-1 if np.isnan(value) else int(value)))])
+                    side = uint64(tables[uint64(table + 1 + int(value if value > -1 else -1.0))])
                 members[left] = spare[right] = at
                 left, right = left + uint64(1) - side, right + side
             for place in range(right):
@@ -356,29 +354,3 @@ def locate(
                     top += 1
                     pending[top, 0], pending[top, 1], pending[top, 2] = nodes[node, CHILD] + child, low, high
     return leaves
-
-
-@njit(nogil=True, cache=True)
-def bin_numbers(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The number of edges below each value; none for NaN. An even grid leaves few values any searching to do."""
-    cells, low = 32 * len(edges), edges[min(1, len(edges) - 1)]
-    scale = cells / (edges[-1] - low) if edges[-1] - low > 1e-290 else 1.0
-    before = np.zeros(cells + 2, np.uint16)
-    for edge in edges:
-        before[_cell((edge - low) * scale, cells) + uint64(1)] += 1
-    for cell in range(cells + 1):
-        before[cell + 1] += before[cell]
-    bins = np.empty(len(values), np.uint16)
-    for at in range(len(values)):
-        place = _cell((values[at] - low) * scale, cells)
-        first, end = uint64(before[place]), uint64(before[place + uint64(1)])
-        while first < end:
-            middle = (first + end) >> uint64(1)
-            first, end = (middle + uint64(1), end) if values[at] > edges[middle] else (first, middle)
-        bins[at] = first
-    return bins
-
-
-@njit(nogil=True, cache=True, forceinline=True)
-def _cell(position: float, cells: int) -> uint64:
-    return uint64(min(position, cells) if position > 0 else 0.0)

@@ -7,7 +7,6 @@ errs along those chances, which are curved in the predictors. As regressors in c
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
 from censussyn.models.composite import AroundOneModel
 from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
@@ -44,8 +43,11 @@ class Chances:
         return cls(regressors.predictions(np.hstack(parts)), np.cumsum([part.shape[1] for part in parts]))
 
     def added(self, rows: Rows) -> Rows:
-        values = _widened(rows.values, rows.index, self.log_odds(rows), self.ends)
-        return replace(rows, values=values, records=rows.records[rows.index], index=np.arange(len(rows)))
+        odds = self.log_odds(rows)
+        np.exp(np.minimum(odds, 50, out=odds), out=odds)
+        for its in np.split(odds, self.ends[1:-1]):
+            its /= sum(its, 1.0)
+        return rows.widened(odds)
 
 
 def _discriminants(target: Target, regressors: Regressors, subsample: Rows, indicators: np.ndarray) -> np.ndarray:
@@ -61,23 +63,6 @@ def _discriminants(target: Target, regressors: Regressors, subsample: Rows, indi
     coefficients = fit @ inverse
     coefficients[0] += np.log(shares / (1 - shares.sum())) - np.diag((means[:-1] + means[-1]) @ inverse) / 2
     return coefficients
-
-
-@njit(nogil=True, cache=True)
-def _widened(values: np.ndarray, index: np.ndarray, scores: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    width = values.shape[1]
-    widened = np.empty((len(index), width + ends[-1]))
-    for row in range(len(index)):
-        for at in range(width):
-            widened[row, at] = values[index[row], at]
-        for column in range(len(ends) - 1):
-            total = 1.0
-            for at in range(ends[column], ends[column + 1]):
-                widened[row, width + at] = np.exp(min(scores[row, at], 50.0))
-                total += widened[row, width + at]
-            for at in range(ends[column], ends[column + 1]):
-                widened[row, width + at] /= total
-    return widened
 
 
 class WithLaterColumns(AroundOneModel):

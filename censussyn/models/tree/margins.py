@@ -4,29 +4,29 @@ A margin is a table by one predictor or by several. A number's cells are its val
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy import uint64
 
+from censussyn.models.blocks import Blocks, column_of, gather
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree.distances import distance_margins
 from censussyn.models.tree.groups import Groups
+from censussyn.models.tree.slots import NUMBER_SLOTS, number_slots
 
 # All automatic margins together have at most one cell for this many records, since each cell learns a little of
 # its members' own values.
 RECORDS_PER_CELL = 40
 BINS_WHEN_CROSSED = 5
 MOST_VALUES = 128
-_MOST_BINS, _FEWEST_BINS, _FEW_LABELS = 64, 3, 32
+_MOST_BINS, _MOST_FINE_BINS, _FEWEST_BINS, _FEW_RANGES, _FEW_LABELS = 64, 250, 3, 12, 32
+_MOST_STEEP, _STEEP_FROM_BINS, _TIMES_FINER, _STEEP_ASSOCIATION = 3, 24, 4, 0.05
 _MOST_BY_VALUE, _BINS_BY_VALUE, _VALUES_PER_CELL, _LEAST_ASSOCIATION = 16, 8, 8, 0.01
-_BATCH = 2_048
-# A number finds its bin through a grid that is logarithmic on either side of its median, and so needs no search.
-_STEP_BITS, _OCTAVES = 7, 12
-_SIDE = _OCTAVES << _STEP_BITS
-_NUMBER_SLOTS = 2 * _SIDE + 2
+BATCH = 2_000
+"""No power of two, or a record's cells would all compete for one place in the cache."""
 _TERM = np.dtype(
     [("column", "u8"), ("margin", "u8"), ("start", "u8"), ("levels", "i8"), ("centre", "f8"), ("scale", "f8")]
 )
@@ -55,7 +55,7 @@ class Margins:
     """
 
     def __init__(self, target: Target, subsample: Rows, groups: Groups) -> None:
-        chosen = _choose(target, subsample)
+        chosen = _choose(target, subsample, groups)
         self.scored, self.distances = len(chosen) if len(groups.scores) else 0, []
         if groups.points is not None:
             chosen += _by_value(target, subsample, groups) if target.margins.automatic else []
@@ -70,20 +70,20 @@ class Margins:
                 terms.append((coding.column, number, filled, coding.levels, coding.centre, coding.scale))
                 tables.append(coding.bins * _cells(margin[:at]) + (0 if at else self.starts[number]))
                 filled += len(coding.bins)
-        self._terms, self._table = _by_kind(terms), np.concatenate(tables).astype(np.uint32)
+        self._terms, self._table = np.array(terms, dtype=_TERM), np.concatenate(tables).astype(np.uint32)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
 
     def batches(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
-        """The cells, records by margins. A few rows at a time, so that their cells and chances stay in the cache."""
-        first = len(self.columns)
+        """The cells, margins by records. A few records at a time, so that their cells and chances stay in the cache."""
+        first, blocks = len(self.columns), rows.blocks
         of_distances = [self.starts[at] + its.cells(rows) for at, its in enumerate(self.distances, first)]
-        for start in range(0, len(rows), _BATCH):
-            some = slice(start, start + _BATCH)
-            cells = _locate(rows.values, rows.index[some], *self._terms, self._table, len(self))
+        for start in range(0, len(rows), BATCH):
+            some = slice(start, min(start + BATCH, len(rows)))
+            cells = _locate(blocks, some.start, some.stop, self._terms, self._table, len(self))
             for at, its in enumerate(of_distances, first):
-                cells[:, at] = its[some]
+                cells[at] = its[some]
             yield some, cells
 
 
@@ -91,7 +91,7 @@ def _cells(margin: list[_Coding]) -> int:
     return math.prod(coding.size for coding in margin)
 
 
-def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
+def _choose(target: Target, subsample: Rows, groups: Groups) -> list[list[_Coding]]:
     """The automatic margins that the records can bear, smallest first, and then those that were asked for."""
     records = len(subsample) * target.census_scale
     room = records / RECORDS_PER_CELL
@@ -104,7 +104,12 @@ def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
             for many, few in target.margins.crossed
             if {many, few} <= alone.keys()
         ]
-        for margin in [*sorted(([coding] for coding in alone.values()), key=_cells), *crossed]:
+        # The steepest numbers may have an eighth of the room besides.
+        finer = min(_TIMES_FINER, 1 + int(room / 8 / _MOST_STEEP / min(bins, _MOST_BINS)))
+        may_show = bins >= _STEEP_FROM_BINS and finer > 1 and (target.replacing or target.thorough)
+        steep = _steepest(target, subsample, groups, alone.values()) if may_show else []
+        single = alone | {at: _coding(target, subsample, at, bins, finer) for at in steep}
+        for margin in [*sorted(([coding] for coding in single.values()), key=_cells), *crossed]:
             if min(coding.size for coding in margin) > 1 and _cells(margin) - 1 <= room:
                 chosen.append(margin)
                 room -= _cells(margin) - 1
@@ -112,6 +117,17 @@ def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
         if margin := [alone[at] for at in columns if at in alone]:
             chosen.append(margin)
     return chosen
+
+
+def _steepest(target: Target, subsample: Rows, groups: Groups, codings: Iterable[_Coding]) -> list[int]:
+    """The census's numbers that tell most of the column. It changes within a range, where an analyst's may end."""
+    own = groups.of(subsample.column(target.position))
+    told = {
+        its.column: _association(_bins_of(its, subsample.column(its.column)), own)
+        for its in codings
+        if not its.levels and its.size > _FEW_RANGES and its.column < subsample.values.shape[1]
+    }
+    return [at for at in sorted(told, key=lambda at: -told[at])[:_MOST_STEEP] if told[at] > _STEEP_ASSOCIATION]
 
 
 def _by_value(target: Target, subsample: Rows, groups: Groups) -> list[list[_Coding]]:
@@ -137,25 +153,18 @@ def _association(first: np.ndarray, second: np.ndarray) -> float:
     return float(2 * counts[counts > 0] @ np.log(counts[counts > 0] / expected) - len(expected)) / len(first)
 
 
-def _by_kind(terms: list[tuple[int, int, int, int, float, float]]) -> tuple[np.ndarray, np.ndarray]:
-    """Those of labels, and those of numbers."""
-    table = np.array(terms, dtype=_TERM)
-    return table[table["levels"] > 0], table[table["levels"] == 0]
-
-
 def _slots(values: np.ndarray, levels: int, centre: float, scale: float) -> np.ndarray:
-    terms, every = _by_kind([(0, 0, 0, levels, centre, scale)]), max(levels + 1, _NUMBER_SLOTS)
-    return _locate(values[:, None].copy(), np.arange(len(values)), *terms, np.arange(every, dtype=np.uint32), 1)[:, 0]
+    return np.fmin(values, levels).astype(np.intp) if levels else number_slots(values, centre, scale)
 
 
 def _bins_of(coding: _Coding, values: np.ndarray) -> np.ndarray:
     return coding.bins[_slots(values, coding.levels, coding.centre, coding.scale)]
 
 
-def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
+def _coding(target: Target, subsample: Rows, at: int, most: int, finer: int = 1) -> _Coding:
     values, levels = subsample.column(at), len(target.columns[at].labels)
     if levels:
-        seen = np.bincount(np.nan_to_num(values, nan=levels).astype(np.intp), minlength=levels + 1) > 0
+        seen = np.bincount(_slots(values, levels, 0, 1), minlength=levels + 1) > 0
         # Of many labels, some are in the census and not in the subsample. Of a few, the unseen are next to empty.
         own = seen if seen.sum() <= _FEW_LABELS else np.append(np.ones(levels, dtype=bool), seen[-1])
         return _Coding(at, levels, 0.0, 1.0, np.where(own, own.cumsum() - 1, 0))
@@ -163,8 +172,8 @@ def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     low, centre, high = np.quantile(finite[:: 1 + len(finite) // 8192], [0.25, 0.5, 0.75]) if len(finite) else (0, 0, 0)
     scale = 1 / ((high - low) or (np.abs(finite - centre).mean() if len(finite) else 0) or 1)
     slots = _slots(values, 0, centre, scale)
-    counts = np.bincount(slots, minlength=_NUMBER_SLOTS)
-    bins = np.searchsorted(_bin_ends(counts[:-2], most), np.arange(_NUMBER_SLOTS - 2))
+    counts = np.bincount(slots, minlength=NUMBER_SLOTS)
+    bins = np.searchsorted(_bin_ends(counts[:-2], most, finer), np.arange(NUMBER_SLOTS - 2))
     # What does not apply, and what is unknown, have bins of their own.
     bins = np.append(bins, bins.max() + (counts[-2:] > 0).cumsum())
     own, standard = bins[slots], np.where(np.isfinite(values), (values - centre) * scale, np.nan)
@@ -172,12 +181,12 @@ def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     return _Coding(at, 0, centre, scale, bins, sums / np.maximum(sizes, 1))
 
 
-def _bin_ends(counts: np.ndarray, most: int) -> np.ndarray:
+def _bin_ends(counts: np.ndarray, most: int, finer: int) -> np.ndarray:
     """The last slot of every bin but the last: each value if there are few, or else quantiles, finer in the tails."""
     used = np.flatnonzero(counts)
-    if len(used) <= min(most, MOST_VALUES):
+    if len(used) <= min(most * finer, MOST_VALUES):
         return used[:-1]
-    shares = np.linspace(0, 1, min(most, _MOST_BINS) + 1)[1:-1]
+    shares = np.linspace(0, 1, min(min(most, _MOST_BINS) * finer, _MOST_FINE_BINS) + 1)[1:-1]
     if most > BINS_WHEN_CROSSED:
         shares = (1 - np.cos(np.pi * shares)) / 2
     ends = np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
@@ -185,22 +194,18 @@ def _bin_ends(counts: np.ndarray, most: int) -> np.ndarray:
 
 
 @njit(nogil=True, cache=True)
-def _locate(
-    values: np.ndarray, index: np.ndarray, labelled: np.ndarray, numeric: np.ndarray, table: np.ndarray, margins: int
-) -> np.ndarray:
-    cells, one = np.zeros((len(index), margins), np.uint32), np.int64(np.float64(1.0).view(np.int64))
-    for at in range(len(index)):
-        own, found = values[index[at]], cells[at]
-        for term in labelled:
-            value = own[term.column]
-            found[term.margin] += table[term.start + uint64(int(value) if value >= 0 else term.levels)]
-        for term in numeric:
-            value = own[term.column]
-            distance = (value - term.centre) * term.scale
-            # A float's leading bits are a piecewise linear logarithm of it.
-            steps = np.minimum((np.float64(abs(distance) + 1).view(np.int64) - one) >> (52 - _STEP_BITS), _SIDE - 1)
-            # Without a branch, since no processor can guess to whom a column applies.
-            applies = np.int64(abs(value) < np.inf)
-            slot = applies * (_SIDE + (steps ^ -np.int64(distance < 0))) + (1 - applies) * (2 * _SIDE + np.isnan(value))
-            found[term.margin] += table[term.start + uint64(slot)]
+def _locate(blocks: Blocks, start: int, stop: int, terms: np.ndarray, table: np.ndarray, margins: int) -> np.ndarray:
+    cells, numbers = np.zeros((margins, stop - start), np.uint32), np.empty(stop - start)
+    for term in terms:
+        found, own, unknown = cells[term.margin], table[term.start :], float(term.levels)
+        if term.levels:
+            codes, index = column_of(blocks, term.column, start, stop)
+            for at in range(len(found)):
+                code = codes[uint64(index[at])]
+                found[at] += own[uint64(int(code if code < unknown else unknown))]
+        else:
+            gather(blocks, term.column, start, numbers)
+            slots = number_slots(numbers, term.centre, term.scale)
+            for at in range(len(found)):
+                found[at] += own[uint64(slots[at])]
     return cells

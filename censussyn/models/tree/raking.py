@@ -9,13 +9,13 @@ import numpy as np
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
 from censussyn.models.tree.lanes import padded, zeros
+from censussyn.models.tree.margins import BATCH
 from censussyn.models.tree.offsets import LARGEST_STEP, Form, trends
 
 _SETTLED = 1e-4
 """A round's mean squared change, in standard errors of the census, below which raking stops."""
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
-_BATCH = 4_096
 _TURNS_OF_DISTANCES = 6
 _MOST_RAISED = 12.0
 """The logarithm of how far a group's share may be raised from its observed one, beyond the rest of its leaf."""
@@ -86,9 +86,10 @@ class Raking:
 
     def _chances(self, into: np.ndarray) -> np.ndarray:
         calibrated = self._model.calibrated(self.shares, self.offsets)
-        starts = calibrated.margins.starts[:-1].astype(np.uint32)
-        for some in (slice(start, start + _BATCH) for start in range(0, len(into), _BATCH)):
-            cells = np.add(np.array([its[some] for its in self._cells]).T, starts, order="C")
+        starts = calibrated.margins.starts[:-1, None].astype(np.uint32)
+        for some in (slice(start, start + BATCH) for start in range(0, len(into), BATCH)):
+            cells = np.array([its[some] for its in self._cells], np.uint32)
+            cells += starts
             into[some] = calibrated.chances(cells, self._leaves[some].astype(np.int64))
         return into
 
@@ -122,8 +123,8 @@ class Raking:
             average = form.variances(self._model.overall[None])
             if margin in (0, self._model.present.margins.scored):  # before and after that, forms differ only in cells
                 of_records = zeros((len(cells), padded(average.size)))
-                for start in range(0, len(cells), _BATCH):
-                    some = slice(start, start + _BATCH)
+                for start in range(0, len(cells), BATCH):
+                    some = slice(start, start + BATCH)
                     weights = self._weights[some, None]
                     chances = self._expected[some, : self._groups] / (weights + 1e-30)
                     of_records[some, : average.size] = form.variances(chances) * weights

@@ -1,5 +1,6 @@
 """Compiled loops for calibration. Every float32 table has rows that are a whole number of lanes long.
 
+`cells` has a row for each margin, and a column for each record.
 A record's first `scored` cells are rows of a table by scores. The others are numbered on, in a table by groups.
 """
 
@@ -18,22 +19,32 @@ def _sum_cells(table: np.ndarray, cells: np.ndarray, first: int, end: int, skipp
     """For each record, the sum of the table's rows for its cells in these margins."""
     width = into.shape[1]
     in_fours = width - width % (4 * LANES)
-    for row in range(len(cells)):
+    for row in range(len(into)):
         for lane in range(0, in_fours, 4 * LANES):
             a = b = c = d = all_of(0.0)
             for margin in range(uint64(first), uint64(end)):
-                cell = cells[row, margin] - skipped
+                cell = cells[margin, row] - skipped
                 a, b = plus(a, load(table, cell, lane)), plus(b, load(table, cell, lane + LANES))
                 c, d = plus(c, load(table, cell, lane + 2 * LANES)), plus(d, load(table, cell, lane + 3 * LANES))
             store(into, row, lane, a)
             store(into, row, lane + LANES, b)
             store(into, row, lane + 2 * LANES, c)
             store(into, row, lane + 3 * LANES, d)
-        for lane in range(in_fours, width, LANES):
-            a = all_of(0.0)
+    # Four sums at a time here too, since each addition waits for the one before it.
+    for lane in range(in_fours, width, LANES):
+        for row in range(0, len(into), 4):
+            last = len(into) - 1
+            w, x, y, z = uint64(row), uint64(min(row + 1, last)), uint64(min(row + 2, last)), uint64(min(row + 3, last))
+            a = b = c = d = all_of(0.0)
             for margin in range(uint64(first), uint64(end)):
-                a = plus(a, load(table, cells[row, margin] - skipped, lane))
-            store(into, row, lane, a)
+                a = plus(a, load(table, cells[margin, w] - skipped, lane))
+                b = plus(b, load(table, cells[margin, x] - skipped, lane))
+                c = plus(c, load(table, cells[margin, y] - skipped, lane))
+                d = plus(d, load(table, cells[margin, z] - skipped, lane))
+            store(into, w, lane, a)
+            store(into, x, lane, b)
+            store(into, y, lane, c)
+            store(into, z, lane, d)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -46,12 +57,13 @@ def chances(
     found, summed = np.empty((len(leaves), width), float32), np.empty((len(leaves), LANES), float32)
     # Each stage is a loop of its own, so that the processor can work on several rows and lanes at once.
     _sum_cells(offsets, cells, 0, scored, 0, summed)
-    _sum_cells(powers, cells, scored, cells.shape[1], len(offsets), found)
+    _sum_cells(powers, cells, scored, len(cells), len(offsets), found)
     for row in range(len(leaves)):
-        for score in range(len(scores)):
-            offset = all_of(summed[row, score])
-            for lane in range(0, width, LANES):
-                add_to(found, row, lane, times(offset, load(scores, score, lane)))
+        for lane in range(0, width if len(scores) else 0, LANES):
+            power = load(found, row, lane)
+            for score in range(len(scores)):
+                power = plus(power, times(all_of(summed[row, score]), load(scores, score, lane)))
+            store(found, row, lane, power)
     for row in range(len(leaves)):
         for lane in range(0, width, LANES):
             # exp(x) as (1 + x/n)^n. Calibration needs only that fitting and drawing use the same function.
@@ -90,10 +102,10 @@ def add_excess(
                 products = plus(products, times(load(chances, row, lane), load(scores, score, lane)))
             excess[row, score] = total(products)
     for row in range(len(leaves)):
-        for margin in range(cells.shape[1]):
-            sizes[cells[row, margin]] += 1
+        for margin in range(len(cells)):
+            sizes[cells[margin, row]] += 1
     _add_to_cells(by_score, cells, 0, scored, 0, excess)
-    _add_to_cells(by_group, cells, scored, cells.shape[1], len(by_score), chances)
+    _add_to_cells(by_group, cells, scored, len(cells), len(by_score), chances)
 
 
 @njit(nogil=True, cache=True)
@@ -101,12 +113,12 @@ def _add_to_cells(table: np.ndarray, cells: np.ndarray, first: int, end: int, sk
     """The reverse of `_sum_cells`."""
     width = rows.shape[1]
     in_fours = width - width % (4 * LANES)
-    for row in range(len(cells)):
+    for row in range(len(rows)):
         for lane in range(0, in_fours, 4 * LANES):
             a, b = load(rows, row, lane), load(rows, row, lane + LANES)
             c, d = load(rows, row, lane + 2 * LANES), load(rows, row, lane + 3 * LANES)
             for margin in range(uint64(first), uint64(end)):
-                cell = cells[row, margin] - skipped
+                cell = cells[margin, row] - skipped
                 add_to(table, cell, lane, a)
                 add_to(table, cell, lane + LANES, b)
                 add_to(table, cell, lane + 2 * LANES, c)
@@ -114,7 +126,7 @@ def _add_to_cells(table: np.ndarray, cells: np.ndarray, first: int, end: int, sk
         for lane in range(in_fours, width, LANES):
             own = load(rows, row, lane)
             for margin in range(uint64(first), uint64(end)):
-                add_to(table, cells[row, margin] - skipped, lane, own)
+                add_to(table, cells[margin, row] - skipped, lane, own)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")

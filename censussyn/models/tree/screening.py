@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 from numba import njit
-from numpy import uint64
 
+from censussyn.models.blocks import Blocks, gather, gathered
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree.calibrated import lane_table
 from censussyn.models.tree.lanes import LANES, add_to, load
@@ -27,12 +27,12 @@ def screened(target: Target, subsample: Rows) -> Target:
     rows, predictors = _evenly(subsample, _RECORDS), np.array(target.predictors)
     levels = np.array([len(target.columns[at].labels) for at in target.predictors])
     labelled, responses = levels > 0, _responses(target, rows)
-    numbers = np.sort(rows.values[_evenly(rows, _BINS * _PER_BIN).index].T[predictors[~labelled]], axis=1)
-    pivots = numbers[:, np.arange(1, _BINS) * numbers.shape[1] // _BINS].T.copy()
+    numbers = np.sort(gathered(_evenly(rows, _BINS * _PER_BIN).blocks, predictors[~labelled]), axis=1)
+    pivots = np.zeros((len(predictors), _BINS - 1))
+    pivots[~labelled] = numbers[:, np.arange(1, _BINS) * numbers.shape[1] // _BINS]
     starts = np.append(0, (np.where(labelled, levels, _BINS) + 1).cumsum())
     sums, sized = np.zeros((starts[-1], LANES), np.float32), lane_table(np.insert(responses, 0, 1, axis=1))
-    _sum_by_label(rows.values, rows.index, predictors[labelled], starts[:-1][labelled], sized, sums)
-    _sum_by_range(rows.values, rows.index, predictors[~labelled], starts[:-1][~labelled], pivots, sized, sums)
+    _sum_by_bin(rows.blocks, predictors, labelled, starts, pivots, sized, sums)
     strengths = _strengths(sums, starts[:-1], responses.shape[1])
     kept = set(predictors[np.argsort(-strengths, kind="stable")[:most]].tolist())
     kept.update((target.reference, target.role, *(target.limits or ())), *target.margins.asked)
@@ -62,32 +62,23 @@ def _strengths(sums: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
 
 
 @njit(nogil=True, cache=True)
-def _sum_by_label(
-    values: np.ndarray, index: np.ndarray, columns: np.ndarray, starts: np.ndarray, sized: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add each row of `sized` to its cell of each column. The first cell is for an unknown value."""
-    for row in range(len(index)):
-        own, source = load(sized, row, 0), values[index[row]]
-        for k in range(len(columns)):
-            value = source[uint64(columns[k])]
-            cell = starts[k] + (int(value) + 1 if value >= 0 else 0)
-            add_to(sums, cell, 0, own)
-
-
-@njit(nogil=True, cache=True)
-def _sum_by_range(
-    values: np.ndarray, index: np.ndarray, columns: np.ndarray, starts: np.ndarray,
+def _sum_by_bin(
+    blocks: Blocks, columns: np.ndarray, labelled: np.ndarray, starts: np.ndarray,
     pivots: np.ndarray, sized: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    numbers, cells = np.empty(len(columns)), np.empty(len(columns), np.int64)
-    for row in range(len(index)):
-        own, source = load(sized, row, 0), values[index[row]]
-        for k in range(len(columns)):
-            numbers[k] = source[uint64(columns[k])]
-        for k in range(len(columns)):
-            cell = starts[k] + (numbers[k] == numbers[k])
-            for pivot in range(_BINS - 1):
-                cell += numbers[k] > pivots[pivot, k]
-            cells[k] = cell
-        for cell in cells:
-            add_to(sums, cell, 0, own)
+    """Add each row of `sized` to its cell of each column. The first cell is for an unknown value."""
+    values, cells = np.empty(len(sized)), np.empty(len(sized), np.int64)
+    for k in range(len(columns)):
+        gather(blocks, columns[k], 0, values)
+        if labelled[k]:
+            for row in range(len(values)):
+                cells[row] = 1 + int(values[row] if values[row] > -1 else -1.0)
+        else:
+            own = pivots[k]
+            for row in range(len(values)):
+                cell = np.int64(values[row] == values[row])
+                for pivot in range(_BINS - 1):
+                    cell += values[row] > own[pivot]
+                cells[row] = cell
+        for row in range(len(values)):
+            add_to(sums, starts[k] + cells[row], 0, load(sized, row, 0))

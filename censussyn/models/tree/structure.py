@@ -27,23 +27,16 @@ class Tree:
     def __init__(self, target: Target, subsample: Rows, *, guided: bool = True) -> None:
         classes, response = target.column.categorical, subsample.column(target.position)
         room = min(len(subsample) // _RECORDS_PER_GUIDE_TERM, _MAX_GUIDE_LEVELS)
-        self._guides, guides = None, np.empty((len(subsample), 0))
+        self._guides, guides = None, 0
         if guided and 1 < len(target.predictors) <= room:
             regressors = Regressors(target, subsample, _RECORDS_PER_GUIDE_TERM, room)
-            coefficients = _fit_guides(target, regressors, subsample)
-            self._guides = regressors.predictions(coefficients)
-            guides = self._guides(subsample)[:, : coefficients.shape[1]]
+            self._guides = regressors.predictions(_fit_guides(target, regressors, subsample))
+            subsample, guides = subsample.widened(self._guides(subsample)), self._guides.count
 
-        predictors, of_guides = np.array(target.predictors, dtype=np.intp), np.arange(guides.shape[1])
+        features = np.append(np.array(target.predictors, np.intp), len(target.columns) + np.arange(guides))
         columns = [target.columns[at] for at in target.predictors]
-        levels = np.array([len(its.labels) * (its.type == "category") for its in columns], dtype=np.intp)
-        parts = (
-            binned(subsample.values, subsample.index, predictors, levels),
-            binned(guides.copy(), np.arange(len(subsample)), of_guides, 0 * of_guides),
-        )
-        bins, bin_counts, edges = map(np.concatenate, zip(*parts, strict=True))
-        unordered = np.append(levels, 0 * of_guides) > 0
-
+        levels = np.array([len(its.labels) * (its.type == "category") for its in columns] + [0] * guides, np.intp)
+        bins, bin_counts, edges = binned(subsample, features, levels)
         if classes:
             order = np.argsort(response.astype(np.int16), kind="stable")
             bins, response = bins.take(order, axis=1), response[order]
@@ -51,16 +44,14 @@ class Tree:
         rules = target.min_leaf, _evidence(target, len(subsample))
         nodes = np.full((2 * (len(subsample) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
         node_count, self._tables = kernels.grow(
-            bins, bin_counts, unordered, response, classes, *rules, bin_counts.max(initial=1), nodes
+            bins, bin_counts, levels > 0, response, classes, *rules, bin_counts.max(initial=1), nodes
         )
         self.nodes = nodes[:node_count].copy()
         self._thresholds = np.zeros(len(self.nodes))
         splits = np.flatnonzero(self.nodes[:, FEATURE] >= 0)
         on_numbers = splits[self.nodes[splits, TABLE] < 0]
         self._thresholds[on_numbers] = edges[self.nodes[on_numbers, FEATURE], self.nodes[on_numbers, CUT]]
-        self.nodes[splits, FEATURE] = np.append(predictors, len(target.columns) + of_guides)[
-            self.nodes[splits, FEATURE]
-        ]
+        self.nodes[splits, FEATURE] = features[self.nodes[splits, FEATURE]]
         if self.nodes[:, FEATURE].max() < len(target.columns):
             self._guides = None
 
@@ -69,8 +60,8 @@ class Tree:
         return int(self.nodes[0, END_LEAF])
 
     def leaves(self, rows: Rows) -> np.ndarray:
-        guides = self._guides(rows) if self._guides else np.empty((len(rows), 1))
-        return kernels.locate(rows.values, rows.index, guides, self.nodes, self._thresholds, self._tables)
+        guided = rows.widened(self._guides(rows)) if self._guides else rows
+        return kernels.locate(guided.blocks, self.nodes, self._thresholds, self._tables)
 
 
 def _evidence(target: Target, records: int) -> float:

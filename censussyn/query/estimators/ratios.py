@@ -98,15 +98,16 @@ def _linearize(
     jacobian = row_jacobian(domains, groups, 2, np.arange(2), derivatives)
     terms = np.full(len(groups), term, dtype=object)
     size = x.mean(axis=0) if total else 1.0
+    skews = skews and skews.of_groups(groups)
     large = skews.overall.large if skews and parameters.denominator is None else 0.0
     result = Linearized(
         domains, design, sums, estimates, jacobian, groups, terms, notes,
-        limits=partial(widened_limits, large * size) if large else None, records_needed=1 if total else 2,
+        limits=partial(widened_limits, large * size) if np.any(large) else None, records_needed=1 if total else 2,
     )  # fmt: skip
     # Added in place, since a copy of the result would compute its variances again.
     if skews:
         notes[SKEWED] = too_skewed(result, skews.within_groups, reference * size)
-    if skews and large:
+    if skews and np.any(large):
         notes[WIDENED] = to_widen(result, skews.overall, reference * size)
         notes[SKEWED] &= ~notes[WIDENED]
     return result

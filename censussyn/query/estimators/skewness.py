@@ -3,11 +3,13 @@
 The rule has the form of Cochran's (1977): a domain needs a number of records in proportion to the squared skewness.
 The samples that miss are those that lack the large values, so a domain's own skewness is lowest just when it matters.
 It is therefore taken from records of all groups, inside and outside `where`. So is the large value that an amount's
-interval then allows for.
+interval then allows for. A kind of record can be more skewed than the whole, as age is among those with no schooling.
+So each large part of the query is judged too.
 """
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import call, map_tasks
 from censussyn.inference.table import Limits, gamma_interval
-from censussyn.query.domains import Domains
+from censussyn.query.domains import Domains, Slab
 from censussyn.query.source import Block
 from censussyn.query.variance.linearized import Linearized
 from censussyn.spec.expressions import Expression
@@ -29,6 +31,7 @@ _JUDGED_RECORDS = 1 << 16
 _JUDGED_BLOCKS = 4
 _OWN_CENTRE_FROM = 10
 """Centring a smaller group on its own mean would hide its skewness."""
+_LEAST_IN_A_PART = 1_000
 _ROUNDING = 1e-9
 _BELOW_LARGE = 2 / 3
 _LARGE_OVER_MEAN = 2
@@ -36,21 +39,35 @@ _LARGE_OVER_MEAN = 2
 
 
 class Skew(NamedTuple):
-    squared: float
+    squared: float | np.ndarray
     """The squared skewness."""
     amount: bool
     """Whether some values are positive, and none is negative."""
-    large: float = 0.0
+    large: float | np.ndarray = 0.0
     """The value up to which two thirds of an amount's total lie, if that is far above its mean. Otherwise 0."""
 
 
 class Skews(NamedTuple):
-    """The shape of a query's values over all its groups."""
+    """The shape of a query's values over many groups."""
 
     within_groups: Skew
     """Of the weighted deviations from the groups' estimates."""
     overall: Skew
     """Of an amount's values as they are. A bundle gives each column's to its R script."""
+    parts: tuple[tuple[np.ndarray, "Skews"], ...] = ()
+    """The same for the records in `where`, and for each level of crossed `by` columns, after the groups in it."""
+
+    def of_groups(self, groups: np.ndarray) -> "Skews":
+        """For each group, the worst that holds for it."""
+        figures = self.within_groups.squared, self.overall.squared * (self.overall.large > 0), self.overall.large
+        within, squared, large = (np.full(len(groups), its, dtype=float) for its in figures)
+        for members, part in self.parts:
+            inside = np.isin(groups, members)
+            within = np.maximum(within, part.within_groups.squared * inside)
+            if self.overall.amount and part.overall.large:
+                squared = np.maximum(squared, part.overall.squared * inside)
+                large = np.maximum(large, part.overall.large * inside * (not self.overall.large))
+        return Skews(self.within_groups._replace(squared=within), Skew(squared, self.overall.amount, large))
 
 
 def find_skew(
@@ -59,10 +76,6 @@ def find_skew(
     """The graph of the `Skews`, from evenly spaced records of the first copy, in a few evenly spaced blocks."""
     chosen = blocks[:: math.ceil(len(blocks) / _JUDGED_BLOCKS)]
     step = max(1, math.ceil(records * len(chosen) / len(blocks) / _JUDGED_RECORDS))
-    # A condition on the values alone, such as a cap, changes their shape. Any other may pick out a small domain.
-    own = {*numerator.names, *(denominator.names if denominator else [])}
-    if domains.where and not own.issuperset(domains.where.names):
-        domains = replace(domains, where=None)
     parts = map_tasks(_thinned, [(block,) for block in chosen], [*domains.names, *domains.design_columns], step)
     return call(_skew, domains, numerator, denominator, *parts)
 
@@ -75,15 +88,31 @@ def _skew(
     domains: Domains, numerator: Expression, denominator: Expression | None, *parts: dict[str, np.ndarray]
 ) -> Skews:
     block = Block({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
-    slab = next(domains.slabs(block, only_first=True))
+    # A condition on the values alone, such as a cap, changes their shape. Any other may pick out a small domain.
+    own = {*numerator.names, *(denominator.names if denominator else [])}
+    whole = replace(domains, where=None) if domains.where and not own.issuperset(domains.where.names) else domains
+    slab, ungrouped = (next(its.slabs(block, only_first=True)) for its in (whole, replace(whole, by=[])))
+    judged = partial(_skews_of, domains.groups, numerator, denominator)
+    found = []
+    if whole is not domains and len(inside := next(domains.slabs(block, only_first=True))) >= _LEAST_IN_A_PART:
+        found.append((np.arange(domains.groups), judged(inside)))
+    every = np.arange(domains.groups).reshape([len(factor.levels) for factor in domains.by])
+    for axis, levels in enumerate(np.unravel_index(slab.domain, every.shape) if every.ndim > 1 else ()):
+        for level in np.flatnonzero(np.bincount(levels) >= _LEAST_IN_A_PART):
+            found.append((every.take(level, axis).ravel(), judged(slab.take(np.flatnonzero(levels == level)))))
+    overall = _overall(numerator.numbers(ungrouped))
+    return Skews(overall._replace(squared=judged(slab).within_groups.squared), overall, tuple(found))
+
+
+def _skews_of(groups: int, numerator: Expression, denominator: Expression | None, slab: Slab) -> Skews:
     group, weights = slab.domain, slab("_weight")
     y, x = numerator.numbers(slab) * weights, denominator.numbers(slab) * weights if denominator else weights
-    count, size, above, below = (np.bincount(group, values, domains.groups) for values in (None, weights, y, x))
+    count, size, above, below = (np.bincount(group, values, groups) for values in (None, weights, y, x))
     with np.errstate(all="ignore"):
         centres = np.where((count >= _OWN_CENTRE_FROM) & (below != 0), above / below, above.sum() / below.sum())
         # Only the weights' differences within a group add to its skewness.
         within = _squared_skewness((y - centres[group] * x) * (count / size)[group])
-    overall = _overall(numerator.numbers(next(replace(domains, by=[]).slabs(block, only_first=True))))
+    overall = _overall(numerator.numbers(slab))
     return Skews(overall._replace(squared=within), overall)
 
 
@@ -117,8 +146,9 @@ def too_skewed(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndar
 
 
 def to_widen(result: Linearized, skew: Skew, reference: np.ndarray) -> np.ndarray:
-    """Those rows, but for any whose negative estimate shows that this is no amount after all."""
-    return too_skewed(result, skew, reference) & (result.estimates.mean(axis=0) >= -_ROUNDING * np.abs(reference))
+    """Those rows that have a large value, but for any whose negative estimate shows that this is no amount."""
+    is_positive = result.estimates.mean(axis=0) >= -_ROUNDING * np.abs(reference)
+    return too_skewed(result, skew, reference) & is_positive & (skew.large > 0)
 
 
 def widened_limits(

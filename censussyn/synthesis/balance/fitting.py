@@ -76,7 +76,7 @@ def _count_span(
         # lowered the shortfall, so the offsets would lean upwards in every cell of a skewed column.
         is_paired = uniforms(census.unit_numbers(block))[0] < paired_share
         paired = Workspace.of(block.take(is_paired), model_set.features)
-        paired.values[:] = completed.values[is_paired]
+        paired.values[:] = Records(completed.values, block.numbers).take(is_paired).values
         for at, (index, (first, second)) in _versions(paired, even, model_set, fitted, "paired", 2).items():
             tables, (units, numbers) = even[at].tables, paired.units(index)
             pairs = Pairs(first, second, units, np.full(len(numbers), 1 / paired_share))

@@ -111,7 +111,6 @@ class Tables:
         return (self.scores[second.bands] - self.scores[first.bands]).reshape(len(first.bands), -1)
 
     def version(self, work: Workspace, index: np.ndarray) -> Version:
-        work = work.by_column()
         return Version(_numbered(self.axes, work, index), _numbered(self.scored, work, index))
 
 

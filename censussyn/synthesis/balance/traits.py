@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from censussyn.models.tree.groups import orthonormal
-from censussyn.models.tree.kernels import bin_numbers
 from censussyn.models.tree.lanes import LANES
+from censussyn.models.tree.slots import bin_numbers
 from censussyn.planning.workspace import Workspace
 
 FEW_VALUES = 128

@@ -48,6 +48,17 @@ def test_labels_keep_their_shares_and_means_where_some_chances_are_tiny(one_leaf
     assert mean_of_draws(sampler, rows, moments) == pytest.approx(moments(y), abs=0.002)
 
 
+def test_a_steep_relation_is_kept_in_ranges_that_are_not_the_margin_s(one_leaf):
+    """With 64 ranges, those of the margin would be as wide as the whole rise."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=200_000)
+    y = random.random(len(x)) < (x / 0.06).clip(0.02, 0.98)
+    target, rows = problem([category(2), NUMBER], y, x, replacing=True)
+    sampler, cell = fit("cart", target, rows), np.digitize(x, [0, 0.03, 0.06])
+    drawn = mean_of_draws(sampler, rows, lambda drawn: np.bincount(cell, drawn), copies=10)
+    assert drawn / np.bincount(cell) == pytest.approx(np.bincount(cell, y) / np.bincount(cell), abs=0.03)
+
+
 def test_slopes_allow_for_leaves_that_are_purer_in_the_subsample_than_in_the_census():
     random = np.random.default_rng(7)
     x = random.normal(size=(200_000, 6))
@@ -108,7 +119,7 @@ def test_later_columns_get_the_chances_of_linear_discriminants_and_never_reads_t
     target = replace(target, predictors=(1, 2), replacing=True, later=(3,))
     sampler = fit("cart", target, rows)
     exact = softmax(x @ means.T - np.square(means).sum(axis=1) / 2 + np.log([0.5, 0.3, 0.2]), axis=1)
-    assert np.abs(sampler.chances.added(rows).values[:, 4:] - exact[:, 1:]).mean() < 0.01
+    assert np.abs(sampler.chances.added(rows).added[0].columns.T - exact[:, 1:]).mean() < 0.01
     drawn = sampler.draw(rows, STREAM)
     rows.values[:, [0, 3]] = np.nan
     assert np.array_equal(sampler.draw(rows, STREAM), drawn)

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from censussyn.models.blocks import gathered
 from censussyn.models.protocol import Rows
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.binning import binned
 from censussyn.models.tree.lanes import zeros
+from censussyn.models.tree.slots import bin_numbers
 
 
 def test_a_number_s_bin_counts_the_edges_below_it_and_a_label_has_its_own():
@@ -15,7 +17,7 @@ def test_a_number_s_bin_counts_the_edges_below_it_and_a_label_has_its_own():
     values = np.column_stack([random.pareto(1, 3_000), few, few, every, np.full(3_000, np.nan)])
     values[::7, :3], values[1::7, :2] = np.nan, -np.inf
     index = np.arange(100, 3_000)
-    found = binned(values, index, np.array([2, 0, 1, 3, 4]), np.array([5, 0, 0, 0, 0]))
+    found = binned(Rows(values, np.arange(3_000), index), np.array([2, 0, 1, 3, 4]), np.array([5, 0, 0, 0, 0]))
 
     assert found.bins[0].tolist() == (np.nan_to_num(values[index, 2], nan=-1) + 1).tolist()
     assert found.counts[[0, 2, 3, 4]].tolist() == [6, 7, 130, 2]
@@ -36,6 +38,7 @@ def test_the_chances_and_their_excess(width):
     leaves, groups = random.integers(6, size=500), random.integers(width, size=500)
     indicators = np.eye(16)[cells].sum(axis=1)
     weights = shares[leaves] * np.exp(indicators[:, :7] @ offsets[:, :3] @ scores + indicators[:, 7:] @ powers)
+    cells = cells.T.copy()
     chances = raking_kernels.chances(cells, 2, leaves, shares, offsets, scores, powers)
     assert chances == pytest.approx(weights / weights.sum(axis=1, keepdims=True), rel=2e-3)
 
@@ -48,10 +51,20 @@ def test_the_chances_and_their_excess(width):
     assert sums[3].tolist() == indicators.sum(axis=0).tolist()
 
 
-@pytest.mark.parametrize("parts", [[[4, 5], [], [0], [2, 3]], [[], [1, 3], []], [[]]])
-def test_rows_are_joined_in_their_order(parts):
-    values, wanted = np.arange(12.0).reshape(6, 2), [row for part in parts for row in part]
-    rows = (Rows(values, 10 + np.arange(6), np.array(part, dtype=np.intp)) for part in parts)
-    joined = Rows.joined(rows, len(wanted))
-    assert joined.column(1).tolist() == values[wanted, 1].tolist()
-    assert joined.records[joined.index].tolist() == [10 + row for row in wanted]
+@pytest.mark.parametrize(
+    "edges", [[-np.inf], [3.0], [-np.inf, 0, 1e-9, 2e-9, 1, 2, 50, 1e12, 1e13], np.arange(-99.0, 99)]
+)
+def test_a_number_s_bin_is_that_of_a_search_however_the_edges_are_spaced(edges):
+    edges, random = np.array(edges), np.random.default_rng(0)
+    values = np.concatenate([edges, np.nextafter(edges, np.inf), random.standard_cauchy(2_000) ** 5, [np.inf, -np.inf]])
+    assert bin_numbers(values, edges).tolist() == np.searchsorted(edges, values).tolist()
+    assert bin_numbers(np.array([np.nan]), edges).tolist() == [0]
+
+
+@pytest.mark.parametrize("which", [[0, 1, 2], [0, 0, 2], [3, 1], []])
+def test_added_columns_follow_their_records(which):
+    values, index, added = np.arange(12.0).reshape(6, 2), np.array([1, 2, 3, 5]), -np.arange(8.0).reshape(2, 4)
+    rows = Rows(values, np.arange(6), index).widened(added).take(np.array(which, dtype=np.intp))
+    wanted = np.vstack([values[index].T, added])[:, which]
+    assert gathered(rows.blocks, np.arange(4)).tolist() == wanted.tolist()
+    assert [rows.column(at).tolist() for at in range(4)] == wanted.tolist()

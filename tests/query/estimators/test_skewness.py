@@ -64,6 +64,19 @@ def test_the_rows_that_a_t_interval_covers_too_seldom_get_one_that_covers():
     assert 0.3 < rows.widened.mean() < 0.8
 
 
+def test_a_kind_of_record_that_is_more_skewed_than_the_whole_gets_intervals_that_cover():
+    """Most people with no schooling are children, and a few are old. Age itself is hardly skewed."""
+    random, area, schooled = np.random.default_rng(0), np.arange(2_000).repeat(80), np.arange(160_000) % 4 > 0
+    young = random.random(len(area)) < 0.92
+    age = np.where(~schooled & young, random.uniform(0, 10, len(area)), random.uniform(10, 90, len(area)))
+    sample, truth = sample_of(area, 0.001, age=age, schooled=schooled * 1.0), 0.92 * 5 + 0.08 * 50
+    crossed = sample.mean("age", by=["area", "schooled == 1"]).compute()
+    assert WIDENED not in set(crossed.note[crossed.estimate > 35])
+    for rows in (crossed[crossed.estimate < 35], sample.mean("age", by="area", where="schooled == 0").compute()):
+        assert ((rows.estimate - truth).abs() <= stdtrit(rows.df, 0.975) * rows.std_error).mean() < 0.85
+        assert 0.93 < ((rows.lower <= truth) & (truth <= rows.upper)).mean() < 0.995
+
+
 def test_the_total_of_a_rare_constant_amount_has_the_exact_poisson_interval():
     """R's poisson.test(3) gives 0.6186721 to 8.7672731, and poisson.test(0) gives 0 to 3.688879."""
     area, grant = np.repeat([0, 1], 30_000), np.zeros(60_000)
