@@ -65,8 +65,8 @@ class Scale:
     def groups(self, values: np.ndarray) -> np.ndarray:
         """The index of each value's group. That of a gap is arbitrary."""
         if self.column.categorical:
-            return np.nan_to_num(values).astype(np.intp)
-        return np.minimum(np.searchsorted(self.grouping, values), len(self.grouping))
+            return np.fmax(values, 0).astype(np.intp)
+        return np.searchsorted(self.grouping, values)
 
     @property
     def width(self) -> int:

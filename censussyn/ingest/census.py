@@ -132,7 +132,19 @@ class Census:
 
     def _chunk(self, name: str, start: int) -> np.ndarray:
         assert isinstance(self.cells, Store)
-        return self.cells.read(name, range(start, min(self.records, start + self.block_size)))[0, 0, 0]
+        if (chunk := self._held.get((name, start))) is None:
+            chunk = self.cells.read(name, range(start, min(self.records, start + self.block_size)))[0, 0, 0]
+            if self.records * len(self.columns) <= _BLOCK_CELLS:
+                self._held[name, start] = chunk
+        return chunk
+
+    @cached_property
+    def _held(self) -> dict[tuple[str, int], np.ndarray]:
+        """The chunks of a small census, whose many passes would go on opening files."""
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_held"}
 
     @cached_property
     def _positions(self) -> dict[str, int]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from censussyn.models.composite import AroundOneModel
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, prepared
 from censussyn.randomness import Stream
 
 _RECORDS = 5_000
@@ -26,6 +26,9 @@ class WithMarginal(AroundOneModel):
 class SamplerWithMarginal:
     sampler: Sampler
     marginal: Sampler
+
+    def prepared(self, rows: Rows) -> Sampler:
+        return prepared(self.sampler, rows)
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         return self.sampler.draw(rows, stream)

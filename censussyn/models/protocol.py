@@ -150,5 +150,10 @@ def refined(model: Model, summary: Statistics) -> Model:
     return model.refined(summary) if hasattr(model, "refined") else model
 
 
+def prepared(sampler: Sampler, rows: Rows) -> Sampler:
+    """A sampler for these rows alone, as they are now. A tree's has then done all that needs no random number."""
+    return sampler.prepared(rows) if hasattr(sampler, "prepared") and len(rows) else sampler
+
+
 Method = Callable[[Target, Rows], Model]
 """Settles a model's shape from a bounded random sample of the records that it will be fitted on."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from censussyn.models.composite import AroundSeveralModels
 from censussyn.models.grid import Grid
-from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Model, Rows, Sampler, Statistics, Target, prepared
 from censussyn.models.regression.normal import Normal
 from censussyn.models.transformed import Transformed
 from censussyn.models.tree.cart import Cart
@@ -210,6 +210,9 @@ class RescaledSampler:
     plain: Sampler
     reflects: bool
     """Whether a draw beyond the column's range is mirrored into it. Drawing again would thin out a sharp edge."""
+
+    def prepared(self, rows: Rows) -> Sampler:
+        return replace(self, plain=prepared(self.plain, rows.take(~self.scale.applies(rows))))
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         drawn, applies, column = np.empty(len(rows)), self.scale.applies(rows), self.grid.column

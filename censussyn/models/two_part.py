@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, refined
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, prepared, refined
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -55,6 +55,9 @@ class TwoPartSampler:
     special: float
     whether: Sampler
     amount: Sampler | None
+
+    def prepared(self, rows: Rows) -> Sampler:
+        return replace(self, whether=prepared(self.whether, rows), amount=self.amount and prepared(self.amount, rows))
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         drawn = np.full(len(rows), self.special)

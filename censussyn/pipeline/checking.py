@@ -150,7 +150,8 @@ def _margins(plan: Plan, name: str) -> list[list[str]]:
     seen += [other for other in derived_predictors(name, plan, replaced) if set(later).isdisjoint(sources([other]))]
     alone = [(other,) for other in seen] if spec.calibration.automatic else []
     wanted = [*alone, *plan.crossed_margins(name), *spec.calibration.margins]
-    tables = dict.fromkeys(tuple(other for other in names if other in seen) for names in wanted)
+    is_seen = set(seen).__contains__
+    tables = dict.fromkeys(tuple(filter(is_seen, names)) for names in wanted)
     return [list(names) for names in tables if names]
 
 

@@ -244,3 +244,14 @@ def test_stored_populations_equal_the_release(tmp_path):
     for number, copy in all_copies(release).items():
         same = everyone[number].set_index("row").loc[copy.row, names]
         pd.testing.assert_frame_equal(copy.set_index("row")[names], same)
+
+
+@pytest.mark.parametrize("replaced", [["age", "income"], ["income", "group"]])
+def test_sharing_the_first_column_s_work_among_the_copies_changes_no_draw(replaced, monkeypatch):
+    frame = with_gaps(with_gaps(families(600), "group"), "age", 0.1)
+    shared = copies_of(frame, ["role", "age", "group", "income"], replaced, [OLDER])
+    monkeypatch.setattr("censussyn.synthesis.copies.ready_for", lambda work, fitted, i: fitted)
+    for copy, plain in zip(
+        shared, copies_of(frame, ["role", "age", "group", "income"], replaced, [OLDER]), strict=True
+    ):
+        pd.testing.assert_frame_equal(copy, plain)

@@ -8,7 +8,7 @@ import numpy as np
 from censussyn.models.protocol import Rows
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.lanes import padded, zeros
-from censussyn.models.tree.margins import Margins
+from censussyn.models.tree.margins import BATCH, Margins
 
 
 class Kept(NamedTuple):
@@ -59,11 +59,18 @@ class Calibrated:
         parameters = self.shares, self.offsets, self.scores, self.powers
         return raking_kernels.chances(cells, self.margins.scored, leaves, *parameters)
 
+    def every_chance(self, rows: Rows, leaves: np.ndarray) -> np.ndarray:
+        found = zeros((len(rows), self.shares.shape[1]))
+        for some, cells in self.margins.batches(rows):
+            found[some] = self.chances(cells, leaves[some])
+        return found
+
     def draw(self, rows: Rows, leaves: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each record's group, and a uniform number for its place in that group."""
-        groups, places = np.empty(len(rows), np.int64), np.empty(len(rows))
+        groups, places, every = np.empty(len(rows), np.int64), np.empty(len(rows)), np.arange(BATCH)
         for some, cells in self.margins.batches(rows):
-            groups[some], places[some] = raking_kernels.pick_groups(self.chances(cells, leaves[some]), uniform[some])
+            chances = self.chances(cells, leaves[some])
+            groups[some], places[some] = raking_kernels.pick_groups(chances, every, uniform[some])
         return groups, places
 
     def with_shares(self, shares: np.ndarray) -> "Calibrated":

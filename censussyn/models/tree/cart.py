@@ -20,6 +20,7 @@ from censussyn.models.tree.donors import Donors, LabelCounts, Reservoir
 from censussyn.models.tree.groups import Groups, normal_scores
 from censussyn.models.tree.kernels import END_LEAF, FEATURE, FIRST_LEAF, PARENT
 from censussyn.models.tree.margins import Margins
+from censussyn.models.tree.raking_kernels import pick_groups
 from censussyn.models.tree.screening import screened
 from censussyn.models.tree.structure import Tree
 from censussyn.randomness import Stream
@@ -159,6 +160,15 @@ class Smoothing(NamedTuple):
     """Whether each leaf gets any."""
 
 
+class _Known(NamedTuple):
+    """What was worked out beforehand for some rows of a block."""
+
+    rows_at: np.ndarray
+    """Where each row of the block is among them."""
+    leaves: np.ndarray
+    chances: np.ndarray | None
+
+
 @dataclass(frozen=True, repr=False)
 class CartSampler:
     tree: Tree
@@ -169,13 +179,25 @@ class CartSampler:
     """The donors of each leaf's groups in turn."""
     calibrated: Calibrated | None = None
     smoothing: Smoothing | None = None
+    known: _Known | None = None
+
+    def prepared(self, rows: Rows) -> "CartSampler":
+        leaves, rows_at = self.tree.leaves(rows), np.zeros(len(rows.records), np.int64)
+        rows_at[rows.index] = np.arange(len(rows))
+        chances = self.calibrated.every_chance(rows, leaves) if self.calibrated else None
+        return replace(self, known=_Known(rows_at, leaves, chances))
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
-        leaves, (places, for_noise) = self.tree.leaves(rows), rows.uniforms(stream)
-        among = leaves
-        if self.calibrated:
-            groups, places = self.calibrated.draw(rows, leaves, places)
-            among = leaves * (len(self.ranges) // self.tree.leaf_count) + groups
+        groups, (places, for_noise) = np.zeros(len(rows), np.int64), rows.uniforms(stream)
+        if self.known:
+            leaves = self.known.leaves[own := self.known.rows_at[rows.index]]
+            if self.known.chances is not None:
+                groups, places = pick_groups(self.known.chances, own, places)
+        else:
+            leaves = self.tree.leaves(rows)
+            if self.calibrated:
+                groups, places = self.calibrated.draw(rows, leaves, places)
+        among = leaves * (len(self.ranges) // self.tree.leaf_count) + groups
         donors = _pick(self.cumulative, self.shortcuts, self.ranges, among, places)
         if self.smoothing is None:
             return self.values.take(donors)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from censussyn.models.composite import AroundOneModel
-from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target
+from censussyn.models.protocol import Method, Rows, Sampler, Statistics, Target, prepared
 from censussyn.models.regression.linear import Predictions, Regressors, inverse_root
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
@@ -84,6 +84,10 @@ class WithLaterColumns(AroundOneModel):
 class WithLaterColumnsSampler:
     chances: Chances
     sampler: Sampler
+
+    def prepared(self, rows: Rows) -> Sampler:
+        """Its trees then read no column, and so need no chances."""
+        return prepared(self.sampler, self.chances.added(rows))
 
     def draw(self, rows: Rows, stream: Stream) -> np.ndarray:
         return self.sampler.draw(self.chances.added(rows), stream)

@@ -27,6 +27,7 @@ _MOST_STEEP, _STEEP_FROM_BINS, _TIMES_FINER, _STEEP_ASSOCIATION = 3, 24, 4, 0.05
 _MOST_BY_VALUE, _BINS_BY_VALUE, _VALUES_PER_CELL, _LEAST_ASSOCIATION = 16, 8, 8, 0.01
 BATCH = 2_000
 """No power of two, or a record's cells would all compete for one place in the cache."""
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 _TERM = np.dtype(
     [("column", "u8"), ("margin", "u8"), ("start", "u8"), ("levels", "i8"), ("centre", "f8"), ("scale", "f8")]
 )
@@ -169,11 +170,13 @@ def _coding(target: Target, subsample: Rows, at: int, most: int, finer: int = 1)
         own = seen if seen.sum() <= _FEW_LABELS else np.append(np.ones(levels, dtype=bool), seen[-1])
         return _Coding(at, levels, 0.0, 1.0, np.where(own, own.cumsum() - 1, 0))
     finite = values[np.isfinite(values)]
-    low, centre, high = np.quantile(finite[:: 1 + len(finite) // 8192], [0.25, 0.5, 0.75]) if len(finite) else (0, 0, 0)
+    some = np.sort(finite[:: 1 + len(finite) // 8192]) if len(finite) else np.zeros(1)
+    low, centre, high = np.interp(_QUARTILES * (len(some) - 1), np.arange(len(some)), some)  # faster than np.quantile
     scale = 1 / ((high - low) or (np.abs(finite - centre).mean() if len(finite) else 0) or 1)
     slots = _slots(values, 0, centre, scale)
     counts = np.bincount(slots, minlength=NUMBER_SLOTS)
-    bins = np.searchsorted(_bin_ends(counts[:-2], most, finer), np.arange(NUMBER_SLOTS - 2))
+    lengths = np.diff(_bin_ends(counts[:-2], most, finer), prepend=-1, append=NUMBER_SLOTS - 3)
+    bins = np.arange(len(lengths)).repeat(lengths)
     # What does not apply, and what is unknown, have bins of their own.
     bins = np.append(bins, bins.max() + (counts[-2:] > 0).cumsum())
     own, standard = bins[slots], np.where(np.isfinite(values), (values - centre) * scale, np.nan)

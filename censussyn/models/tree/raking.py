@@ -138,7 +138,7 @@ class Raking:
     def perturb(self, posterior: np.random.Generator) -> None:
         """Add to the observed sums their own sampling error, with the correlations that overlapping cells give it."""
         leaves, errors = self._leaves, self._chances(zeros(self._expected.shape))
-        drawn, _ = raking_kernels.pick_groups(errors, posterior.random(len(leaves)))
+        drawn, _ = raking_kernels.pick_groups(errors, np.arange(len(leaves)), posterior.random(len(leaves)))
         errors[np.arange(len(leaves)), drawn] -= 1
         errors *= -np.sqrt(self._weights)[:, None]
         sizes = np.maximum(np.bincount(leaves, self._weights, len(self.shares)), 1e-9)[:, None]

@@ -162,20 +162,20 @@ def rescale_and_sum(
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def pick_groups(chances: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The group in which each uniform number falls, and where in that group, from 0 to 1."""
+def pick_groups(chances: np.ndarray, rows: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The group in which each uniform number falls, by its row of the chances, and where in that group, from 0 to 1."""
     groups, places = np.empty(len(uniform), np.int64), np.empty(len(uniform))
-    for row in range(len(uniform)):
+    for at in range(len(uniform)):
         # First the run of lanes and then the lane, both without a branch, which would be guessed wrong every time.
-        left, group, passed = uniform[row], 0, 0.0
+        row, left, group, passed = uint64(rows[at]), uniform[at], 0, 0.0
         for lane in range(0, chances.shape[1] - LANES, LANES):
             passed += total(load(chances, row, lane))
-            left, group = (uniform[row] - passed, lane + LANES) if uniform[row] >= passed else (left, group)
+            left, group = (uniform[at] - passed, lane + LANES) if uniform[at] >= passed else (left, group)
         first, inside, passed = uint64(group), left, 0.0
         for lane in range(LANES - 1):
             passed += chances[row, first + uint64(lane)]
             left, group = (inside - passed, group + 1) if inside >= passed else (left, group)
         while chances[row, group] == 0:  # rounding has left the sum just under 1
             group -= 1
-        groups[row], places[row] = group, min(left / chances[row, group], 1.0)
+        groups[at], places[at] = group, min(left / chances[row, group], 1.0)
     return groups, places

@@ -17,6 +17,7 @@ from censussyn.planning.subsamples import Portion, SelectedRates, training_subsa
 from censussyn.planning.workspace import Workspace
 from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
 from censussyn.synthesis.balance.tables import Tables, Version, draws_for_balancing
+from censussyn.synthesis.first_column import ready_for
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 from censussyn.synthesis.step3_replacement import draw_values
@@ -92,7 +93,7 @@ def _versions(
     found: dict[int, tuple[np.ndarray, list[Version]]] = {
         at: (index, []) for at, its in enumerate(even) if len(index := its.tables.rows(completed))
     }
-    work = completed.copy()
+    work, fitted = completed.copy(), ready_for(completed, fitted, 0) if count > 1 else fitted
     for number in range(count if found else 0):
         draw_values(work, completed, model_set, fitted, 0, 0, purpose, number)
         for at, (index, drawn) in found.items():
