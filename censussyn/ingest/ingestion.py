@@ -231,7 +231,10 @@ def _report(screened: Screened, people: ParsedFiles, spec: Spec, logic: Logic, f
         findings.decisions += [f"Blanked {count:,} value(s) for {rule}." for rule, count in (+screened.blanked).items()]
     for name in logic.columns:
         if name not in logic.derived and not screened.usable[name] and not findings.problems:
-            findings.add_problem(f"Column {name!r} has no observed value where it applies. Leave it out of [columns].")
+            remedy = "Leave it out of [columns]"
+            if rules := [rule.name for rule in logic.rules if name in rule.columns and screened.blanked[rule.name]]:
+                remedy = f"Its values were blanked for {max(rules, key=screened.blanked.__getitem__)}: correct that"
+            findings.add_problem(f"Column {name!r} has no observed value where it applies. {remedy}.")
 
 
 def _report_clashes(screened: Screened, people: ParsedFiles, spec: Spec, findings: Findings) -> None:

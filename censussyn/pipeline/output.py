@@ -110,10 +110,14 @@ def _tidy(folder: Path, *, private: bool) -> None:
 
 
 @contextmanager
-def claim(root: AnyPath, fingerprint: str, overwrite: bool) -> Iterator[Output]:
-    """Lock `root`, and continue an unfinished run of the same specification and input if it holds one."""
+def claim(root: AnyPath, fingerprint: str, limits: dict[str, float], overwrite: bool) -> Iterator[Output]:
+    """Lock `root`, and continue an unfinished run of the same specification and input if it holds one.
+
+    The `limits` of the assessment may have changed, unless the release has passed the earlier ones.
+    """
     with locked(root) as check_lock:
-        output = Output(root, *_prepare(root, fingerprint, overwrite), check_lock)
+        output = Output(root, *_prepare(root, fingerprint, limits, overwrite), check_lock)
+        output.manifest["limits"] = limits
         output.save_manifest()
         try:
             yield output
@@ -132,8 +136,15 @@ def discard(work: AnyPath) -> None:
         warnings.warn(f"Confidential working files remain. {error} Delete them yourself.", UserWarning, stacklevel=1)
 
 
-def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath, dict[str, Any]]:
+def _prepare(
+    root: AnyPath, fingerprint: str, limits: dict[str, float], overwrite: bool
+) -> tuple[AnyPath, dict[str, Any]]:
     """The folder to work in and its manifest: an unfinished run's if it can be continued, else new ones."""
+
+    def can_continue(manifest: dict[str, Any]) -> bool:
+        is_alike = manifest.get("fingerprint") == fingerprint
+        return is_alike and ("assess" not in manifest["stages"] or manifest.get("limits") == limits)
+
     release, work, waiting = root / "release", root / "confidential", root / WAITING
     if (
         isinstance(waiting, Path)
@@ -143,7 +154,7 @@ def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath,
     ):
         waiting.rename(str(work))
     earlier = _read_manifest(work)
-    if earlier.get("publishing") and earlier["fingerprint"] == fingerprint:
+    if earlier.get("publishing") and can_continue(earlier):
         return work, earlier
     _check_is_ours(work, bool(earlier))
     _check_is_ours(release, paths.exists(release / "sample.zarr") or "publishing" in earlier)
@@ -156,7 +167,7 @@ def _prepare(root: AnyPath, fingerprint: str, overwrite: bool) -> tuple[AnyPath,
         if not overwrite:
             raise InputError(f"{root} already holds a finished run. Choose another folder, or pass --overwrite.")
         work, earlier = waiting, _read_manifest(waiting)
-    if earlier.get("fingerprint") == fingerprint:
+    if can_continue(earlier):
         return work, earlier
     if earlier and not overwrite:
         raise InputError(

@@ -105,7 +105,8 @@ def run_spec(
     """Returns the release's folder. An orchestrator passes its own `execute` to wrap each stage."""
     given = RunInput(spec, folder, data)
     root, fingerprint = paths.path_of(out), given.fingerprint()
-    with connect(workers, scheduler) as client, claim(root, fingerprint, overwrite) as output:
+    limits = spec.assess.limits.model_dump(exclude_none=True) if spec.assess else {}
+    with connect(workers, scheduler) as client, claim(root, fingerprint, limits, overwrite) as output:
         try:
             job = StoredRun(given, output, Executor(client, reporter))
             for stage in STAGES:

@@ -58,7 +58,8 @@ class RunInput:
         if self.data is None:
             named += [spec.input.path, spec.input.codebook]
         files = [(file.path, file.version) for path in named if path for file in find_files(path, self.folder)]
-        return hashlib.sha256(repr([spec.model_dump(), files, tokenize(self.data), own_version()]).encode()).hexdigest()
+        settings = spec.model_dump(exclude={"assess": {"limits"}})
+        return hashlib.sha256(repr([settings, files, tokenize(self.data), own_version()]).encode()).hexdigest()
 
 
 class StoredRun(Run):
@@ -174,6 +175,8 @@ class StoredRun(Run):
 
     def assess(self) -> None:
         if given := self._spec.assess:
+            self.output.manifest["specification"]["assess"] = given.model_dump(exclude_none=True)  # with today's limits
+            self.output.save_manifest()
             files = RunFiles(self.output.work, self.output.staged, self.output.manifest)
             fitted = self.models("replacements")[0]
             assess_release(given, self.plan, self.model_set, fitted, files, self._working, self.compute).enforce()

@@ -95,7 +95,7 @@ def applicable_only(lookup: Lookup) -> Lookup:
 
 def _either_is_nan(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
     """A constant is left out, since NumPy joins a mask with a single flag many times more slowly than with a mask."""
-    return np.isnan(a) if np.ndim(b) == 0 and not np.isnan(b) else np.isnan(a) | np.isnan(b)
+    return np.isnan(a) if isinstance(b, int | float) and b == b else np.isnan(a) | np.isnan(b)
 
 
 def _overruled(truth: np.ndarray, where: np.ndarray, by: np.int8) -> np.ndarray:
@@ -126,6 +126,7 @@ class Expression:
         # In binary, 0.1 + 0.2 is not 0.3. Amounts with a few decimals must still add up.
         exact = all(column.categorical or column.decimals is not None for column in self._columns.values())
         self._rounding = 1e-9 if exact else 0.0
+        self._by_label: dict[ast.Compare, tuple[str, np.ndarray] | None] = {}
         if not self.names:
             raise InputError(f"{private(ast.unparse(source))} names no column.")
         self.numbers(lambda name: np.empty(0))
@@ -220,10 +221,24 @@ class Expression:
                 return TRUE - self._truth(operand, lookup)
             case ast.Call(ast.Name("missing"), [ast.Name(name)], []):
                 return np.isnan(lookup(name)) * TRUE
-            case ast.Compare(first, operators, rest):
-                links = zip(operators, pairwise([first, *rest]), strict=True)
-                return reduce(np.minimum, (self._compare(a, link, b, lookup) for link, (a, b) in links))
+            case ast.Compare():
+                if node not in self._by_label:
+                    self._by_label[node] = self._truth_by_label(node)
+                if (by_label := self._by_label[node]) is None:
+                    return self._chain(node, lookup)
+                return by_label[1].take(np.fmax(lookup(by_label[0]), -2).astype(np.intp))
         raise InputError(f"{private(ast.unparse(node))} is not a condition. Compare it with something.")
+
+    def _chain(self, node: ast.Compare, lookup: Lookup) -> np.ndarray:
+        links = zip(node.ops, pairwise([node.left, *node.comparators]), strict=True)
+        return reduce(np.minimum, (self._compare(a, link, b, lookup) for link, (a, b) in links))
+
+    def _truth_by_label(self, node: ast.Compare) -> tuple[str, np.ndarray] | None:
+        """For a comparison of one column's labels: its name, and the truth of each code, then of a gap and of -1."""
+        names = names_in(node)
+        if len(names) != 1 or not (column := self._columns[names[0]]).categorical or column.partial:
+            return None
+        return names[0], self._chain(node, lambda _: np.append(np.arange(len(column.labels)), [np.nan, -1]))
 
     def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, lookup: Lookup) -> np.ndarray:
         if isinstance(operator, ast.In | ast.NotIn):

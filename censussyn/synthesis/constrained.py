@@ -22,6 +22,8 @@ from censussyn.synthesis.model_set import Drawer
 # Where the model has next to no mass within the rules, the draw falls back: to the column's overall distribution, and
 # then to any value at all.
 _MODEL_TRIES, _MARGINAL_TRIES, _UNIFORM_TRIES = 24, 12, 12
+_TRIES_BEFORE_DOUBT = 3
+"""Then a record for which the rules leave no value at all goes straight to a fresh start."""
 _FRESH_STARTS = 25
 # A household has more ways to fail: its last member may be left a role that the earlier ones' values rule out.
 # The further starts draw the labels that such rules speak of without their models.
@@ -143,9 +145,14 @@ def _draw_within_rules(work: Workspace, drawer: Drawer, rows: Rows, rules: list[
         broken[(broken < 0) & drawer.context.beyond_limits(rows, drawn)] = rules[-1]
         if not (failed := broken >= 0).any():
             return
+        given_up = failed & (attempt + 1 == _MODEL_TRIES)
+        if attempt + 1 == _TRIES_BEFORE_DOUBT:
+            failed &= ~(given_up := failed & drawer.context.has_no_room(work, index))
+        if given_up.any():
+            work.fallbacks.setdefault(at, np.full(len(work.values), -1, np.int32))[index[given_up]] = broken[given_up]
+        if not failed.any():
+            return
         index, rows = index[failed], rows.take(failed)
-        if attempt + 1 == _MODEL_TRIES:
-            work.fallbacks.setdefault(at, np.full(len(work.values), -1, np.int32))[index] = broken[failed]
 
 
 def _rule_broken(work: Workspace, at: int, index: np.ndarray, numbers: list[int]) -> np.ndarray:

@@ -175,6 +175,13 @@ class Context:
             return np.full(len(index), np.nan), np.full(len(index), np.nan)
         return self._limits(work, self._lookup(work, index, ()))
 
+    def has_no_room(self, work: Workspace, index: np.ndarray) -> np.ndarray:
+        """Where the other values leave the number nothing that fits."""
+        if self.ranges is None:
+            return np.zeros(len(index), dtype=bool)
+        low, high = self.ranges.of(work.features.columns[self.at].name, self._lookup(work, index, ()))
+        return low > high
+
     def _limits(self, work: Workspace, lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
         assert self.ranges is not None
         low, high = self.ranges.of(work.features.columns[self.at].name, lookup)

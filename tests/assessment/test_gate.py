@@ -191,3 +191,28 @@ def test_the_intruder_looks_for_a_rare_person_among_the_varying_records(gated, t
     for way in ("identification", "identification_by_unchanged_keys"):
         assert found["risk"][way]["knows_who_was_sampled"]["release"]["true_match_rate"] < 100 / 2_000
     assert found["headlines"]["true_match_rate"] == pytest.approx(100 / 2_000)
+
+
+def test_a_refused_release_is_judged_again_by_other_limits_but_a_passed_one_is_not_published_under_them(
+    tmp_path, monkeypatch
+):
+    def run(most):
+        spec = {"columns": types_of(BASE), "synthesize": INCOME, "sample": {"fraction": 0.5}}
+        return cs.run(spec | {"assess": {"limits": {"min_k_marginal": most}}}, out, data=BASE, progress=False)
+
+    def recorded():
+        return json.loads((out / "confidential/manifest.json").read_text())
+
+    out = tmp_path / "out"
+    with pytest.raises(cs.LimitExceeded):
+        run(1_000)
+    refused = recorded()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("censussyn.pipeline.output.Output.publish", lambda *_: 1 / 0)
+        run(500)
+    with pytest.raises(cs.InputError, match="another specification"):
+        run(999)
+    run(500)
+    assert recorded()["run"] == refused["run"] and recorded()["stages"]["sample"] == refused["stages"]["sample"]
+    assert [limit["limit"] for limit in findings(tmp_path)["limits"]] == [500]
+    assert cs.assess(out, progress=False).passed
