@@ -1,9 +1,11 @@
 """A calibrated tree's parameters, and what a pass over the records says of them. `calibration` has the equations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
+from numcodecs import blosc
 
 from censussyn.models.protocol import Rows
 from censussyn.models.tree import raking_kernels
@@ -16,9 +18,27 @@ class Kept(NamedTuple):
 
     weights: np.ndarray
     leaves: np.ndarray
-    narrow: np.ndarray
-    """Margins by records: the cells of the margins that fit in a byte."""
-    wide: np.ndarray
+    packed: bytes
+    """The cells, margins by records. Most need only a few bits, and a pass keeps millions of them."""
+
+    @classmethod
+    def of(cls, weights: np.ndarray, leaves: np.ndarray, cells: np.ndarray) -> "Kept":
+        packed = (
+            blosc.compress(np.ascontiguousarray(cells, np.uint32), b"lz4", 5, blosc.BITSHUFFLE) if cells.size else b""
+        )
+        return cls(weights.astype(np.float32), leaves.astype(np.uint32), packed)
+
+
+def cells_of(kept: Sequence[Kept], sizes: np.ndarray) -> list[np.ndarray]:
+    """For each margin, all the kept records' cells in it. Most are a byte each."""
+    is_narrow, count, start = sizes <= 256, sum(len(part.leaves) for part in kept), 0
+    narrow, wide = np.empty((is_narrow.sum(), count), np.uint8), np.empty(((~is_narrow).sum(), count), np.uint32)
+    for part in (part for part in kept if len(part.leaves)):
+        cells = np.frombuffer(blosc.decompress(part.packed), np.uint32).reshape(len(sizes), -1)
+        own = slice(start, start := start + len(part.leaves))
+        narrow[:, own], wide[:, own] = cells[is_narrow], cells[~is_narrow]
+    rows = iter(wide), iter(narrow)
+    return [next(rows[its]) for its in is_narrow.tolist()]
 
 
 @dataclass(frozen=True, repr=False)

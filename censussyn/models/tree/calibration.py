@@ -62,7 +62,7 @@ class Calibration:
         self.forms = _forms(target, margins, self.scores, shares, counts.sum(axis=1))
         self.offsets = [form.start() for form in self.forms]
         self.present = self.calibrated(shares, self.offsets)
-        self._sizes, ordinary_cells = np.diff(margins.starts), margins.starts[len(margins.columns)]
+        ordinary_cells = margins.starts[len(margins.columns)]
         effort = _TO_REPLACE if target.replacing else _TO_IMPUTE_THOROUGHLY if target.thorough else _TO_IMPUTE
         most = np.clip(_KEPT_PER_CELL * ordinary_cells, *effort.kept)
         work = min(most, len(subsample) * target.census_scale) * len(margins) * padded(groups.count)
@@ -86,7 +86,7 @@ class Calibration:
         by_leaf, by_score, by_group = (zeros(its.shape) for its in (present.shares, present.offsets, present.powers))
         sums = by_leaf, by_score, by_group, np.zeros(self.margins.starts[-1], np.int64)
         uniform, rates = rows.uniforms(self._stream)[0], factor * self._worth[groups]
-        kept = [np.empty((len(self._sizes), 0), np.uint32)]
+        kept = [np.empty((len(self.margins), 0), np.uint32)]
         for some, cells in self.margins.batches(rows):
             chances = present.chances(cells, leaves[some])
             rates[some] *= _surprise(chances[np.arange(len(chances)), groups[some]])
@@ -94,12 +94,8 @@ class Calibration:
                 chances, groups[some], leaves[some], cells, self.margins.scored, present.scores, *sums
             )
             kept.append(cells.take(np.flatnonzero(uniform[some] < rates[some]), axis=1))
-        own, narrow = np.hstack(kept) - present.margins.starts[:-1, None].astype(np.uint32), self._sizes <= 256
-        keep = uniform < rates
-        weights = np.maximum(1, 1 / rates[keep]).astype(np.float32)
-        return Excess(
-            *sums, (Kept(weights, leaves[keep].astype(np.uint32), own[narrow].astype(np.uint8), own[~narrow]),)
-        )
+        own, keep = np.hstack(kept) - present.margins.starts[:-1, None].astype(np.uint32), uniform < rates
+        return Excess(*sums, (Kept.of(np.maximum(1, 1 / rates[keep]), leaves[keep], own),))
 
     def _keeping_factor(self, rate: float) -> float:
         """A record's chance of being kept is this times its worth and its surprise, and is about `rate` on average."""
@@ -109,11 +105,6 @@ class Calibration:
         for _ in range(10):
             factor *= rate / np.minimum(1, factor * self._some_worths).mean()
         return factor
-
-    def cells_of(self, kept: Kept) -> list[np.ndarray]:
-        """For each margin, the kept records' cells in it. Most are a byte each."""
-        narrow, wide = iter(kept.narrow), iter(kept.wide)
-        return [next(narrow if size <= 256 else wide) for size in self._sizes]
 
     def finish(self, excess: Excess, counts: np.ndarray, posterior: np.random.Generator | None) -> Calibrated:
         """`counts` has the observed records, leaves by groups. The caller draws the leaves' own uncertainty."""

@@ -189,9 +189,13 @@ def _bin_ends(counts: np.ndarray, most: int, finer: int) -> np.ndarray:
     used = np.flatnonzero(counts)
     if len(used) <= min(most * finer, MOST_VALUES):
         return used[:-1]
-    shares = np.linspace(0, 1, min(min(most, _MOST_BINS) * finer, _MOST_FINE_BINS) + 1)[1:-1]
+    shares = np.linspace(0, 1, min(most, _MOST_BINS) + 1)[1:-1]
     if most > BINS_WHEN_CROSSED:
         shares = (1 - np.cos(np.pi * shares)) / 2
+    # The further ranges are even, since the tails' are small enough.
+    shares = np.append(
+        shares, np.linspace(0, 1, min(len(shares) * (finer - 1), _MOST_FINE_BINS - _MOST_BINS) + 2)[1:-1]
+    )
     ends = np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
     return np.unique(np.minimum(ends, used[-2]))
 

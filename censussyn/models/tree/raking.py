@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from censussyn.models.tree import raking_kernels
-from censussyn.models.tree.calibrated import Calibrated, Excess, Kept, lane_table, normalised
+from censussyn.models.tree.calibrated import Calibrated, Excess, cells_of, lane_table, normalised
 from censussyn.models.tree.lanes import padded, zeros
 from censussyn.models.tree.margins import BATCH
 from censussyn.models.tree.offsets import LARGEST_STEP, Form, trends
@@ -31,8 +31,6 @@ class Equations(Protocol):
     min_cell: int
     rounds: int
 
-    def cells_of(self, kept: Kept) -> list[np.ndarray]: ...
-
     def calibrated(self, shares: np.ndarray, offsets: list[np.ndarray]) -> Calibrated: ...
 
 
@@ -52,13 +50,14 @@ class Raking:
         self._model, self._forms, self._groups = model, model.forms, counts.shape[1]
         present, margins, leaf_sizes = model.present, model.present.margins, counts.sum(axis=1)
         ranges = [slice(*ends) for ends in pairwise(margins.starts.tolist())]
-        kept = Kept(*(np.concatenate(parts, axis=-1) for parts in zip(*excess.kept, strict=True)))
-        self._cells, self._leaves = model.cells_of(kept), kept.leaves
+        self._cells = cells_of(excess.kept, np.diff(margins.starts))
+        self._leaves = np.concatenate([part.leaves for part in excess.kept])
+        weights = np.concatenate([part.weights for part in excess.kept])
         self._sizes = [excess.sizes[cells] for cells in ranges]
         self._trends = {at: trends(means, self._is_open(at)) for at, means in enumerate(margins.means)}
         # A distance's equation sums over many cells, so it matters little that some have no kept record.
         cells, sizes = self._cells[: len(margins.columns)], self._sizes[: len(margins.columns)]
-        self._weights = _raked_weights(kept.weights, [*cells, self._leaves], [*sizes, leaf_sizes])
+        self._weights = _raked_weights(weights, [*cells, self._leaves], [*sizes, leaf_sizes])
         self._stand_ins = [self._unrepresented(*margin) for margin in zip(cells, sizes, strict=True)]
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares, self.offsets = present.shares[:, : self._groups].astype(float), list(model.offsets)

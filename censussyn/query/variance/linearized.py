@@ -214,10 +214,22 @@ class Linearized:
         factors: np.ndarray,
     ) -> np.ndarray:
         """The diagonal of `J V J'`, averaged over the copies. `contributions` holds the strata's, squared."""
-        raw = (jacobian @ squares).multiply(jacobian).sum(axis=1)
+        raw = _quadratic_forms(jacobian, squares)
         centring = (factors * single_clusters.centring(self.design)) @ contributions
         by_copy = np.where(raw - centring > _ROUNDING * raw, raw - centring, 0)
         return by_copy.reshape(self.estimates.shape).mean(axis=0)
+
+
+def _quadratic_forms(jacobian: sparse.csr_array, squares: sparse.csr_array) -> np.ndarray:
+    """The diagonal of `J V J'`. A share has two slots, but `J V` would have one for every label of its domain."""
+    lengths = np.diff(jacobian.indptr)
+    if lengths.max(initial=0) > 2:
+        return (jacobian @ squares).multiply(jacobian).sum(axis=1)
+    forms, first = jacobian.power(2) @ squares.diagonal(), jacobian.indptr[:-1][lengths == 2]
+    if len(first):
+        own, size = np.sort([jacobian.indices[first], jacobian.indices[first + 1]], axis=0)
+        forms[lengths == 2] += 2 * jacobian.data[first] * jacobian.data[first + 1] * squares[own, size]
+    return forms
 
 
 def row_jacobian(
