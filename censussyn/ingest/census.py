@@ -134,13 +134,13 @@ class Census:
         assert isinstance(self.cells, Store)
         if (chunk := self._held.get((name, start))) is None:
             chunk = self.cells.read(name, range(start, min(self.records, start + self.block_size)))[0, 0, 0]
-            if self.records * len(self.columns) <= _BLOCK_CELLS:
+            if self.records <= self.block_size:
                 self._held[name, start] = chunk
         return chunk
 
     @cached_property
     def _held(self) -> dict[tuple[str, int], np.ndarray]:
-        """The chunks of a small census, whose many passes would go on opening files."""
+        """The chunks of a census of one block, whose many passes would go on opening files."""
         return {}
 
     def __getstate__(self) -> dict[str, object]:

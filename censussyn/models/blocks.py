@@ -7,22 +7,22 @@ from numba import njit
 from numpy import uint64
 
 
-class Block(NamedTuple):
+class ColumnBlock(NamedTuple):
     columns: np.ndarray
     """A contiguous row of floats for each column."""
     places: np.ndarray
     """Where each record is in those rows."""
 
 
-Blocks = tuple[Block, ...]
+Blocks = tuple[ColumnBlock, ...]
 _BLOCKS = 4
 """The census's columns, their context, the chances of later columns, and a tree's guides."""
-_NONE = Block(np.empty((0, 0)), np.empty(0, np.int64))
+_NONE = ColumnBlock(np.empty((0, 0)), np.empty(0, np.int64))
 
 
-def side_by_side(*blocks: Block) -> Blocks:
+def side_by_side(*blocks: ColumnBlock) -> Blocks:
     """Always as many, since numba would compile each loop again for another number."""
-    given = [Block(its.columns, np.ascontiguousarray(its.places, np.int64)) for its in blocks]
+    given = [ColumnBlock(its.columns, np.ascontiguousarray(its.places, np.int64)) for its in blocks]
     return (*given, *[_NONE] * (_BLOCKS - len(given)))
 
 

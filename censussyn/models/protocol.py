@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from censussyn.models.blocks import Block, Blocks, side_by_side
+from censussyn.models.blocks import ColumnBlock, Blocks, side_by_side
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 
@@ -40,12 +40,12 @@ class Rows:
 
     @property
     def blocks(self) -> Blocks:
-        return side_by_side(Block(self.values.T, self.index), *self.added)
+        return side_by_side(ColumnBlock(self.values.T, self.index), *self.added)
 
     def column(self, position: int) -> np.ndarray:
         if position in self.substitutes:
             return self.substitutes[position]
-        for columns, index in (Block(self.values.T, self.index), *self.added):
+        for columns, index in (ColumnBlock(self.values.T, self.index), *self.added):
             if position < len(columns):
                 return columns[position].take(index)
             position -= len(columns)
@@ -53,7 +53,7 @@ class Rows:
 
     def widened(self, columns: np.ndarray) -> "Rows":
         """With more columns, each given as a row."""
-        return replace(self, added=(*self.added, Block(columns, np.arange(len(self)))))
+        return replace(self, added=(*self.added, ColumnBlock(columns, np.arange(len(self)))))
 
     def with_column(self, position: int, values: np.ndarray) -> "Rows":
         return replace(self, substitutes=self.substitutes | {position: values})
@@ -62,7 +62,7 @@ class Rows:
         if isinstance(which, np.ndarray) and which.dtype == bool:
             which = np.flatnonzero(which)  # a mask is several times slower, for each array
         substitutes = {at: values[which] for at, values in self.substitutes.items()}
-        added = tuple(Block(columns, index[which]) for columns, index in self.added)
+        added = tuple(ColumnBlock(columns, index[which]) for columns, index in self.added)
         return Rows(self.values, self.records, self.index[which], substitutes, self.share, added)
 
     def uniforms(self, stream: Stream) -> np.ndarray:
