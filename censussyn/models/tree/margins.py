@@ -4,7 +4,7 @@ A margin is a table by one predictor or by several. A number's cells are its val
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,7 @@ from censussyn.models.tree.slots import NUMBER_SLOTS, number_slots
 RECORDS_PER_CELL = 40
 BINS_WHEN_CROSSED = 5
 MOST_VALUES = 128
-_MOST_BINS, _MOST_FINE_BINS, _FEWEST_BINS, _FEW_RANGES, _FEW_LABELS = 64, 250, 3, 12, 32
-_MOST_STEEP, _STEEP_FROM_BINS, _TIMES_FINER, _STEEP_ASSOCIATION = 3, 24, 4, 0.05
+_MOST_BINS, _FEWEST_BINS, _FEW_LABELS = 64, 3, 32
 _MOST_BY_VALUE, _BINS_BY_VALUE, _VALUES_PER_CELL, _LEAST_ASSOCIATION = 16, 8, 8, 0.01
 BATCH = 2_000
 """No power of two, or a record's cells would all compete for one place in the cache."""
@@ -56,7 +55,7 @@ class Margins:
     """
 
     def __init__(self, target: Target, subsample: Rows, groups: Groups) -> None:
-        chosen = _choose(target, subsample, groups)
+        chosen = _choose(target, subsample)
         self.scored, self.distances = len(chosen) if len(groups.scores) else 0, []
         if groups.points is not None:
             chosen += _by_value(target, subsample, groups) if target.margins.automatic else []
@@ -92,7 +91,7 @@ def _cells(margin: list[_Coding]) -> int:
     return math.prod(coding.size for coding in margin)
 
 
-def _choose(target: Target, subsample: Rows, groups: Groups) -> list[list[_Coding]]:
+def _choose(target: Target, subsample: Rows) -> list[list[_Coding]]:
     """The automatic margins that the records can bear, smallest first, and then those that were asked for."""
     records = len(subsample) * target.census_scale
     room = records / RECORDS_PER_CELL
@@ -105,12 +104,7 @@ def _choose(target: Target, subsample: Rows, groups: Groups) -> list[list[_Codin
             for many, few in target.margins.crossed
             if {many, few} <= alone.keys()
         ]
-        # The steepest numbers may have an eighth of the room besides.
-        finer = min(_TIMES_FINER, 1 + int(room / 8 / _MOST_STEEP / min(bins, _MOST_BINS)))
-        may_show = bins >= _STEEP_FROM_BINS and finer > 1 and (target.replacing or target.thorough)
-        steep = _steepest(target, subsample, groups, alone.values()) if may_show else []
-        single = alone | {at: _coding(target, subsample, at, bins, finer) for at in steep}
-        for margin in [*sorted(([coding] for coding in single.values()), key=_cells), *crossed]:
+        for margin in [*sorted(([coding] for coding in alone.values()), key=_cells), *crossed]:
             if min(coding.size for coding in margin) > 1 and _cells(margin) - 1 <= room:
                 chosen.append(margin)
                 room -= _cells(margin) - 1
@@ -118,17 +112,6 @@ def _choose(target: Target, subsample: Rows, groups: Groups) -> list[list[_Codin
         if margin := [alone[at] for at in columns if at in alone]:
             chosen.append(margin)
     return chosen
-
-
-def _steepest(target: Target, subsample: Rows, groups: Groups, codings: Iterable[_Coding]) -> list[int]:
-    """The census's numbers that tell most of the column. It changes within a range, where an analyst's may end."""
-    own = groups.of(subsample.column(target.position))
-    told = {
-        its.column: _association(_bins_of(its, subsample.column(its.column)), own)
-        for its in codings
-        if not its.levels and its.size > _FEW_RANGES and its.column < subsample.values.shape[1]
-    }
-    return [at for at in sorted(told, key=lambda at: -told[at])[:_MOST_STEEP] if told[at] > _STEEP_ASSOCIATION]
 
 
 def _by_value(target: Target, subsample: Rows, groups: Groups) -> list[list[_Coding]]:
@@ -162,7 +145,7 @@ def _bins_of(coding: _Coding, values: np.ndarray) -> np.ndarray:
     return coding.bins[_slots(values, coding.levels, coding.centre, coding.scale)]
 
 
-def _coding(target: Target, subsample: Rows, at: int, most: int, finer: int = 1) -> _Coding:
+def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     values, levels = subsample.column(at), len(target.columns[at].labels)
     if levels:
         seen = np.bincount(_slots(values, levels, 0, 1), minlength=levels + 1) > 0
@@ -175,7 +158,7 @@ def _coding(target: Target, subsample: Rows, at: int, most: int, finer: int = 1)
     scale = 1 / ((high - low) or (np.abs(finite - centre).mean() if len(finite) else 0) or 1)
     slots = _slots(values, 0, centre, scale)
     counts = np.bincount(slots, minlength=NUMBER_SLOTS)
-    lengths = np.diff(_bin_ends(counts[:-2], most, finer), prepend=-1, append=NUMBER_SLOTS - 3)
+    lengths = np.diff(_bin_ends(counts[:-2], most), prepend=-1, append=NUMBER_SLOTS - 3)
     bins = np.arange(len(lengths)).repeat(lengths)
     # What does not apply, and what is unknown, have bins of their own.
     bins = np.append(bins, bins.max() + (counts[-2:] > 0).cumsum())
@@ -184,18 +167,14 @@ def _coding(target: Target, subsample: Rows, at: int, most: int, finer: int = 1)
     return _Coding(at, 0, centre, scale, bins, sums / np.maximum(sizes, 1))
 
 
-def _bin_ends(counts: np.ndarray, most: int, finer: int) -> np.ndarray:
+def _bin_ends(counts: np.ndarray, most: int) -> np.ndarray:
     """The last slot of every bin but the last: each value if there are few, or else quantiles, finer in the tails."""
     used = np.flatnonzero(counts)
-    if len(used) <= min(most * finer, MOST_VALUES):
+    if len(used) <= min(most, MOST_VALUES):
         return used[:-1]
     shares = np.linspace(0, 1, min(most, _MOST_BINS) + 1)[1:-1]
     if most > BINS_WHEN_CROSSED:
         shares = (1 - np.cos(np.pi * shares)) / 2
-    # The further ranges are even, since the tails' are small enough.
-    shares = np.append(
-        shares, np.linspace(0, 1, min(len(shares) * (finer - 1), _MOST_FINE_BINS - _MOST_BINS) + 2)[1:-1]
-    )
     ends = np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
     return np.unique(np.minimum(ends, used[-2]))
 

@@ -48,17 +48,6 @@ def test_labels_keep_their_shares_and_means_where_some_chances_are_tiny(one_leaf
     assert mean_of_draws(sampler, rows, moments) == pytest.approx(moments(y), abs=0.002)
 
 
-def test_a_steep_relation_is_kept_in_ranges_that_are_not_the_margin_s(one_leaf):
-    """With 64 ranges, those of the margin would be as wide as the whole rise."""
-    random = np.random.default_rng(0)
-    x = random.normal(size=200_000)
-    y = random.random(len(x)) < (x / 0.06).clip(0.02, 0.98)
-    target, rows = problem([category(2), NUMBER], y, x, replacing=True)
-    sampler, cell = fit("cart", target, rows), np.digitize(x, [0, 0.03, 0.06])
-    drawn = mean_of_draws(sampler, rows, lambda drawn: np.bincount(cell, drawn), copies=10)
-    assert drawn / np.bincount(cell) == pytest.approx(np.bincount(cell, y) / np.bincount(cell), abs=0.03)
-
-
 def test_slopes_allow_for_leaves_that_are_purer_in_the_subsample_than_in_the_census():
     random = np.random.default_rng(7)
     x = random.normal(size=(200_000, 6))
