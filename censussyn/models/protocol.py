@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from censussyn.models.blocks import ColumnBlock, Blocks, side_by_side
+from censussyn.models.blocks import Blocks, ColumnBlock, side_by_side
 from censussyn.randomness import Stream
 from censussyn.spec.columns import Column
 

@@ -31,7 +31,7 @@ def _terms(
     first, levels, centre, scale = predictor.start, predictor.levels, predictor.centre, predictor.scale
     if levels:
         for at in range(len(entries)):
-            slots[at] = table[uint64(first + int(entries[at] if entries[at] < levels else float(levels)))]
+            slots[at] = table[uint64(first + int(entries[at] if 0 <= entries[at] < levels else float(levels)))]
             entries[at] = slots[at] > 0
     else:
         own, absent = table[first], table[first + 1]
@@ -195,7 +195,7 @@ def predict(
             codes, index = column_of(blocks, label.column, start, start + count)
             own, unknown = by_place[label.start :], float(label.levels)
             for at in range(len(index)):
-                code = codes[uint64(index[at])]
+                code = abs(codes[uint64(index[at])])  # so that what does not apply counts as unknown
                 _add_scaled(sums, at, 1.0, own, int(code if code < unknown else unknown), zeros)
         for response in range(len(found)):
             for at in range(count):

@@ -138,7 +138,7 @@ def _association(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _slots(values: np.ndarray, levels: int, centre: float, scale: float) -> np.ndarray:
-    return np.fmin(values, levels).astype(np.intp) if levels else number_slots(values, centre, scale)
+    return np.fmin(np.abs(values), levels).astype(np.intp) if levels else number_slots(values, centre, scale)
 
 
 def _bins_of(coding: _Coding, values: np.ndarray) -> np.ndarray:
@@ -187,7 +187,7 @@ def _locate(blocks: Blocks, start: int, stop: int, terms: np.ndarray, table: np.
         if term.levels:
             codes, index = column_of(blocks, term.column, start, stop)
             for at in range(len(found)):
-                code = codes[uint64(index[at])]
+                code = abs(codes[uint64(index[at])])  # so that what does not apply counts as unknown
                 found[at] += own[uint64(int(code if code < unknown else unknown))]
         else:
             gather(blocks, term.column, start, numbers)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from modelling import NUMBER, STREAM, category, fit, problem
 
 from censussyn.models.blocks import gathered
 from censussyn.models.protocol import Rows
@@ -68,3 +69,14 @@ def test_added_columns_follow_their_records(which):
     wanted = np.vstack([values[index].T, added])[:, which]
     assert gathered(rows.blocks, np.arange(4)).tolist() == wanted.tolist()
     assert [rows.column(at).tolist() for at in range(4)] == wanted.tolist()
+
+
+def test_a_label_that_does_not_apply_is_drawn_for_as_an_unknown_one():
+    """A reference person's label does not apply in a household that a replacement has left without one."""
+    random = np.random.default_rng(0)
+    label, x = random.integers(3, size=3_000), random.normal(size=3_000)
+    target, rows = problem([NUMBER, category(3), NUMBER], label + x + random.normal(size=3_000), label, x)
+    sampler, drawn = fit("cart", target, rows), []
+    for rows.values[:, 1] in (np.nan, -np.inf):
+        drawn.append(sampler.draw(rows, STREAM).tolist())
+    assert drawn[0] == drawn[1]
