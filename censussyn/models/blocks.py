@@ -8,6 +8,8 @@ from numpy import uint64
 
 
 class ColumnBlock(NamedTuple):
+    """Numba's caches name this class and outlive an upgrade, so it must keep its name and its file."""
+
     columns: np.ndarray
     """A contiguous row of floats for each column."""
     places: np.ndarray
