@@ -102,9 +102,9 @@ def check_tables(
     subset = broadcast(_Subset(census, plan, model_set))
     subsample = training_subsample(census, EvenRates(plan), model_set.stream.child("self-check", "pilot"))
     tables = call(CheckedTables.of, subsample, plan)
-    # The pairs of `l` share out the spans, so that a fault in any one of them shows.
-    pairs = [(fitted * 2)[l : l + min(2, len(fitted))] for l in range(0, len(fitted), 2)][: len(census.spans)]
     spans = census.spans
+    # The pairs of `l` share out the spans, so that a fault in any one of them shows.
+    pairs = [(fitted * 2)[l : l + min(2, len(fitted))] for l in range(0, len(fitted), 2)][: len(spans)]
     calls = [(span, subset, tables, *pairs[at * len(pairs) // len(spans)]) for at, span in enumerate(spans)]
     parts = map_tasks(_count_span, calls)
     return compute("Checking the models' tables", [call(_judge, tree_reduce(add_sums, parts), subset)])[0]

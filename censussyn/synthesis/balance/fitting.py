@@ -93,8 +93,10 @@ def _versions(
     found: dict[int, tuple[np.ndarray, list[Version]]] = {
         at: (index, []) for at, its in enumerate(even) if len(index := its.tables.rows(completed))
     }
+    if not found:
+        return found
     work, fitted = completed.copy(), ready_for(completed, fitted, 0) if count > 1 else fitted
-    for number in range(count if found else 0):
+    for number in range(count):
         draw_values(work, completed, model_set, fitted, 0, 0, purpose, number)
         for at, (index, drawn) in found.items():
             drawn.append(even[at].tables.version(work, index))
