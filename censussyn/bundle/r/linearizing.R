@@ -89,6 +89,13 @@ design_df <- function(units, strata, spent) {
   if (effective < MANY_UNITS) min(effective, df) else df
 }
 
+# The df of a mean, total or ratio in a census's sample of households. `powers` has the sums of the squares and the fourth
+# powers of the weight that each household has in the domain.
+household_df <- function(df, powers) {
+  halved <- max(3, (powers[1]^2 / max(powers[2], 1) - 1) / 2)
+  if (halved < MANY_UNITS) min(halved, df) else df
+}
+
 # A ratio's domain with these terms in this order. A label that no record of this copy has is a column of zeros.
 with_terms <- function(domain, terms) {
   if (domain$kind == "regression" || identical(colnames(domain$y), terms)) return(domain)
@@ -123,26 +130,33 @@ pool_domain <- function(outlines, records, shape, release, level) {
   sums <- lapply(seq_along(outlines), function(copy) {
     if (counts[copy] == 0) {
       zeros <- matrix(0, nrow(strata), length(terms))
-      return(list(contributions = zeros, u = numeric(length(terms)), units = numeric(nrow(strata))))
+      return(list(contributions = zeros, u = numeric(length(terms)), units = numeric(nrow(strata)), powers = c(0, 0)))
     }
     domain <- with_terms(records(copy), terms)
     # At a copy's own estimate the strata's contributions sum to zero, and would not show how the copies differ.
     point <- if (release$rule == "census") pooled else estimates[copy, ]
     found <- stratum_sums(domain, point, strata, release$single_cluster)
+    weights <- rowsum(domain$weight, domain$unit)
+    found$powers <- c(sum(weights^2), sum(weights^4))
     c(found, list(effective = if (kind == "regression") effective_records(domain)))
   })
   gathered <- function(name) by_copy(sums, function(found) as.vector(found[[name]]))
   units <- t(gathered("units"))
   squares <- lapply(mean_squares(gathered("contributions"), shape), matrix, nrow(strata))
   spent <- if (kind == "regression" && release$rule != "census") length(terms) - 1 else 0
+  # A domain that was sampled whole needs no sampling variance, however small it is.
+  unsampled <- sum((1 - strata$fraction) * units) / max(1, sum(units))
+  share <- terms %in% unlist(lapply(present, function(outline) names(outline$share)[outline$share]))
+  df <- design_df(units, strata, spent)
+  if (release$rule == "census" && release$clustered && kind != "regression" && ncol(units) > 1 && unsampled > 0) {
+    df <- ifelse(share, df, household_df(df, colMeans(gathered("powers"))))
+  }
   variance <- RULES[[release$rule]](list(
     shape = shape, whole = mean_squares(estimates, shape), strata = lapply(squares, colSums),
     sampled = lapply(squares, function(square) colSums(square * strata$fraction)),
-    u = colMeans(gathered("u")), df = design_df(units, strata, spent)
+    u = colMeans(gathered("u")), df = df
   ))
 
-  # A domain that was sampled whole needs no sampling variance, however small it is.
-  unsampled <- sum((1 - strata$fraction) * units) / max(1, sum(units))
   sizes <- colSums(units)
   needed <- switch(kind, total = 1, ratio = 2, regression = length(terms) + 1)
   lacking <- rep(max(sizes) < needed && (unsampled > 0 || max(sizes) == 0), length(terms))
@@ -155,7 +169,6 @@ pool_domain <- function(outlines, records, shape, release, level) {
     few <- (min(sizes) < 10 * length(terms) | effective < 10) & min(sizes) > length(terms)
   }
   variance$total[lacking] <- NA
-  share <- terms %in% unlist(lapply(present, function(outline) names(outline$share)[outline$share]))
   notes <- c(notes, list(
     note(TOO_FEW, lacking & all(counts > 0)), note(UNDEFINED, is.na(pooled)),
     note(SINGLE_CLUSTER[[release$single_cluster]], any(in_single > 0)), note(FEW_RECORDS, few & !lacking),

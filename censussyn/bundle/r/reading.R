@@ -117,7 +117,7 @@ read_release <- function(folder = ".", columns = NULL, single_cluster = "adjust"
   release <- list(
     folder = normalizePath(folder), rule = about$rule, shape = as.integer(c(about$m1, about$m2, about$m3)),
     columns = described[wanted], strata = strata, single_cluster = single_cluster, copies = copies,
-    design = sample_design(copies[[1]], strata, about$rule),
+    design = sample_design(copies[[1]], strata, about$rule), clustered = !is.null(copies[[1]][["_cluster"]]),
     distorted = unname(split(names(described)[as.integer(distorted$position)], as.integer(distorted$table)))
   )
   structure(release, class = "censussyn_release")

@@ -103,6 +103,7 @@ def _linearize(
     result = Linearized(
         domains, design, sums, estimates, jacobian, groups, terms, notes,
         limits=partial(widened_limits, large * size) if np.any(large) else None, records_needed=1 if total else 2,
+        sums_households=pooled and "_cluster" in domains.design_columns,
     )  # fmt: skip
     # Added in place, since a copy of the result would compute its variances again.
     if skews:

@@ -27,7 +27,7 @@ UNDEFINED = "records for which a transform has no value, such as log(0), were le
 
 # Below this share of the sum of squares, a variance is the rounding error of its own subtraction.
 _ROUNDING = 1e-12
-_MANY_UNITS = 30
+_MANY_UNITS, _LEAST_DF_OF_CLUSTERS = 30, 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +65,8 @@ class Linearized:
     """With fewer records than this a domain has no variance to show, and the formula would give zero."""
     design_effects: np.ndarray | None = None
     """For each row, if they were asked for."""
+    sums_households: bool = False
+    """True for a mean, total or ratio in a census's sample of households."""
 
     @property
     def by_copy(self) -> np.ndarray:
@@ -90,12 +92,18 @@ class Linearized:
     def effective_df(self) -> np.ndarray:
         """The design's df, lowered where a small domain's variance rests on its few units of large weight.
 
-        With `w` the inverse sampling fractions, it is Satterthwaite's `sum(w^2)^2 / sum(w^4)`, less 1.
+        With `w` the inverse sampling fractions, it is Satterthwaite's `sum(w^2)^2 / sum(w^4)`, less 1. A sum over
+        households gets half of that, with `w` each household's whole weight in the domain: their totals are skewed,
+        and a large one pulls the estimate towards itself and so hides its own deviation.
         """
         if self.domains.copies == 1 or not self.design.fractions.all():
             return self.design_df
         squares, fourths = (self.per_row(self.design.fractions**-p @ self.moments.units).mean(axis=0) for p in (2, 4))
         effective = np.maximum(1, squares**2 / np.maximum(fourths, 1) - 1 - self.df_spent)
+        if self.sums_households:
+            squares, fourths = (self.per_row(its).mean(axis=0) for its in np.asarray(self.moments.cluster_weights))
+            halved = np.maximum(_LEAST_DF_OF_CLUSTERS, (squares**2 / np.maximum(fourths, 1) - 1) / 2)
+            effective = np.where(self.unsampled > 0, np.minimum(effective, halved), effective)
         return np.where(effective < _MANY_UNITS, np.minimum(effective, self.design_df), self.design_df)
 
     @cached_property

@@ -70,6 +70,8 @@ class Moments:
     """The number of records in each domain."""
     undefined: np.ndarray
     """The number left out of each because a transform has no value for them."""
+    cluster_weights: np.ndarray | float = 0.0
+    """Two rows by domains: the sums of the squares and the fourth powers of the weight that each cluster has there."""
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(*map(add, vars(self).values(), vars(other).values()))
@@ -107,19 +109,22 @@ def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width:
     shape = (len(design.units), domains.count * width)
     factors = design.inflation, design.inflation * (1 - design.fractions)
     counted: np.ndarray | slice
+    cluster_weights: np.ndarray | float = 0.0
     if "_cluster" in slab.columns:
         # Clusters never straddle blocks, so their totals here are whole.
         cluster = slab("_cluster").astype(np.int64)
         sums = _by_cluster(
             cluster * domains.copies + slab.domain // domains.groups, stratum, slots, values, shape, factors
         )
-        counted = np.unique(cluster * domains.count + slab.domain, return_index=True)[1]
+        _, counted, part = np.unique(cluster * domains.count + slab.domain, return_index=True, return_inverse=True)
+        squares = np.bincount(part, slab("_weight")) ** 2
+        cluster_weights = np.array([np.bincount(slab.domain[counted], w, domains.count) for w in (squares, squares**2)])
     else:
         sums, counted = _by_record(stratum, slots, values, shape, factors), slice(None)
     cells, which = compress(stratum[counted] * domains.count + slab.domain[counted])
     units = sparse.csr_array((np.bincount(which), np.divmod(cells, domains.count)), (shape[0], domains.count))
     counts = (np.bincount(domain, minlength=domains.count) for domain in (slab.domain, slab.undefined))
-    return Moments(*sums, units, *counts)
+    return Moments(*sums, units, *counts, cluster_weights)
 
 
 class _DomainSums(NamedTuple):
