@@ -9,9 +9,8 @@ sums of `z z'`. A *domain* is one group in one copy, and a *slot* is one entry o
 such as the numerator and denominator of a ratio, and a record adds only to slots of its own domain.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import chain, pairwise
 from operator import add
 from typing import NamedTuple, Protocol, TypeVar
@@ -99,10 +98,18 @@ def block_moments(scored: Iterator[ScoredSlab], domains: Domains, design: Design
     scored = chain([first], scored)
     if first.slots is None and width > _MAX_SPARSE_WIDTH and "_cluster" not in first.slab.columns:
         return _dense_moments(scored, domains, design, width)
-    return reduce(add, (_sparse_moments(each, domains, design, width) for each in scored))
+    parts = [vars(_sparse_moments(each, domains, design, width)).values() for each in scored]
+    return Moments(*(_joined(its) if sparse.issparse(its[0]) else sum(its) for its in zip(*parts, strict=True)))
+
+
+def _joined(parts: Sequence[sparse.coo_array]) -> sparse.csr_array:
+    """Their sum. A table can have millions of slots, and each compressed matrix has a pointer for every one."""
+    data, rows, columns = map(np.concatenate, zip(*((its.data, *its.coords) for its in parts), strict=True))
+    return sparse.csr_array((data, (rows, columns)), parts[0].shape)
 
 
 def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width: int) -> Moments:
+    """Its matrices are still lists of entries."""
     slab, slots, values = scored
     slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
     stratum = slab("_stratum").astype(np.int64)
@@ -122,7 +129,7 @@ def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width:
     else:
         sums, counted = _by_record(stratum, slots, values, shape, factors), slice(None)
     cells, which = compress(stratum[counted] * domains.count + slab.domain[counted])
-    units = sparse.csr_array((np.bincount(which), np.divmod(cells, domains.count)), (shape[0], domains.count))
+    units = sparse.coo_array((np.bincount(which), np.divmod(cells, domains.count)), (shape[0], domains.count))
     counts = (np.bincount(domain, minlength=domains.count) for domain in (slab.domain, slab.undefined))
     return Moments(*sums, units, *counts, cluster_weights)
 
@@ -183,9 +190,9 @@ def _domain_sums(
 class _ScoreSums(NamedTuple):
     """The first three fields of `Moments`."""
 
-    totals: sparse.csr_array
-    squares: sparse.csr_array
-    squares_corrected: sparse.csr_array
+    totals: sparse.coo_array
+    squares: sparse.coo_array
+    squares_corrected: sparse.coo_array
 
 
 def _by_cluster(
@@ -194,13 +201,17 @@ def _by_cluster(
 ) -> _ScoreSums:  # fmt: skip
     """The sums where the sampled unit is a cluster: its records are totalled before they are squared."""
     _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
-    entries = values.ravel(), (np.repeat(unit, values.shape[1]), slots.ravel())
-    unit_totals = sparse.csr_array(entries, (len(first), shape[1]))
+    used, places = compress(slots.ravel())
+    unit_totals = sparse.csr_array(
+        (values.ravel(), (np.repeat(unit, values.shape[1]), places)), (len(first), len(used))
+    )
     membership = sparse.csr_array(
         (np.ones(len(first)), (stratum[first], np.arange(len(first)))), (shape[0], len(first))
     )
-    squares, corrected = (unit_totals.T @ (unit_totals * factor[stratum[first], None]) for factor in factors)
-    return _ScoreSums(membership @ unit_totals, squares.tocsr(), corrected.tocsr())
+    totals, by_slot = (membership @ unit_totals).tocoo(), unit_totals.T.tocsr()
+    products = ((by_slot @ (unit_totals * factor[stratum[first], None])).tocoo() for factor in factors)
+    squares = (sparse.coo_array((its.data, (used[its.row], used[its.col])), (shape[1], shape[1])) for its in products)
+    return _ScoreSums(sparse.coo_array((totals.data, (totals.row, used[totals.col])), shape), *squares)
 
 
 def _by_record(
@@ -218,14 +229,14 @@ def _by_record(
     representative[which] = np.arange(len(which))
     cell_slots, cell_stratum = slots[representative], stratum[representative]
     sums = np.column_stack([np.bincount(which, column, len(cells)) for column in values.T])
-    totals = sparse.csr_array((sums.ravel(), (np.repeat(cell_stratum, size), cell_slots.ravel())), shape)
+    totals = sparse.coo_array((sums.ravel(), (np.repeat(cell_stratum, size), cell_slots.ravel())), shape)
 
     products = np.empty((len(cells), size, size))
     for a, b in zip(*np.triu_indices(size), strict=True):
         products[:, a, b] = products[:, b, a] = np.bincount(which, values[:, a] * values[:, b], len(cells))
     weighted = [products * factor[cell_stratum, None, None] for factor in factors]
     where = np.repeat(cell_slots, size, axis=1).ravel(), np.tile(cell_slots, size).ravel()
-    squares, corrected = (sparse.csr_array((part.ravel(), where), (shape[1], shape[1])) for part in weighted)
+    squares, corrected = (sparse.coo_array((part.ravel(), where), (shape[1], shape[1])) for part in weighted)
     return _ScoreSums(totals, squares, corrected)
 
 
