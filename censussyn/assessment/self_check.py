@@ -106,8 +106,8 @@ def check_tables(
     # The pairs of `l` share out the spans, so that a fault in any one of them shows.
     pairs = [(fitted * 2)[l : l + min(2, len(fitted))] for l in range(0, len(fitted), 2)][: len(spans)]
     calls = [(span, subset, tables, *pairs[at * len(pairs) // len(spans)]) for at, span in enumerate(spans)]
-    parts = map_tasks(_count_span, calls)
-    return compute("Checking the models' tables", [call(_judge, tree_reduce(add_sums, parts), subset)])[0]
+    sums = tree_reduce(add_sums, map_tasks(_count_span, calls), large=True)
+    return compute("Checking the models' tables", [call(_judge, sums, subset)])[0]
 
 
 def _count_span(span: Span, subset: _Subset, checked: CheckedTables, *fitted: FittedModels) -> TableSums:

@@ -94,11 +94,27 @@ def _merge(merge: Callable[..., object], count: int, *arguments: object) -> obje
     return reduce(lambda first, second: merge(first, second, *arguments[count:]), arguments[:count])
 
 
-def tree_reduce(merge: Callable[..., object], parts: Sequence[Delayed], *common: object) -> Delayed:
-    """Reduce by `merge(first, second, *common)` in a fixed tree, so that any cluster rounds the same way."""
+def _folded(merge: Callable[..., object], groups: Sequence[Sequence[Delayed]], *common: object) -> list[Delayed]:
+    totals = [group[0] for group in groups]
+    for at in range(1, len(groups[0])):
+        calls = [(total, group[at]) for total, group in zip(totals, groups, strict=True) if at < len(group)]
+        totals[: len(calls)] = map_tasks(_merge, [(merge, 2, *pair) for pair in calls], *common)
+    return totals
+
+
+def tree_reduce(
+    merge: Callable[..., object], parts: Sequence[Delayed], *common: object, large: bool = False
+) -> Delayed:
+    """Reduce by `merge(first, second, *common)` in a fixed tree, so that any cluster rounds the same way.
+
+    `large` parts are merged one by one as they come. That takes more tasks, but few parts then wait in memory.
+    """
     while len(parts) > 1:
         groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
-        parts = map_tasks(_merge, [(merge, len(group), *group) for group in groups], *common)
+        if large:
+            parts = _folded(merge, groups, *common)
+        else:
+            parts = map_tasks(_merge, [(merge, len(group), *group) for group in groups], *common)
     return parts[0]
 
 

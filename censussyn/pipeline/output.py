@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import to_json
+
 from censussyn.compute.graphs import Compute, checkpointed
 from censussyn.compute.locking import locked
 from censussyn.errors import InputError, Stopped
@@ -53,8 +55,8 @@ class Output:
 
     def save_manifest(self) -> None:
         self.check_lock()
-        text = json.dumps(self.manifest, indent=2, ensure_ascii=False) + "\n"
-        paths.write(path := self.work / _MANIFEST, text.encode(), flush=True)
+        # The standard library indents in Python, which takes seconds in a run of many columns.
+        paths.write(path := self.work / _MANIFEST, to_json(self.manifest, indent=2) + b"\n", flush=True)
         if isinstance(path, Path):
             path.chmod(0o600)
 

@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 
 from censussyn.compute.graphs import call, checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records, Span, join
+from censussyn.packing import packed, unpacked
 from censussyn.planning.features import Features
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
@@ -125,42 +126,36 @@ def training_subsamples(census: Census, rates: Rates, stream: Stream, count: int
     return found
 
 
-class _Narrowed(NamedTuple):
-    """Most columns are codes, which a quarter of the bytes hold exactly."""
+class _Packed(NamedTuple):
+    """Most columns are codes, which need only a few of their 64 bits."""
 
-    short: np.ndarray
-    long: np.ndarray
-    is_short: np.ndarray
+    values: bytes
+    columns: int
     numbers: np.ndarray
 
     @classmethod
-    def of(cls, records: Records) -> "_Narrowed":
-        with np.errstate(over="ignore"):
-            halves = records.values.astype(np.float16)
-        is_short = ((halves == records.values) | np.isnan(halves)).all(axis=0)
-        return cls(halves[:, is_short], records.values[:, ~is_short], is_short, records.numbers)
+    def of(cls, records: Records) -> "_Packed":
+        return cls(packed(records.values.T), records.values.shape[1], records.numbers)
 
-    def widened(self) -> Records:
-        values = np.empty((len(self.numbers), len(self.is_short)), order="F")
-        values[:, self.is_short], values[:, ~self.is_short] = self.short, self.long
-        return Records(values, self.numbers)
+    def unpacked(self) -> Records:
+        return Records(unpacked(self.values, float).reshape(self.columns, len(self.numbers)).T, self.numbers)
 
 
 class Subsample:
     """Records that wait for their `l`'s turn, in little memory."""
 
-    def __init__(self, *parts: _Narrowed) -> None:
+    def __init__(self, *parts: _Packed) -> None:
         self._parts = parts
 
     def records(self) -> Records:
-        return join(*(part.widened() for part in self._parts))
+        return join(*(part.unpacked() for part in self._parts))
 
 
-def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[_Narrowed]:
+def _sample_span(span: Span, census: Census, rates: Rates, streams: list[Stream]) -> list[_Packed]:
     taken = []
     for records in census.read(span):
         chance, units = rates(records), census.unit_numbers(records)
         if households := census.households(records):
             chance = np.maximum.reduceat(chance, households.firsts)[households.household] if len(chance) else chance
         taken.append([records.take(stream.uniforms(units)[0] < chance) for stream in streams])
-    return [_Narrowed.of(join(*parts)) for parts in zip(*taken, strict=True)]
+    return [_Packed.of(join(*parts)) for parts in zip(*taken, strict=True)]

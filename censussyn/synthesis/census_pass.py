@@ -35,7 +35,10 @@ def census_pass(
     spans = census.spans
     calls = [(span, one) for one in shaped for span in spans]
     parts = checkpointed(_summarize_span, calls, summarize, census, portion, model_set)
-    return [tree_reduce(_merge, parts[l * len(spans) : (l + 1) * len(spans)], one) for l, one in enumerate(shaped)]
+    return [
+        tree_reduce(_merge, parts[l * len(spans) : (l + 1) * len(spans)], one, large=True)
+        for l, one in enumerate(shaped)
+    ]
 
 
 def _summarize_span(

@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
-from numcodecs import blosc
 
 from censussyn.models.protocol import Rows
 from censussyn.models.tree import raking_kernels
 from censussyn.models.tree.lanes import padded, zeros
 from censussyn.models.tree.margins import BATCH, Margins
+from censussyn.packing import packed, unpacked
 
 
 class Kept(NamedTuple):
@@ -18,15 +18,12 @@ class Kept(NamedTuple):
 
     weights: np.ndarray
     leaves: np.ndarray
-    packed: bytes
-    """The cells, margins by records. Most need only a few bits, and a pass keeps millions of them."""
+    cells: bytes
+    """Margins by records, packed, since a pass keeps millions."""
 
     @classmethod
     def of(cls, weights: np.ndarray, leaves: np.ndarray, cells: np.ndarray) -> "Kept":
-        packed = (
-            blosc.compress(np.ascontiguousarray(cells, np.uint32), b"lz4", 5, blosc.BITSHUFFLE) if cells.size else b""
-        )
-        return cls(weights.astype(np.float32), leaves.astype(np.uint32), packed)
+        return cls(weights.astype(np.float32), leaves.astype(np.uint32), packed(cells.astype(np.uint32, copy=False)))
 
 
 def cells_of(kept: Sequence[Kept], sizes: np.ndarray) -> list[np.ndarray]:
@@ -34,7 +31,7 @@ def cells_of(kept: Sequence[Kept], sizes: np.ndarray) -> list[np.ndarray]:
     is_narrow, count, start = sizes <= 256, sum(len(part.leaves) for part in kept), 0
     narrow, wide = np.empty((is_narrow.sum(), count), np.uint8), np.empty(((~is_narrow).sum(), count), np.uint32)
     for part in (part for part in kept if len(part.leaves)):
-        cells = np.frombuffer(blosc.decompress(part.packed), np.uint32).reshape(len(sizes), -1)
+        cells = unpacked(part.cells, np.uint32).reshape(len(sizes), -1)
         own = slice(start, start := start + len(part.leaves))
         narrow[:, own], wide[:, own] = cells[is_narrow], cells[~is_narrow]
     rows = iter(wide), iter(narrow)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from censussyn.models.protocol import Rows, Target
 from censussyn.models.tree.kernels import FEATURE
@@ -75,8 +74,14 @@ def _ranks_agree(truth: Truth, clue: Clue, rows: np.ndarray) -> Score | None:
     if len(usable) < max(2 * MIN_ERRORS, len(unusual) / 2):
         return None
     for part, least in ((usable[:: len(usable) // _FIRST_LOOK + 1], 0.99), (usable, _RANK_CORRELATION)):
-        first, second = (pd.Series(values[part]).rank().to_numpy() for values in (truth.values, clue.values))
+        first, second = (_ranks(values[part]) for values in (truth.values, clue.values))
         if not (np.ptp(first) and np.ptp(second)) or abs(np.corrcoef(first, second)[0, 1]) < least:
             return None
     blind = len(rows) - len(unusual)
     return Score(len(rows), len(usable) + blind, blind)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Tied values share the mean of their places."""
+    ascending = np.sort(values)
+    return (np.searchsorted(ascending, values) + np.searchsorted(ascending, values, side="right")) / 2
