@@ -222,12 +222,14 @@ class RescaledSampler:
         if isinstance(self.scale, OwnScale):
             drawn[pending] = self.scaled.draw(rows.take(pending), stream) if len(pending) else []
             return drawn
+        half_step = 0.0 if column.decimals is None else 10.0**-column.decimals / 2
+        low, high = column.low - half_step, column.high + half_step  # all that rounds into the column's range
         for attempt in range(_TRIES):
             if len(some := rows.take(pending)):
                 drawn[pending] = self.scale.back(some, self.scaled.draw(some, stream.child("scaled", attempt)))
                 if self.reflects:
-                    drawn[pending] = _reflected(drawn[pending], column)
-                pending = pending[(drawn[pending] < column.low - 1e-9) | (drawn[pending] > column.high + 1e-9)]
+                    drawn[pending] = _reflected(drawn[pending], low, high)
+                pending = pending[(drawn[pending] < low - 1e-9) | (drawn[pending] > high + 1e-9)]
         if len(self.grid.steps) > 1:
             drawn[applies] = self.grid.snap(drawn[applies], rows.take(applies).uniforms(stream.child("heaps"))[0])
         else:
@@ -235,7 +237,5 @@ class RescaledSampler:
         return drawn
 
 
-def _reflected(values: np.ndarray, column: Column) -> np.ndarray:
-    half_step = 0.0 if column.decimals is None else 10.0**-column.decimals / 2
-    low, high = column.low - half_step, column.high + half_step
+def _reflected(values: np.ndarray, low: float, high: float) -> np.ndarray:
     return values + 2 * np.maximum(low - values, 0) - 2 * np.maximum(values - high, 0)

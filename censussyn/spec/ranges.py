@@ -2,6 +2,7 @@
 
 import ast
 import math
+from collections import Counter
 from collections.abc import Iterable
 from functools import partial, reduce
 from itertools import accumulate
@@ -64,6 +65,13 @@ class Ranges:
     def partners(self, name: str) -> set[str]:
         """The input columns that share an equality with this one."""
         return set(self._partners.get(name, ()))
+
+    def rivals(self, name: str) -> list[LinearSum]:
+        """The bounds by other columns that share a side of this one with another. Each sum is at most 0."""
+        plain = [its for its in self.clauses if isinstance(its, Inequality) and len(its.variables) > 1]
+        own = [its for its in plain if name in its.variables and self.bounded.issuperset(its.variables)]
+        sides = Counter(its.sum.terms[name] > 0 for its in own)
+        return [its.sum for its in own if sides[its.sum.terms[name] > 0] > 1 and not its.of_equality]
 
     def of(self, name: str, lookup: Lookup) -> Limits:
         """Each record's lowest and highest value for the column. The lowest is the greater where nothing fits.

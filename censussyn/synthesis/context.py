@@ -30,6 +30,7 @@ from censussyn.planning.features import Features
 from censussyn.planning.hidden_columns import derived_predictors
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
+from censussyn.spec.clauses import LinearSum
 from censussyn.spec.columns import Column
 from censussyn.spec.expressions import TRUE, Condition, Lookup
 from censussyn.spec.logic import Logic
@@ -61,6 +62,8 @@ class Context:
     rules: tuple[Condition, ...]
     """Each binds some records and not others, which the model must tell apart."""
     ranges: Ranges | None
+    rivals: tuple[LinearSum, ...]
+    """Records may heap on one of these bounds and not on another, so the model must know which sets the limit."""
     aggregates: tuple[Aggregate, ...]
     extras: tuple[Extra, ...]
 
@@ -74,7 +77,8 @@ class Context:
         edits = [rule for rule in edits if rule.condition and rule.condition.has_alternatives]
         rules = tuple(rule.condition for rule in edits if rule.condition)
         aggregates = _aggregates(name, plan, features)
-        limits = ("least", "greatest", "range") if name in ranges.bounded else ()
+        rivals = tuple(ranges.rivals(name))
+        limits = ("least", "greatest", "range", *["slack"] * len(rivals)) if name in ranges.bounded else ()
         met = Column("a rule is met already", "category", _NO_YES)
         bounds = frozenset(map(positions.__getitem__, _bounding(name, plan) if limits else ()))
         extras = [
@@ -97,10 +101,8 @@ class Context:
             *(Extra(Column(f"{end} of {name}", "number", partial=True), "limit", hints_at=bounds) for end in limits),
             *(Extra(its.column(columns), "household", its.sources) for its in aggregates),
         ]
-        bounding = ranges if limits else None
-        return cls(
-            positions[name], features.exposed, follow_ups, tuple(derived), rules, bounding, aggregates, tuple(extras)
-        )
+        at, bounding = positions[name], ranges if limits else None
+        return cls(at, features.exposed, follow_ups, tuple(derived), rules, bounding, rivals, aggregates, tuple(extras))
 
     @property
     def without_exposed(self) -> "Context":
@@ -134,8 +136,8 @@ class Context:
         lookup = cache(self._lookup(work, index, unknown))
         columns = [*map(lookup, self.derived), *(rule.truth(lookup) == TRUE for rule in self.rules)]
         if self.ranges:
-            low, high = self._limits(work, lookup)
-            columns += [low, high, high - low]
+            name, (low, high) = work.features.columns[self.at].name, self._limits(work, lookup)
+            columns += [low, high, high - low, *(_slack(bound, name, low, high, lookup) for bound in self.rivals)]
         return columns
 
     def in_turn(
@@ -189,6 +191,14 @@ class Context:
 
     def _lookup(self, work: Workspace, index: np.ndarray, unknown: Collection[str]) -> Lookup:
         return partial(_without_own, work, index, work.features.columns[self.at].name, unknown)
+
+
+def _slack(bound: LinearSum, name: str, low: np.ndarray, high: np.ndarray, lookup: Lookup) -> np.ndarray:
+    """How far the column's limit is inside this bound: 0 where the bound sets it, and NaN where that is not known."""
+    limit = high if bound.terms[name] > 0 else low
+    with np.errstate(invalid="ignore"):
+        terms = sum(weight * (limit if other == name else lookup(other)) for other, weight in bound.terms.items())
+    return np.where(np.isfinite(terms), np.round(-bound.constant - terms, 9), np.nan)
 
 
 def _without_own(work: Workspace, index: np.ndarray, own: str, unknown: Collection[str], name: str) -> np.ndarray:
