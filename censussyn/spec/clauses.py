@@ -2,13 +2,14 @@
 
 import ast
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 from censussyn.spec.days import day_of
 from censussyn.spec.expressions import Requirement
 from censussyn.spec.logic import Logic, Rule
 from censussyn.spec.syntax import names_in
 
+_ROUNDING = 1e-12
 _OPPOSITE: dict[type, type] = {
     ast.Lt: ast.GtE,
     ast.LtE: ast.Gt,
@@ -113,6 +114,27 @@ def inequalities(clause: Clause) -> list[Inequality]:
 
 def equality(difference: LinearSum) -> AllOf:
     return AllOf([Inequality(difference.times(sign), of_equality=True) for sign in (1, -1)])
+
+
+def implied(clauses: list[Clause]) -> list[Inequality]:
+    """What follows from putting an equality into a comparison that shares several of its columns.
+
+    Intervals alone can't tell from `a <= b` and `a + b == 10` that `a <= 5`.
+    """
+    plain = [clause for clause in clauses if isinstance(clause, Inequality)]
+    found: dict[object, Inequality] = {}
+    for half, other in product([its for its in plain if its.of_equality], plain):
+        shared = [name for name in half.variables if other.sum.terms.get(name)]
+        for name in shared if len(shared) > 1 else ():
+            if (own := half.sum.terms[name]) * (theirs := other.sum.terms[name]) < 0:
+                total = other.sum.times(abs(own)).plus(half.sum, abs(theirs))
+                terms = {
+                    its: weight * (abs(weight) > _ROUNDING * abs(own * theirs)) for its, weight in total.terms.items()
+                }
+                if any(terms.values()):
+                    key = frozenset(terms.items()), total.constant, other.strict
+                    found[key] = Inequality(LinearSum(terms, total.constant), other.strict, other.of_equality)
+    return list(found.values())
 
 
 def _comparison(left: ast.expr, operator: type, right: ast.expr, logic: Logic, negated: bool) -> Clause:

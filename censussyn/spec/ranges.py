@@ -3,7 +3,7 @@
 import ast
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial, reduce
 from itertools import accumulate
 from typing import Literal
@@ -18,6 +18,7 @@ from censussyn.spec.clauses import (
     LinearSum,
     clauses_of_rule,
     equality,
+    implied,
     inequalities,
 )
 from censussyn.spec.columns import NOT_APPLICABLE
@@ -26,6 +27,7 @@ from censussyn.spec.logic import Logic, Rule
 
 OTHERS_SUM = "others' known sum of {}"
 OTHERS_LACKING = "others lacking {}"
+ANSWER = "answer to {}"
 _MAX_PASSES = 12
 
 Limits = tuple[np.ndarray, np.ndarray]
@@ -37,20 +39,27 @@ was never negative; or a value in the column's own range."""
 class Ranges:
     """What the linear parts of bounds and edit rules imply. It never excludes a value that could meet them."""
 
-    def __init__(self, logic: Logic, rules: Iterable[Rule] | None = None) -> None:
-        """`rules` are by default the edit rules and the bounds by other columns, without the universes."""
-        self.logic = logic
+    def __init__(self, logic: Logic, rules: Iterable[Rule] | None = None, follow_ups: Collection[str] = ()) -> None:
+        """`rules` are by default the edit rules, the bounds by other columns, and the universes of `follow_ups`.
+
+        Those bind by the input's answers alone, which are looked up as `ANSWER`. A filled gap follows its filter.
+        """
+        self.logic, self.follow_ups = logic, follow_ups
         self.calls: dict[str, tuple[str, str | None]] = {
             name: (call.function, _plain_column(call.argument, logic)) for name, call in logic.between_members.items()
         }
         if rules is None:
-            rules = [rule for rule in logic.rules if rule.binds_draws and not rule.is_universe]
-        self.clauses = [clause for rule in rules for clause in clauses_of_rule(rule, logic)]
+            rules = (
+                its for its in logic.rules if its.binds_draws and (not its.is_universe or its.subject in follow_ups)
+            )
+        self.rules = list(rules)
+        self.clauses = [clause for rule in self.rules for clause in clauses_of_rule(rule, logic)]
         used = _variables(self.clauses)
         self.summed = {name: of for name, (kind, of) in self.calls.items() if kind == "household_sum" and of}
         for name, of in self.summed.items():
             if name in used:
                 self.clauses += equality(LinearSum({name: 1.0, of: -1.0, OTHERS_SUM.format(of): -1.0})).parts
+        self.clauses += implied(self.clauses)
         inputs = logic.columns.keys() - logic.derived.keys() - self.calls.keys()
         self.bounded: set[str] = set()
         self._partners: dict[str, set[str]] = {}
@@ -66,12 +75,12 @@ class Ranges:
         """The input columns that share an equality with this one."""
         return set(self._partners.get(name, ()))
 
-    def rivals(self, name: str) -> list[LinearSum]:
-        """The bounds by other columns that share a side of this one with another. Each sum is at most 0."""
+    def rivals(self, name: str) -> list[Inequality]:
+        """The bounds by other columns that share a side of this one with another."""
         plain = [its for its in self.clauses if isinstance(its, Inequality) and len(its.variables) > 1]
         own = [its for its in plain if name in its.variables and self.bounded.issuperset(its.variables)]
         sides = Counter(its.sum.terms[name] > 0 for its in own)
-        return [its.sum for its in own if sides[its.sum.terms[name] > 0] > 1 and not its.of_equality]
+        return [its for its in own if sides[its.sum.terms[name] > 0] > 1 and not its.of_equality]
 
     def of(self, name: str, lookup: Lookup) -> Limits:
         """Each record's lowest and highest value for the column. The lowest is the greater where nothing fits.
@@ -180,7 +189,7 @@ class _Box:
         if isinstance(clause, Inequality):
             return self._narrow_by(clause)
         if isinstance(clause, Applicability):
-            values = self._lookup(clause.name)
+            values = self._lookup(ANSWER.format(clause.name) if clause.name in self._ranges.follow_ups else clause.name)
             applies = values != self._ranges.logic.columns[clause.name].absent
             return np.isnan(values) | (applies == clause.applies), {}
         if isinstance(clause, Requirement):

@@ -30,11 +30,11 @@ from censussyn.planning.features import Features
 from censussyn.planning.hidden_columns import derived_predictors
 from censussyn.planning.plan import Plan
 from censussyn.planning.workspace import Workspace
-from censussyn.spec.clauses import LinearSum
+from censussyn.spec.clauses import Inequality
 from censussyn.spec.columns import Column
 from censussyn.spec.expressions import TRUE, Condition, Lookup
 from censussyn.spec.logic import Logic
-from censussyn.spec.ranges import OTHERS_LACKING, OTHERS_SUM, Ranges
+from censussyn.spec.ranges import ANSWER, OTHERS_LACKING, OTHERS_SUM, Ranges
 
 _ROLES_COUNTED = 12
 _NO_YES = ("no", "yes")
@@ -62,7 +62,7 @@ class Context:
     rules: tuple[Condition, ...]
     """Each binds some records and not others, which the model must tell apart."""
     ranges: Ranges | None
-    rivals: tuple[LinearSum, ...]
+    rivals: tuple[Inequality, ...]
     """Records may heap on one of these bounds and not on another, so the model must know which sets the limit."""
     aggregates: tuple[Aggregate, ...]
     extras: tuple[Extra, ...]
@@ -80,7 +80,7 @@ class Context:
         rivals = tuple(ranges.rivals(name))
         limits = ("least", "greatest", "range", *["slack"] * len(rivals)) if name in ranges.bounded else ()
         met = Column("a rule is met already", "category", _NO_YES)
-        bounds = frozenset(map(positions.__getitem__, _bounding(name, plan) if limits else ()))
+        bounds = frozenset(map(positions.__getitem__, _bounding(name, plan, ranges) if limits else ()))
         extras = [
             *(
                 Extra(
@@ -108,6 +108,11 @@ class Context:
     def without_exposed(self) -> "Context":
         """For the models that don't look at them."""
         return replace(self, exposed=(), extras=self.extras[len(self.exposed) :])
+
+    @property
+    def tied(self) -> set[int]:
+        """The columns that decide what the rules leave for this one."""
+        return {at for extra in self.extras if extra.kind in ("rule", "limit") for at in extra.hints_at}
 
     @property
     def sees_housemates(self) -> bool:
@@ -193,12 +198,13 @@ class Context:
         return partial(_without_own, work, index, work.features.columns[self.at].name, unknown)
 
 
-def _slack(bound: LinearSum, name: str, low: np.ndarray, high: np.ndarray, lookup: Lookup) -> np.ndarray:
+def _slack(bound: Inequality, name: str, low: np.ndarray, high: np.ndarray, lookup: Lookup) -> np.ndarray:
     """How far the column's limit is inside this bound: 0 where the bound sets it, and NaN where that is not known."""
-    limit = high if bound.terms[name] > 0 else low
+    weights = bound.sum.terms
+    limit = high if weights[name] > 0 else low
     with np.errstate(invalid="ignore"):
-        terms = sum(weight * (limit if other == name else lookup(other)) for other, weight in bound.terms.items())
-    return np.where(np.isfinite(terms), np.round(-bound.constant - terms, 9), np.nan)
+        terms = sum(weights[other] * (limit if other == name else lookup(other)) for other in bound.variables)
+    return np.where(np.isfinite(terms), np.round(-bound.sum.constant - terms, 9), np.nan)
 
 
 def _without_own(work: Workspace, index: np.ndarray, own: str, unknown: Collection[str], name: str) -> np.ndarray:
@@ -216,6 +222,9 @@ def _without_own(work: Workspace, index: np.ndarray, own: str, unknown: Collecti
         return logic.derived[name](partial(_without_own, work, index, own, unknown))
     if name in work.features.positions:
         return work.lookup(index, unknown)(name)
+    for at, blanks in work.blanks.items():
+        if name == ANSWER.format(follow_up := work.features.columns[at].name):
+            return np.where(blanks[index], np.nan, _without_own(work, index, own, unknown, follow_up))
     return _of_others(work, index, name, unknown)
 
 
@@ -233,12 +242,13 @@ def _of_others(work: Workspace, index: np.ndarray, name: str, unknown: Collectio
     return aggregate(work.values, work.households, index, [Aggregate(kind, work.features.positions[summed])])[0]
 
 
-def _bounding(name: str, plan: Plan) -> set[str]:
+def _bounding(name: str, plan: Plan, ranges: Ranges) -> set[str]:
     """The columns that its limits can rest on: those in its rules, and in the rules of any that is drawn as well."""
-    rules = [rule for rule in plan.logic.rules if rule.binds_draws and not rule.is_universe]
     drawn = {*filter(plan.gaps.get, plan.columns), *plan.spec.replaced, *plan.skip_pattern_columns}
     found = {name}
-    while new := {other for rule in rules if (found & drawn) & {*rule.columns} for other in rule.columns} - found:
+    while (
+        new := {other for rule in ranges.rules if (found & drawn) & {*rule.columns} for other in rule.columns} - found
+    ):
         found |= new
     return found
 

@@ -67,10 +67,14 @@ class ConditionalModel:
     is_first_guess: bool = False
     guesses_universe: bool = False
     """Whether it must also say if the column applies, since the filter is erased and may truly have been unknown."""
+    unfilled: tuple[int, ...] = ()
+    """Columns whose gaps are not drawn yet when it draws, and whose observed values bind it."""
 
     def training_rows(self, work: Workspace, mask: np.ndarray, most: tuple[int, Stream] | None = None) -> Rows:
         """The marked records to which the column applies, or about `most` of them."""
-        work = self.extremes.hidden(work, [self.target.position])
+        work = self.extremes.hidden(work.copy() if self.unfilled else work, [self.target.position])
+        for at in self.unfilled:
+            work.put(at, work.gaps[at], np.nan)
         rows = work.training_rows(self.target.position, mask, outside_too=self.guesses_universe)
         index = (rows.at_most(*most) if most else rows).index
         if self.is_first_guess and self.context.sees_housemates and len(index):
@@ -178,8 +182,7 @@ class ModelSet:
         # Where records are selected for different columns, a model sees the later ones wherever they stay.
         hides_later = plan.selection.is_uniform and (not spec.households or plan.selected == plan.records)
         needs_initial = len(incomplete) > 1 or spec.households
-        ranges, drawn = Ranges(plan.logic), dict.fromkeys([*incomplete, *replaced, *plan.skip_pattern_columns])
-        contexts = {name: Context.of(name, plan, features, ranges) for name in drawn}
+        contexts = _contexts(plan, features, incomplete)
         last_pass = share_for_replacement(plan)
         model = partial(_conditional_model, plan, features, contexts, extremes, (share_for_imputation(plan), last_pass))
         return cls(
@@ -234,6 +237,15 @@ class FittedModels:
     @property
     def drawn_in_step_3(self) -> set[int]:
         return {*self.redraw, *self.skip_pattern, *next(iter(self.replacement.values()), ())}
+
+
+def _contexts(plan: Plan, features: Features, incomplete: list[str]) -> dict[tuple[str, bool], Context]:
+    """By column, and by whether it is step 3 that draws. There a follow-up may have to yield to its filter."""
+    follow_ups = {features.columns[at].name for at in features.follow_ups}
+    moving = [*plan.spec.replaced, *plan.skip_pattern_columns]
+    before, within = (Ranges(plan.logic, follow_ups=its) for its in (follow_ups, follow_ups - set(moving)))
+    found = {(name, False): Context.of(name, plan, features, before).without_exposed for name in incomplete}
+    return found | {(name, True): Context.of(name, plan, features, within) for name in (*plan.redrawn, *moving)}
 
 
 def _redraw_sweeps(plan: Plan) -> int:
@@ -315,7 +327,7 @@ def _target(plan: Plan, features: Features, context: Context, purpose: Purpose, 
 def _conditional_model(
     plan: Plan,
     features: Features,
-    contexts: dict[str, Context],
+    contexts: dict[tuple[str, bool], Context],
     extremes: Extremes,
     seen_in_steps_1_and_3: tuple[float, float],
     name: str,
@@ -324,7 +336,8 @@ def _conditional_model(
 ) -> ConditionalModel:
     """The model of `name`, which does not see the columns `hidden`."""
     spec, settings, at, replacing = plan.spec, plan.spec.columns[name], features.positions, purpose == "replacement"
-    context = contexts[name] if purpose in ("redraw", "replacement") else contexts[name].without_exposed
+    context = contexts[name, purpose in _IN_STEP_3]
+    context = context.without_exposed if purpose == "skip pattern" else context
     target = _target(plan, features, context, purpose, hidden)
     filters = set(plan.logic.dependencies.ancestors(name)) if at[name] in features.follow_ups else set()
     guesses_universe = purpose == "redraw" and bool(filters & set(spec.replaced))
@@ -343,6 +356,10 @@ def _conditional_model(
         later = [other for other in hidden if other in seen and (purpose == "initial" or other not in spec.replaced)]
         method = partial(FirstGuess, tuple(at[other] for other in later), method)
     unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
+    unfilled = [
+        other for other in unknown if purpose == "redraw" and other not in spec.replaced and at[other] in context.tied
+    ]
+    unknown = tuple(other for other in unknown if other not in unfilled)
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
     in_census = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
     candidates = round(in_census * seen_in_steps_1_and_3[replacing])
@@ -350,5 +367,6 @@ def _conditional_model(
         candidates = round(candidates / plan.records_per_unit)
     rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")
     return ConditionalModel(
-        method, target, context, unknown, rate, candidates, extremes, is_first_guess, guesses_universe
-    )
+        method, target, context, unknown, rate, candidates, extremes, is_first_guess, guesses_universe,
+        tuple(map(at.__getitem__, unfilled)),
+    )  # fmt: skip

@@ -255,7 +255,7 @@ def bent_by_the_rules(seed):
         form, edits=[], declared={name: its for name, its in form.declared.items() if "max" not in its}
     )
     anyway = bends(form, copies_of(undeclared, gaps, replaced, order=order, seed=seed))
-    is_rare = {text: 0 <= form.truth.eval(text).sum() < 5 for text in bent}
+    is_rare = {text: (values := form.truth.eval(text)).ne(values.median()).sum() < 5 for text in bent}
     return {text: bend for text, bend in bent.items() if not (is_rare[text] and abs(found[text]) < abs(anyway[text]))}
 
 
