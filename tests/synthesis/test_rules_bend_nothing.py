@@ -200,7 +200,9 @@ def test_an_answer_binds_the_filter_of_its_filter():
     assert max(abs(found[text]) for text in ("owns == 'yes'", "loan == 'yes'", "debt > 0")) < TOLERANCE
 
 
-_QUICK = (3, 4, 9, 20)
+_QUICK = (3, 4, 9, 20, 92, 102, 115)
+_ENTANGLED = (83, 89, 92, 94, 102, 115, 120, 126, 136)
+"""Seeds in which a column is under two rules at once, as a part of a sum that is also a filter."""
 
 
 def generated(random):
@@ -259,9 +261,14 @@ def bent_by_the_rules(seed):
     return {text: bend for text, bend in bent.items() if not (is_rare[text] and abs(found[text]) < abs(anyway[text]))}
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[] if seed in _QUICK else pytest.mark.slow) for seed in range(72)]
-)
+def marks_of(seed):
+    bent = pytest.mark.xfail(
+        seed == 83, strict=True, reason="Two bounds meet in a heap, and one is drawn before the other"
+    )
+    return [] if seed in _QUICK else [pytest.mark.slow, bent]
+
+
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in (*range(48), *_ENTANGLED)])
 def test_generated_rules_in_any_order_of_columns(seed):
     assert bent_by_the_rules(seed) == {}
 
