@@ -6,6 +6,7 @@ A record's domain can differ between copies, since `by` and `where` may name imp
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from censussyn.spec.columns import table_name
 from censussyn.spec.expressions import TRUE, Condition, Expression, Lookup
 
 MAX_CELLS = 20_000_000
-_SLAB_CELLS = 1 << 19
+_SLAB_CELLS, _PIECE = 1 << 19, 4_096
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,9 +41,20 @@ class Slab:
     def take(self, rows: np.ndarray) -> "Slab":
         return Slab({name: values[rows] for name, values in self.columns.items()}, self.domain[rows], self.undefined)
 
-    def by_domain(self) -> Iterator[tuple[int, np.ndarray | slice]]:
+    @cached_property
+    def by_domain(self) -> list[tuple[int, np.ndarray | slice]]:
         """Each domain that occurs, with the positions of its records."""
-        yield from runs(self.domain)
+        return list(runs(self.domain))
+
+    def in_pieces(self) -> Iterator[tuple[int, np.ndarray | slice]]:
+        """The same, a few thousand records at a time. Larger arrays cost more to allocate than to multiply."""
+        for domain, rows in self.by_domain:
+            if isinstance(rows, slice):
+                yield from (
+                    (domain, slice(at, min(at + _PIECE, rows.stop))) for at in range(rows.start, rows.stop, _PIECE)
+                )
+            else:
+                yield from ((domain, rows[at : at + _PIECE]) for at in range(0, len(rows), _PIECE))
 
 
 def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:

@@ -14,7 +14,7 @@ def add_leverages(sums: np.ndarray, slab: Slab, weighted: np.ndarray, unshift: n
 
     `weighted` is the slab's model matrix times its weights, and `bread` is each domain's inverse information matrix.
     """
-    for domain, rows in slab.by_domain():
+    for domain, rows in slab.in_pieces():
         influence = unshift @ bread[domain] @ weighted[rows].T
         squares = np.square(influence, out=influence)
         sums[:, domain] += squares.sum(axis=1), np.vecdot(squares, squares)

@@ -107,7 +107,7 @@ def _distributions(block: Block, domains: Domains, values: Expression, points: i
     found = {}
     for slab in domains.slabs(block):
         numbers = values.numbers(slab)
-        for domain, rows in slab.by_domain():
+        for domain, rows in slab.by_domain:
             found[domain] = _Distribution.of(numbers[rows], slab("_weight")[rows], points)
     return found
 

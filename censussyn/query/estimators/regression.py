@@ -128,7 +128,7 @@ def _accumulate(block: Block, domains: Domains, state: Fit) -> np.ndarray | floa
         regressors, response = state.basis.matrix(slab), state.basis.formula.response.numbers(slab)
         if not family.in_support(response).all():
             raise InputError(f"The response of a {state.family} regression must be {family.support}.")
-        for domain, rows in slab.by_domain():
+        for domain, rows in slab.in_pieces():
             if state.active[domain]:
                 x, y, weights = regressors[rows], response[rows], slab("_weight")[rows]
                 fitted = x @ state.coefficients[domain]
@@ -191,7 +191,7 @@ def at_evaluation_point(state: Fit, domains: Domains, pooled: bool) -> Fit:
 def predictors(slab: Slab, regressors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The linear predictor of each record, by its domain's coefficients."""
     found = np.empty(len(slab))
-    for domain, rows in slab.by_domain():
+    for domain, rows in slab.by_domain:
         found[rows] = regressors[rows] @ coefficients[domain]
     return found
 

@@ -155,7 +155,7 @@ def _dense_moments(scored: Iterator[ScoredSlab], domains: Domains, design: Desig
     parts = [_DomainSums(none, none, none, np.zeros((0, width)), none, np.zeros((0, 2, width, width)))]
     for slab, _, values in scored:
         undefined += np.bincount(slab.undefined, minlength=domains.count)
-        for domain, rows in slab.by_domain():
+        for domain, rows in slab.by_domain:
             parts.append(_domain_sums(domain, values[rows].T, slab("_stratum")[rows], factors))
     sums = _DomainSums(*map(np.concatenate, zip(*parts, strict=True)))
     slots, own_slots = (numbers[:, None] * width + np.arange(width) for numbers in (sums.domain, sums.occupied))
