@@ -29,6 +29,7 @@ _MOST_SCORED, _MOST_LABELS = 12, 500
 _BANDS = ndtr(np.linspace(-3.3, 3.3, 256))
 """The quantiles at which a scored number's bands end."""
 _MOST_COUNTS, _RANGES = 8, 32
+_MOST_RANGES, _RECORDS_PER_RANGE = 128, 40_000
 _MOST_PROFILES, _PROFILE_BANDS = 4, 16
 _LEAST_WITHOUT = 0.1
 _MOST_CELLS, _RECORDS_PER_CELL = 3_000, 200
@@ -65,7 +66,7 @@ class Tables:
 
         scored = [axis(trait, _BANDS) for trait in islice(_scored_traits(plan), _MOST_SCORED)]
         scores = np.vstack([scores_of(its, its.trait.values(completed, index)) for its in scored])
-        own = {name: axis(Trait(name), _ranges(plan, name)) for name in plan.depths}
+        own = {name: axis(Trait(name), _ranges(plan, name, records)) for name in plan.depths}
         role, positive = own.get(plan.role or ""), _positive_axis(plan, completed, [its.trait for its in scored])
         candidates = [
             its.crossed(positive) if positive and its.ends is None and its.size <= LANES else its
@@ -139,11 +140,16 @@ def _keeps_a_distance(plan: Plan, name: str) -> bool:
     return is_a_member_s and name in spec.replaced and _has_few_values(plan.columns[name])
 
 
-def _ranges(plan: Plan, name: str) -> np.ndarray:
-    """The quantiles at which a number's cells end. A replaced age has enough of them to get a cell for each year."""
+def _ranges(plan: Plan, name: str, records: float) -> np.ndarray:
+    """The quantiles at which a number's cells end. A replaced age has enough of them to get a cell for each year.
+
+    A household's number has more than a member's. An error within one of its ranges counts once for every member.
+    """
     if name in plan.spec.replaced and _has_few_values(plan.columns[name]):
         return _BANDS
-    return (1 - np.cos(np.linspace(0, np.pi, _RANGES + 1)[1:-1])) / 2
+    most = _MOST_RANGES if name in plan.spec.household_columns else _RANGES
+    count = int(np.clip(records / _RECORDS_PER_RANGE, _RANGES, most))
+    return (1 - np.cos(np.linspace(0, np.pi, count + 1)[1:-1])) / 2
 
 
 def share_for_balancing(plan: Plan) -> float:
