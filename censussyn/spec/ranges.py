@@ -59,8 +59,8 @@ class Ranges:
         for name, of in self.summed.items():
             if name in used:
                 self.clauses += equality(LinearSum({name: 1.0, of: -1.0, OTHERS_SUM.format(of): -1.0})).parts
-        self.clauses += implied(self.clauses)
         inputs = logic.columns.keys() - logic.derived.keys() - self.calls.keys()
+        self.clauses += [its for its in implied(self.clauses) if {*its.variables} - inputs or self._can_fail(its)]
         self.bounded: set[str] = set()
         self._partners: dict[str, set[str]] = {}
         for inequality in (inner for clause in self.clauses for inner in inequalities(clause)):
@@ -112,6 +112,12 @@ class Ranges:
         if column.decimals is None:
             return low, high
         return -float(_down(-low, column.decimals)), float(_down(high, column.decimals))
+
+    def _can_fail(self, inequality: Inequality) -> bool:
+        """Within the constant limits. Each part that is at most its total implies only that the rest are positive."""
+        terms = inequality.sum.terms
+        most = sum(terms[name] * self.constant_limits(name)[terms[name] > 0] for name in inequality.variables)
+        return inequality.strict or most + inequality.sum.constant > 0
 
     def _without(self, erased: str, lookup: Lookup, name: str) -> np.ndarray:
         if name == erased or self.summed.get(name) == erased:

@@ -243,7 +243,8 @@ def _contexts(plan: Plan, features: Features, incomplete: list[str]) -> dict[tup
     """By column, and by whether it is step 3 that draws. There a follow-up may have to yield to its filter."""
     follow_ups = {features.columns[at].name for at in features.follow_ups}
     moving = [*plan.spec.replaced, *plan.skip_pattern_columns]
-    before, within = (Ranges(plan.logic, follow_ups=its) for its in (follow_ups, follow_ups - set(moving)))
+    hidden = [*plan.spec.hidden, *plan.logic.dependencies.descendants(plan.spec.hidden)]
+    before, within = (Ranges(plan.logic, follow_ups=its) for its in (follow_ups, follow_ups - {*moving, *hidden}))
     found = {(name, False): Context.of(name, plan, features, before).without_exposed for name in incomplete}
     return found | {(name, True): Context.of(name, plan, features, within) for name in (*plan.redrawn, *moving)}
 
@@ -356,10 +357,9 @@ def _conditional_model(
         later = [other for other in hidden if other in seen and (purpose == "initial" or other not in spec.replaced)]
         method = partial(FirstGuess, tuple(at[other] for other in later), method)
     unknown = tuple(other for other in hidden if other != name) if purpose in ("redraw", "skip pattern") else ()
-    unfilled = [
-        other for other in unknown if purpose == "redraw" and other not in spec.replaced and at[other] in context.tied
-    ]
-    unknown = tuple(other for other in unknown if other not in unfilled)
+    tied = context.tied - {at[other] for other in spec.replaced} if purpose == "redraw" else set()
+    unfilled = tuple(at[other] for other in unknown if at.get(other) in tied)
+    unknown = tuple(other for other in unknown if at.get(other) not in tied)
     donors = np.clip(_DONORS_PER_RELEASED_RECORD * plan.sample_size, *DONORS)
     in_census = plan.counts.donors[name] if replacing else plan.usable.get(name, 0)
     candidates = round(in_census * seen_in_steps_1_and_3[replacing])
@@ -367,6 +367,5 @@ def _conditional_model(
         candidates = round(candidates / plan.records_per_unit)
     rate, is_first_guess = donors / max(1, candidates), purpose in ("initial", "redraw")
     return ConditionalModel(
-        method, target, context, unknown, rate, candidates, extremes, is_first_guess, guesses_universe,
-        tuple(map(at.__getitem__, unfilled)),
-    )  # fmt: skip
+        method, target, context, unknown, rate, candidates, extremes, is_first_guess, guesses_universe, unfilled
+    )

@@ -57,6 +57,10 @@ def test_worked_intervals(edits, values, expected):
     assert interval(ranges_for(edits), "a", **values) == expected
 
 
+def test_parts_that_are_at_most_their_total_add_no_clause():
+    assert len(ranges_for(["a + b + c == t", "a <= t", "b <= t"]).clauses) == 4
+
+
 def test_declared_bounds_count_and_the_observed_range_does_not():
     assert interval(ranges_for(["a + b == t"], b={"min": 3, "max": 20}), "a", t=50) == (30, 47)
     assert interval(ranges_for(["a + b == t"], low=-1), "a", t=50) == (-INF, INF)

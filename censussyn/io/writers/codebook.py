@@ -64,8 +64,8 @@ with-replacement variance, and `w1_h` and `w2_h` are its mean squares.
     1/df = 1/df_copies + 1/df_design        df_design: the domain's sampled units less its strata, at least 1
 
 Where the weights differ, and sum(w^2)^2 / sum(w^4) - 1 over the domain is under both df_design and 30, it stands in for
-df_design. In a sample of households, a mean, total or ratio also has half of that figure, but at least 3, with w the sum of
-the weights of each household's members in the domain. That stands in likewise, unless the domain was sampled whole.
+df_design. In a sample of households, a mean, total or ratio also has half of that figure, but at least 3, with w the
+sum of the weights of each household's members in the domain. It stands in likewise, unless the domain is sampled whole.
 
 Where m1 = m2 = 1:
 
