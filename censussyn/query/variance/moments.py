@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from operator import add
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
@@ -98,8 +98,9 @@ def block_moments(scored: Iterator[ScoredSlab], domains: Domains, design: Design
     scored = chain([first], scored)
     if first.slots is None and width > _MAX_SPARSE_WIDTH and "_cluster" not in first.slab.columns:
         return _dense_moments(scored, domains, design, width)
-    parts = [vars(_sparse_moments(each, domains, design, width)).values() for each in scored]
-    return Moments(*(_joined(its) if sparse.issparse(its[0]) else sum(its) for its in zip(*parts, strict=True)))
+    parts = zip(*(_sparse_moments(each, domains, design, width) for each in scored), strict=True)
+    sums: list[Any] = [_joined(its) if sparse.issparse(its[0]) else sum(its) for its in parts]
+    return Moments(*sums)
 
 
 def _joined(parts: Sequence[sparse.coo_array]) -> sparse.csr_array:
@@ -108,8 +109,8 @@ def _joined(parts: Sequence[sparse.coo_array]) -> sparse.csr_array:
     return sparse.csr_array((data, (rows, columns)), parts[0].shape)
 
 
-def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width: int) -> Moments:
-    """Its matrices are still lists of entries."""
+def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width: int) -> tuple[Any, ...]:
+    """The fields of a slab's `Moments`, with each matrix as a list of entries."""
     slab, slots, values = scored
     slots = slab.domain[:, None] * width + (np.arange(width) if slots is None else slots)
     stratum = slab("_stratum").astype(np.int64)
@@ -131,7 +132,7 @@ def _sparse_moments(scored: ScoredSlab, domains: Domains, design: Design, width:
     cells, which = compress(stratum[counted] * domains.count + slab.domain[counted])
     units = sparse.coo_array((np.bincount(which), np.divmod(cells, domains.count)), (shape[0], domains.count))
     counts = (np.bincount(domain, minlength=domains.count) for domain in (slab.domain, slab.undefined))
-    return Moments(*sums, units, *counts, cluster_weights)
+    return *sums, units, *counts, cluster_weights
 
 
 class _DomainSums(NamedTuple):
