@@ -6,7 +6,8 @@ import shutil
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import ROOT, command
+from helpers import ROOT, all_copies, command
+from scipy.special import stdtrit
 
 import censussyn as cs
 from censussyn.io.store import Store
@@ -22,9 +23,29 @@ def old(request, tmp_path):
     return unpacked(request.param, tmp_path / "out")
 
 
-def assert_as_stored(table, path):
+def with_households_df(means, release):
+    """The stored means by sex came before the safeguard for few households, which is worked here from the records."""
+    people = pd.concat(all_copies(release).values(), keys=range(len(all_copies(release))), names=["copy"])
+    units = people.dropna(subset="income").groupby(["sex", "copy", "_cluster"], observed=True)
+    units = units.agg(stratum=("_stratum", "first"), own=("_weight", "first"), whole=("_weight", "sum"))
+
+    def effective(weights):
+        squares, fourths = ((weights**p).groupby(["sex", "copy"]).sum().groupby("sex").mean() for p in (2, 4))
+        return squares**2 / fourths - 1
+
+    by_copy = units.groupby(["sex", "copy"]).stratum
+    before = (by_copy.size() - by_copy.nunique()).groupby("sex").mean()
+    before = before.mask(effective(units.own) < before.clip(upper=30), effective(units.own))
+    halved = (effective(units.whole) / 2).clip(lower=3)
+    assert (halved < before.clip(upper=30)).all()
+    df = 1 / (1 / means.df + (1 / halved - 1 / before)[means.sex].to_numpy())
+    reach = stdtrit(df, 0.975) * means.std_error
+    return means.assign(df=df, lower=means.estimate - reach, upper=means.estimate + reach)
+
+
+def assert_as_stored(table, path, of_households=None):
     found = table.drop(columns="note", errors="ignore")
-    expected = pd.read_csv(path)
+    expected = pd.read_csv(path) if of_households is None else with_households_df(pd.read_csv(path), of_households)
     if "df" in expected:
         # 0.3.0 gave one mean of the survey a df of 0.006 and no bounds. Its m1 is 3, so the floor is 2.
         vast = expected.df < 0.01
@@ -36,7 +57,8 @@ def assert_as_stored(table, path):
 
 def test_queries_give_the_answers_that_they_gave(old):
     release = cs.open_release(old)
-    assert_as_stored(release.mean("income", by="sex").compute(), old / "expected/mean.csv")
+    of_households = release if (old / "confidential/populations.zarr").exists() else None
+    assert_as_stored(release.mean("income", by="sex").compute(), old / "expected/mean.csv", of_households)
     assert_as_stored(release.ols("income ~ age + sex").compute(), old / "expected/ols.csv")
     assert release.verify() == (old / "expected/digest.txt").read_text()
 
@@ -74,7 +96,7 @@ def test_sharded_stores_of_format_2_open_whole(tmp_path):
     shutil.unpack_archive(ROOT / "tests/fixtures/format-2.zip", tmp_path)
     release, populations, expected = cs.open_release(tmp_path), cs.open_populations(tmp_path), tmp_path / "expected"
     assert_as_stored(release.frame(1, 0, 1).compute().reset_index(drop=True), expected / "copy-1-0-1.csv")
-    assert_as_stored(release.mean("income", by="sex").compute(), expected / "mean.csv")
+    assert_as_stored(release.mean("income", by="sex").compute(), expected / "mean.csv", release)
     assert_as_stored(release.ols("income ~ age + sex").compute(), expected / "ols.csv")
     assert_as_stored(populations.mean("income", by="sex").compute(), expected / "populations-mean.csv")
     assert (release.verify(), populations.verify()) == ((expected / "digest.txt").read_text(), None)
