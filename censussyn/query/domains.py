@@ -19,7 +19,7 @@ from censussyn.spec.columns import table_name
 from censussyn.spec.expressions import TRUE, Condition, Expression, Lookup
 
 MAX_CELLS = 20_000_000
-_SLAB_CELLS, _PIECE = 1 << 19, 4_096
+_SLAB_CELLS, _PIECE = 1 << 19, 1 << 14
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +47,7 @@ class Slab:
         return list(runs(self.domain))
 
     def in_pieces(self) -> Iterator[tuple[int, np.ndarray | slice]]:
-        """The same, a few thousand records at a time. Larger arrays cost more to allocate than to multiply."""
+        """The same, in short pieces. Larger arrays cost more to allocate than to multiply."""
         for domain, rows in self.by_domain:
             if isinstance(rows, slice):
                 yield from (
