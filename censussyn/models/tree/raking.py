@@ -58,12 +58,14 @@ class Raking:
         # A distance's equation sums over many cells, so it matters little that some have no kept record.
         cells, sizes = self._cells[: len(margins.columns)], self._sizes[: len(margins.columns)]
         self._weights = _raked_weights(weights, [*cells, self._leaves], [*sizes, leaf_sizes])
-        self._stand_ins = [self._unrepresented(*margin) for margin in zip(cells, sizes, strict=True)]
+        self._mean_weight = float(self._weights.mean())
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares, self.offsets = present.shares[:, : self._groups].astype(float), list(model.offsets)
         self._no_step = self._leaves, present.shares[:0]
         self._expected = zeros((len(self._leaves), padded(self._groups)))
         self._expect()
+        of_kept = [self._kept_in(margin) for margin in range(len(self._forms))]
+        self._stand_ins = list(map(self._unrepresented, of_kept, sizes))
         self._wanted, self._gains = [], []
         for margin, (form, its, variances) in enumerate(zip(self._forms, ranges, self._variances(), strict=True)):
             if margin < margins.scored:
@@ -71,7 +73,7 @@ class Raking:
             else:
                 first = len(excess.by_score)
                 surplus = form.sums(excess.by_group[its.start - first : its.stop - first, : self._groups])
-            expected = self._expected_in(margin)
+            expected = of_kept[margin] + (self._stand_ins[margin] if margin < len(sizes) else 0)
             self._wanted.append(form.sums(expected) - surplus)
             self._gains.append(form.gain(variances, expected))
         self._observed = counts / np.maximum(leaf_sizes, 1)[:, None]
@@ -79,9 +81,14 @@ class Raking:
         self._leaves_wanted = np.where(counts > 0, np.maximum(wanted, 0.1 * counts), 0)
         self._leaves_wanted[leaf_sizes == 0] = self.shares[leaf_sizes == 0]
 
-    def _unrepresented(self, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        lacking = np.maximum(sizes - np.bincount(cells, self._weights, len(sizes)), 0)
-        return (lacking + _STAND_IN * max(0.0, self._weights.mean() - 1))[:, None]
+    def _unrepresented(self, of_kept: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The expected groups of each cell's records that no kept one stands for.
+
+        They are like the cell's kept ones. Average records would take up the step of a group that is rare in the cell.
+        """
+        lacking, overall = np.maximum(sizes - of_kept.sum(axis=1), 0)[:, None], self._model.overall
+        like_kept = normalised(of_kept + self._mean_weight * overall)
+        return lacking * like_kept + (_STAND_IN * max(0.0, self._mean_weight - 1) + 1e-9) * overall
 
     def _chances(self, into: np.ndarray) -> np.ndarray:
         calibrated = self._model.calibrated(self.shares, self.offsets)
@@ -108,27 +115,34 @@ class Raking:
         scaled_by, cells = (its.astype(np.uint32, copy=False) for its in (step[0], cells))
         return raking_kernels.rescale_and_sum(table, self._weights, scaled_by, step[1], cells, count)
 
+    def _kept_in(self, margin: int) -> np.ndarray:
+        return self._by_cell(self._expected, self._cells[margin], self._forms[margin].cells)
+
     def _expected_in(self, margin: int) -> np.ndarray:
         """The expected records in each cell and group."""
-        expected = self._by_cell(self._expected, self._cells[margin], self._forms[margin].cells)
+        expected = self._kept_in(margin)
         if margin < len(self._stand_ins):
-            moved = self._forms[margin].powers(self.offsets[margin] - self._model.offsets[margin])
-            expected += self._stand_ins[margin] * normalised(self._model.overall * np.exp(moved))
+            at_first = self._stand_ins[margin]
+            moved = at_first * np.exp(self._forms[margin].powers(self.offsets[margin] - self._model.offsets[margin]))
+            expected += at_first.sum(axis=1, keepdims=True) * normalised(moved)
         return expected
 
     def _variances(self) -> Iterator[np.ndarray]:
         """For each margin, the sums of its cells' records' variances."""
         for margin, (form, cells) in enumerate(zip(self._forms, self._cells, strict=True)):
-            average = form.variances(self._model.overall[None])
+            width = form.variances(self._model.overall[None]).size
             if margin in (0, self._model.present.margins.scored):  # before and after that, forms differ only in cells
-                of_records = zeros((len(cells), padded(average.size)))
+                of_records = zeros((len(cells), padded(width)))
                 for start in range(0, len(cells), BATCH):
                     some = slice(start, start + BATCH)
                     weights = self._weights[some, None]
                     chances = self._expected[some, : self._groups] / (weights + 1e-30)
-                    of_records[some, : average.size] = form.variances(chances) * weights
-            sums = self._summed(of_records, self._no_step, cells, form.cells)
-            yield sums[:, : average.size] + (self._stand_ins[margin] * average if margin < len(self._stand_ins) else 0)
+                    of_records[some, :width] = form.variances(chances) * weights
+            sums = self._summed(of_records, self._no_step, cells, form.cells)[:, :width]
+            if margin < len(self._stand_ins):
+                stand_ins = self._stand_ins[margin]
+                sums += stand_ins.sum(axis=1, keepdims=True) * form.variances(normalised(stand_ins))
+            yield sums
 
     def _leaf_sums(self) -> np.ndarray:
         sums = self._by_cell(self._expected, self._leaves, len(self.shares))
