@@ -40,10 +40,10 @@ class Effort(NamedTuple):
     rounds: tuple[int, int]
 
 
-_TO_REPLACE = Effort((100_000, 360_000), 4_500_000_000, (5, 12))
+_TO_REPLACE = Effort((100_000, 360_000), 8_000_000_000, (5, 12))
 # An error in a model of gaps reaches only the gaps.
 _TO_IMPUTE = Effort((50_000, 200_000), 100_000_000, (3, 10))
-_TO_IMPUTE_THOROUGHLY = Effort((200_000, 200_000), 1_500_000_000, (9, 14))
+_TO_IMPUTE_THOROUGHLY = Effort((200_000, 200_000), 1_500_000_000, (14, 14))
 # With too few kept records for each cell, the offsets would fit those records' quirks.
 _KEPT_PER_CELL = 12
 _LEAST_SURPRISE = 0.1

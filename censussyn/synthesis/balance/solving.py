@@ -6,16 +6,18 @@ The offsets `o` solve
     sum over households of (that chance - 1/2) d  +  ridge * o  =  the census's tables - a draw's, on average
 
 The right side is counted on every household of a pass, and the left on other draws of a weighted sample of them. The
-left is the gradient of a convex function, so there is one solution.
+left is the gradient of a convex function, so there is one solution. Its many offsets fit that sample's own draws a
+little, and would move other draws too far. So they are scaled down, by what some held-out households show.
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
 from censussyn.models.tree.calibrated import lane_table
@@ -23,11 +25,12 @@ from censussyn.models.tree.lanes import zeros
 from censussyn.synthesis.balance import kernels
 from censussyn.synthesis.balance.tables import Tables, Version
 
-_ITERATIONS, _REMEMBERED = 50, 20
-_LEAST_RIDGE = 50
+_ITERATIONS, _REMEMBERED = 40, 20
+_LEAST_RIDGE = 12
 # Beside each offset's own information. It damps what the kept households alone would say of overlapping tables.
-_RELATIVE_RIDGE = 0.003
+_RELATIVE_RIDGE = 0.03
 _WHITENED_EVERY = 8
+_HELD_OUT_EVERY, _LEAST_HELD_OUT, _LEAST_SCALE = 8, 3_000, 0.5
 
 
 class Pairs(NamedTuple):
@@ -88,7 +91,7 @@ class Balance:
         if not (kept := [pairs for pairs in imbalance.kept if len(pairs.weights)]) or not self.tables.is_kept.any():
             return self
         shape, shortfall = self.offsets.shape, imbalance.shortfall
-        information = np.zeros(shape)
+        information, (kept, held_out) = np.zeros(shape), _with_some_held_out(kept)
         for first, second, households, weights in kept:
             information += self.changes(first, second, weights[households] / 4, squared=True)
         # A record moves a sum by a score's range at most, and its chance of a value by an eighth of the log odds.
@@ -109,7 +112,36 @@ class Balance:
 
         options = {"maxfun": _ITERATIONS, "maxcor": _REMEMBERED, "ftol": 0, "gtol": 0}
         minimize(objective, np.zeros(scale.size), jac=True, method="L-BFGS-B", options=options)
-        return replace(self, offsets=_with_least_error(*map(np.array, zip(*tried, strict=True))))
+        solution = replace(self, offsets=_with_least_error(*map(np.array, zip(*tried, strict=True))))
+        if not held_out:
+            return solution
+        return solution.scaled_to(replace(self, offsets=lane_table(shortfall * scale**2)), kept, held_out)
+
+    def scaled_to(self, wanted: "Balance", fitted: list[Pairs], held_out: list[Pairs]) -> "Balance":
+        """So that the held-out households move the tables as far as the fitted ones did, in the direction `wanted`."""
+
+        def progress(some: list[Pairs]) -> Callable[[float], float]:
+            odds = np.concatenate([self.log_odds(*pairs[:3]) for pairs in some])
+            gains = np.concatenate([pairs.weights * wanted.log_odds(*pairs[:3]) for pairs in some])
+            return lambda factor: float(gains @ (expit(factor * odds) - 0.5))
+
+        aim, made = progress(fitted)(1), progress(held_out)
+        if made(1) <= aim:
+            return self
+        factor = _LEAST_SCALE if made(_LEAST_SCALE) >= aim else brentq(lambda at: made(at) - aim, _LEAST_SCALE, 1)
+        return replace(self, offsets=self.offsets * np.float32(factor))
+
+
+def _with_some_held_out(kept: list[Pairs]) -> tuple[list[Pairs], list[Pairs]]:
+    """The same pairs twice, with weights of zero for those of the other part. None are held out of too few to tell."""
+    if sum(len(pairs.weights) for pairs in kept) < _HELD_OUT_EVERY * _LEAST_HELD_OUT:
+        return kept, []
+    fitted, held_out = [], []
+    for pairs in kept:
+        is_out = np.arange(len(pairs.weights)) % _HELD_OUT_EVERY == 0
+        fitted.append(pairs._replace(weights=pairs.weights * ~is_out / (1 - 1 / _HELD_OUT_EVERY)))
+        held_out.append(pairs._replace(weights=pairs.weights * is_out * _HELD_OUT_EVERY))
+    return fitted, held_out
 
 
 def _whiteners(tables: Tables, kept: list[Pairs]) -> tuple[np.ndarray, np.ndarray]:
