@@ -79,6 +79,27 @@ def test_a_share_worked_by_hand():
     assert chance_of_heads(odds[0]) == pytest.approx(0.6, abs=0.002)
 
 
+def test_the_offsets_move_new_draws_as_far_as_is_wanted_and_no_further():
+    """In each of 1,200 overlapping cells, heads are 10% of the draws and 13% of the census."""
+    random, everyone = np.random.default_rng(0), np.arange(40_000)
+    even, shortfall = Balance.even(tables_of([30] * 40, [2], np.eye(2, 8))), np.zeros((1_200, 8))
+    shortfall[:, :2] = np.array([-0.03, 0.03]) * len(everyone) / 30
+
+    def tossed(*chances):
+        axes = random.integers(0, 30, (40, len(everyone))) + 30 * np.arange(40)[:, None]
+        return [version(axes, [random.random(len(everyone)) < chance]) for chance in chances]
+
+    pairs = Pairs(*tossed(0.1, 0.1), everyone, np.ones(len(everyone)))
+    odds = even.solved(Imbalance(shortfall, (pairs,)), min_leaf=20).log_odds(*tossed(0, 1), everyone)
+    assert 0.1**2 + 2 * 0.1 * 0.9 * expit(odds).mean() == pytest.approx(0.13, abs=0.002)
+
+
+def test_a_cell_of_two_hundred_records_is_mostly_balanced():
+    area = (np.arange(40_000) < 200).astype(int)
+    odds = coin_tosses(np.arange(40_000) % 10 < 5 + area, area[None])
+    assert chance_of_heads(odds[0]) == pytest.approx(0.6, abs=0.035)
+
+
 @pytest.mark.parametrize("situation", ["left over by two margins", "in a tiny area"])
 def test_a_lone_record_sways_its_own_choice_no_more_than_in_the_smallest_leaf(situation):
     random = np.random.default_rng(1)

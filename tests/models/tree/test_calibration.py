@@ -222,3 +222,16 @@ def test_the_ridge_does_not_flatten_areas_of_a_few_hundred_records(one_leaf):
     sampler = fit("cart", target, rows)
     drawn = np.mean([sampler.draw(rows, STREAM.child(copy)) for copy in range(10)], axis=0)
     assert np.polyfit(np.bincount(area, y), np.bincount(area, drawn), 1)[0] > 0.95
+
+
+def test_a_label_that_is_rare_in_a_large_cell_keeps_its_count(one_leaf, monkeypatch):
+    """The kept records' weights miss that cell's size by more than the label's few records."""
+    monkeypatch.setattr(calibration, "_TO_REPLACE", calibration._TO_REPLACE._replace(kept=(10_000, 10_000)))
+    random, none = np.random.default_rng(2), np.zeros(300_000, dtype=bool)
+    band, others = random.integers(0, 10, 300_000), random.integers(0, 20, (10, 300_000))
+    y = random.random(300_000) < np.where(band == 0, 0.001, 0.5)
+    target, rows = problem([category(2), category(10), *[category(20)] * 10], y, band, *others, replacing=True)
+    model = METHODS["cart"](replace(target, census_scale=15), rows.take(np.arange(20_000)))
+    model = model.refined(model.summarize(rows, none))
+    sampler = model.finish(model.summarize(rows, none), None)
+    assert mean_of_draws(sampler, rows.take(band == 0), np.sum) == pytest.approx(y[band == 0].sum(), abs=8)
