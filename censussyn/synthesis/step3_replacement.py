@@ -127,29 +127,30 @@ def _draw_replacements(
                 draw_column(work, its_drawer, crossed, stream.child("follow", at), yielding)
 
 
-def on_training_rows(use: Callable[[int, Rows], T], completed: Workspace, model_set: ModelSet) -> dict[int, T]:
+def on_training_rows(use: Callable[[int, Rows], T], work: Workspace, model_set: ModelSet) -> dict[int, T]:
     """For each replaced column, what `use` makes of the selected records as they will look when it is drawn for them.
 
-    This goes through the step as a draw does, but puts back each true value where that would draw one.
+    This goes through the step as a draw does, but puts back each true value where that would draw one. So
+    `work`, which is completed, ends as it began.
     """
-    completed = model_set.extremes.hidden(completed, model_set.replacement)
-    work = completed.copy()
+    work = model_set.extremes.hidden(work, model_set.replacement)
+    truth = {at: work.values[:, at].copy() for at in work.chosen}
     for at, chosen in work.chosen.items():
         work.put(at, chosen, np.nan)
-    return {at: use(at, _training_rows(work, completed, its)) for at, its in model_set.replacement.items()}
+    return {at: use(at, _training_rows(work, truth, its)) for at, its in model_set.replacement.items()}
 
 
-def _training_rows(work: Workspace, completed: Workspace, conditional: ConditionalModel) -> Rows:
-    at = conditional.target.position
-    applicable, true = completed.training_rows(at, work.chosen[at]).index, completed.values[:, at]
+def _training_rows(work: Workspace, truth: dict[int, np.ndarray], conditional: ConditionalModel) -> Rows:
+    at, true = conditional.target.position, truth[conditional.target.position]
     outside = work.chosen[at] & (true == conditional.target.column.absent)
     if conditional.target.column.name in work.features.logic.universes:
         work.put(at, outside, true[outside])
+    applicable = work.training_rows(at, work.chosen[at]).index
     groups = turns(work, conditional.context, applicable) or [applicable]
     rows = conditional.context.training_rows(work, groups, lambda turn: work.put(at, groups[turn], true[groups[turn]]))
     work.put(at, work.chosen[at], true[work.chosen[at]])
     for position in (at, *conditional.target.later):
-        rows = rows.with_column(position, completed.values[:, position][rows.index])
+        rows = rows.with_column(position, truth[position][rows.index])
     return rows
 
 
@@ -172,21 +173,27 @@ def _fit_on_subsample(
         return {}
     stream = model_set.stream.child("helpers", fitted.l)
     for subsample in candidates:
-        work = Workspace.of(subsample.records(), model_set.features)
-        complete(work, model_set, fitted, FOR_FITTING)
+        work = _completed(subsample, fitted, model_set)
         everyone = np.ones(len(work.numbers), dtype=bool)
-        rows = {at: its.training_rows(work, everyone, (ROUGH_FIT_RECORDS, stream)) for at, its in conditionals.items()}
-        if all(map(len, rows.values())):
+        if all(work.training_rows(at, everyone, outside_too=its.guesses_universe) for at, its in conditionals.items()):
             break
-    return {at: its.fit(rows[at], None)[1] for at, its in conditionals.items()}
+    return {
+        at: its.fit(its.training_rows(work, everyone, (ROUGH_FIT_RECORDS, stream)), None)[1]
+        for at, its in conditionals.items()
+    }
+
+
+def _completed(subsample: Subsample, fitted: FittedModels, model_set: ModelSet) -> Workspace:
+    complete(work := Workspace.of(subsample.records(), model_set.features), model_set, fitted, FOR_FITTING)
+    return work
 
 
 def _shape_models(selected: Subsample, everyone: Subsample, fitted: FittedModels, model_set: ModelSet) -> ShapedModels:
     """The completions of one `l` share their models' shapes, and each has its own parameters."""
     with_auxiliary = _fit_auxiliary_models(selected, everyone, fitted, model_set)
-    work = Workspace.of(selected.records(), model_set.features)
-    complete(work, model_set, fitted, FOR_FITTING)
-    models = on_training_rows(lambda at, rows: model_set.replacement[at].shape(rows), work, model_set)
+    models = on_training_rows(
+        lambda at, rows: model_set.replacement[at].shape(rows), _completed(selected, fitted, model_set), model_set
+    )
     return ShapedModels(with_auxiliary, models)
 
 

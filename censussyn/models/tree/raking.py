@@ -1,6 +1,5 @@
 """Solving calibration's equations on the kept records, one margin at a time."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -16,6 +15,7 @@ _SETTLED = 1e-4
 """A round's mean squared change, in standard errors of the census, below which raking stops."""
 # The kept records may have none of a cell, so each cell also gets this much of an average one.
 _STAND_IN = 0.5
+_SLAB = 30_000
 _TURNS_OF_DISTANCES = 6
 _MOST_RAISED = 12.0
 """The logarithm of how far a group's share may be raised from its observed one, beyond the rest of its leaf."""
@@ -61,7 +61,7 @@ class Raking:
         self._mean_weight = float(self._weights.mean())
         self._leaf_stand_ins = np.where(np.bincount(self._leaves, None, len(counts)), 0, leaf_sizes)[:, None] + 1e-6
         self.shares, self.offsets = present.shares[:, : self._groups].astype(float), list(model.offsets)
-        self._no_step = self._leaves, present.shares[:0]
+        self._no_step = self._leaves[:0], present.shares[:0]
         self._expected = zeros((len(self._leaves), padded(self._groups)))
         self._expect()
         of_kept = [self._kept_in(margin) for margin in range(len(self._forms))]
@@ -88,7 +88,7 @@ class Raking:
         """
         lacking, overall = np.maximum(sizes - of_kept.sum(axis=1), 0)[:, None], self._model.overall
         like_kept = normalised(of_kept + self._mean_weight * overall)
-        return lacking * like_kept + (_STAND_IN * max(0.0, self._mean_weight - 1) + 1e-9) * overall
+        return (lacking * like_kept + (_STAND_IN * max(0.0, self._mean_weight - 1) + 1e-9) * overall).astype(np.float32)
 
     def _chances(self, into: np.ndarray) -> np.ndarray:
         calibrated = self._model.calibrated(self.shares, self.offsets)
@@ -127,22 +127,19 @@ class Raking:
             expected += at_first.sum(axis=1, keepdims=True) * normalised(moved)
         return expected
 
-    def _variances(self) -> Iterator[np.ndarray]:
+    def _variances(self) -> list[np.ndarray]:
         """For each margin, the sums of its cells' records' variances."""
-        for margin, (form, cells) in enumerate(zip(self._forms, self._cells, strict=True)):
-            width = form.variances(self._model.overall[None]).size
-            if margin in (0, self._model.present.margins.scored):  # before and after that, forms differ only in cells
-                of_records = zeros((len(cells), padded(width)))
-                for start in range(0, len(cells), BATCH):
-                    some = slice(start, start + BATCH)
-                    weights = self._weights[some, None]
-                    chances = self._expected[some, : self._groups] / (weights + 1e-30)
-                    of_records[some, :width] = form.variances(chances) * weights
-            sums = self._summed(of_records, self._no_step, cells, form.cells)[:, :width]
-            if margin < len(self._stand_ins):
-                stand_ins = self._stand_ins[margin]
-                sums += stand_ins.sum(axis=1, keepdims=True) * form.variances(normalised(stand_ins))
-            yield sums
+        sums = [np.zeros((form.cells, form.variances(self._model.overall[None]).size)) for form in self._forms]
+        for total, form, stand_ins in zip(sums, self._forms, self._stand_ins, strict=False):
+            total += stand_ins.sum(axis=1, keepdims=True) * form.variances(normalised(stand_ins))
+        for some in (slice(start, start + _SLAB) for start in range(0, len(self._leaves), _SLAB)):
+            weights = self._weights[some, None]
+            chances = self._expected[some, : self._groups] / (weights + 1e-30)
+            for margin, (total, form, cells) in enumerate(zip(sums, self._forms, self._cells, strict=True)):
+                if margin in (0, self._model.present.margins.scored):  # the forms between differ only in their cells
+                    of_records = lane_table(form.variances(chances) * weights)
+                total += self._summed(of_records, self._no_step, cells[some], form.cells)[:, : total.shape[1]]
+        return sums
 
     def _leaf_sums(self) -> np.ndarray:
         sums = self._by_cell(self._expected, self._leaves, len(self.shares))
