@@ -173,7 +173,7 @@ def _fit_on_subsample(
         return {}
     stream = model_set.stream.child("helpers", fitted.l)
     for subsample in candidates:
-        work = _completed(subsample, fitted, model_set)
+        work = completed_subsample(subsample, fitted, model_set)
         everyone = np.ones(len(work.numbers), dtype=bool)
         if all(work.training_rows(at, everyone, outside_too=its.guesses_universe) for at, its in conditionals.items()):
             break
@@ -183,7 +183,7 @@ def _fit_on_subsample(
     }
 
 
-def _completed(subsample: Subsample, fitted: FittedModels, model_set: ModelSet) -> Workspace:
+def completed_subsample(subsample: Subsample, fitted: FittedModels, model_set: ModelSet) -> Workspace:
     complete(work := Workspace.of(subsample.records(), model_set.features), model_set, fitted, FOR_FITTING)
     return work
 
@@ -192,7 +192,9 @@ def _shape_models(selected: Subsample, everyone: Subsample, fitted: FittedModels
     """The completions of one `l` share their models' shapes, and each has its own parameters."""
     with_auxiliary = _fit_auxiliary_models(selected, everyone, fitted, model_set)
     models = on_training_rows(
-        lambda at, rows: model_set.replacement[at].shape(rows), _completed(selected, fitted, model_set), model_set
+        lambda at, rows: model_set.replacement[at].shape(rows),
+        completed_subsample(selected, fitted, model_set),
+        model_set,
     )
     return ShapedModels(with_auxiliary, models)
 

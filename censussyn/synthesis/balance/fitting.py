@@ -13,20 +13,21 @@ from dask.delayed import Delayed
 from censussyn.compute.graphs import call, checkpointed, map_tasks, tree_reduce
 from censussyn.ingest.census import Census, Records, Span
 from censussyn.planning.plan import Plan
-from censussyn.planning.subsamples import Portion, SelectedRates, training_subsample
+from censussyn.planning.subsamples import Portion, SelectedRates, Subsample, training_subsamples
 from censussyn.planning.workspace import Workspace
-from censussyn.synthesis.balance.solving import Balance, Imbalance, Pairs
+from censussyn.synthesis.balance.solving import ITERATIONS, Balance, Imbalance, Pairs
 from censussyn.synthesis.balance.tables import Tables, Version, draws_for_balancing
 from censussyn.synthesis.first_column import ready_for
 from censussyn.synthesis.model_set import FittedModels, ModelSet
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
-from censussyn.synthesis.step3_replacement import draw_values
+from censussyn.synthesis.step3_replacement import completed_subsample, draw_values
 
 _KEPT_CELLS = 50_000_000
 """The kept records times their axes and scored traits."""
 # The offsets' error from the kept records falls with their number, and is judged against that of the release.
 _LEAST_KEPT, _KEPT_PER_RELEASED = 500_000, 2
 _PAIRS_PER_KEPT = 3
+_RELEASED_PER_ITERATION = 5_000
 _LEAST_HOUSEHOLDS = 100
 """With fewer, the offsets would follow the draws' noise."""
 
@@ -36,20 +37,21 @@ def balanced(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delay
     if not model_set.balancing:
         return fitted
     stream, spans, records = model_set.stream.child("balance"), census.spans, model_set.balancing * plan.affected
-    subsample = training_subsample(census, SelectedRates(plan), stream.child("tables"))
+    (subsample,) = training_subsamples(census, SelectedRates(plan), stream.child("tables"), 1)
     even = call(_even_balances, subsample, fitted[0], plan, model_set, records)
     calls = [(span, one) for one in fitted for span in spans]
     released = plan.sample_size * plan.affected / plan.records
     portion, kept = Portion(model_set.balancing, stream), max(_LEAST_KEPT, _KEPT_PER_RELEASED * released)
     parts = checkpointed(_count_span, calls, even, census, portion, model_set, records, kept, draws_for_balancing(plan))
     totals = [tree_reduce(_added, parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
-    return map_tasks(_solve, list(zip(fitted, totals, strict=True)), even, model_set)
+    iterations = int(np.clip(released / _RELEASED_PER_ITERATION, *ITERATIONS))
+    return map_tasks(_solve, list(zip(fitted, totals, strict=True)), even, model_set, iterations)
 
 
 def _even_balances(
-    subsample: Records, fitted: FittedModels, plan: Plan, model_set: ModelSet, records: float
+    subsample: Subsample, fitted: FittedModels, plan: Plan, model_set: ModelSet, records: float
 ) -> list[Balance]:
-    complete(work := Workspace.of(subsample, model_set.features), model_set, fitted, FOR_FITTING)
+    work = completed_subsample(subsample, fitted, model_set)
     tables = Tables.of(plan, model_set.extremes.hidden(work, model_set.extremes.moves), records)
     return [Balance.even(tables), Balance.even(tables.for_institutions(plan.spec.replaced))]
 
@@ -107,10 +109,12 @@ def _added(first: list[Imbalance], second: list[Imbalance]) -> list[Imbalance]:
     return list(map(add, first, second))
 
 
-def _solve(fitted: FittedModels, imbalances: list[Imbalance], even: list[Balance], model_set: ModelSet) -> FittedModels:
+def _solve(
+    fitted: FittedModels, imbalances: list[Imbalance], even: list[Balance], model_set: ModelSet, iterations: int
+) -> FittedModels:
     min_leaf = max(its.target.min_leaf for its in model_set.replacement.values())
     balances = (
-        balance.solved(its, min_leaf)
+        balance.solved(its, min_leaf, iterations)
         for balance, its in zip(even, imbalances, strict=True)
         if sum(len(pairs.weights) for pairs in its.kept) >= _LEAST_HOUSEHOLDS
     )

@@ -25,10 +25,12 @@ from censussyn.models.tree.lanes import zeros
 from censussyn.synthesis.balance import kernels
 from censussyn.synthesis.balance.tables import Tables, Version
 
-_ITERATIONS, _REMEMBERED = 40, 20
+ITERATIONS = (40, 90)
+"""The least and the most. The last go to cells of small amounts, whose error only a large release shows."""
+_REMEMBERED = 20
 _LEAST_RIDGE = 12
 # Beside each offset's own information. It damps what the kept households alone would say of overlapping tables.
-_RELATIVE_RIDGE = 0.03
+_RELATIVE_RIDGE = 0.015
 _WHITENED_EVERY = 8
 _HELD_OUT_EVERY, _LEAST_HELD_OUT, _LEAST_SCALE = 8, 3_000, 0.5
 
@@ -87,7 +89,7 @@ class Balance:
         weights = np.full(len(true.cells), 1 / len(drawn))
         return np.sum([self.changes(its, true, weights) for its in drawn], axis=0)
 
-    def solved(self, imbalance: Imbalance, min_leaf: int) -> "Balance":
+    def solved(self, imbalance: Imbalance, min_leaf: int, iterations: int = ITERATIONS[0]) -> "Balance":
         if not (kept := [pairs for pairs in imbalance.kept if len(pairs.weights)]) or not self.tables.is_kept.any():
             return self
         shape, shortfall = self.offsets.shape, imbalance.shortfall
@@ -110,7 +112,7 @@ class Balance:
             tried.append((trial.offsets, errors := scale * (left - shortfall)))
             return value, (of_cells @ errors @ of_scores).ravel()
 
-        options = {"maxfun": _ITERATIONS, "maxcor": _REMEMBERED, "ftol": 0, "gtol": 0}
+        options = {"maxfun": iterations, "maxcor": _REMEMBERED, "ftol": 0, "gtol": 0}
         minimize(objective, np.zeros(scale.size), jac=True, method="L-BFGS-B", options=options)
         solution = replace(self, offsets=_with_least_error(*map(np.array, zip(*tried, strict=True))))
         if not held_out:
