@@ -20,6 +20,7 @@ import xarray as xr
 from measuring import run_release
 
 import censussyn as cs
+from censussyn.models.tree.margins import BINS_WHEN_CROSSED
 from censussyn.studies.national.variables import COLUMNS, LABELS, TOTALS
 from censussyn.studies.national.writing import CENSUS, SPEC, TRUTH, write_census
 
@@ -72,8 +73,8 @@ def copies_of(out: Path) -> Iterator[tuple[int, Values]]:
 class Tabulator:
     """Puts any population's records into the same cells, which the true values define."""
 
-    def __init__(self, truth: Values) -> None:
-        self.edges = {name: _edges(name, truth(name)) for name in INPUTS if name not in LABELS}
+    def __init__(self, truth: Values, bins: int = BINS) -> None:
+        self.edges = {name: _edges(name, truth(name), bins) for name in INPUTS if name not in LABELS}
         self.sizes = {
             name: len(self.edges[name]) + 2 if name in self.edges else len(LABELS[name]) + 1 for name in INPUTS
         }
@@ -92,11 +93,11 @@ class Tabulator:
             yield from ((table, cells, count) for table in tables if table[1] == by)
 
 
-def _edges(name: str, values: np.ndarray) -> np.ndarray:
+def _edges(name: str, values: np.ndarray, bins: int) -> np.ndarray:
     """The bins' upper ends. Zero has a bin of its own, since it can hold most records."""
-    if name == "age":
+    if name == "age" and bins == BINS:
         return np.arange(np.nanmax(values))
-    return np.unique([0, *np.quantile(values[values > 0], np.arange(1, BINS) / BINS, method="lower")])
+    return np.unique([0, *np.quantile(values[values > 0], np.arange(1, bins) / bins, method="lower")])
 
 
 class Target:
@@ -174,9 +175,20 @@ def tables_of(census: Path, margins: Sequence[tuple[str, ...]]) -> list[Table]:
 
 
 def measure_bias(census: Path, out: Path) -> pd.DataFrame:
+    return _bias(census, out, tables_of(census, [*((name,) for name in INPUTS), *CROSSED]), BINS)
+
+
+def measure_crossed_margins(census: Path, out: Path) -> pd.DataFrame:
+    """Those that the run chose for itself."""
+    margins = json.loads((out / "confidential/manifest.json").read_text())["plan"]["margins"]
+    tables = [(name, tuple(by)) for name, its in margins.items() for by in its if len(by) > 1]
+    return _bias(census, out, tables, BINS_WHEN_CROSSED)
+
+
+def _bias(census: Path, out: Path, tables: Sequence[Table], bins: int) -> pd.DataFrame:
     truth = true_values(census / TRUTH)
-    tabulator = Tabulator(truth)
-    true = true_cells(tabulator, truth, tables_of(census, [*((name,) for name in INPUTS), *CROSSED]))
+    tabulator = Tabulator(truth, bins)
+    true = true_cells(tabulator, truth, tables)
     errors: dict[Table, dict[int, list[np.ndarray]]] = {table: {} for table in true}
     for l, values in copies_of(out):
         targets = {name: Target(name, values(name)) for name in dict(list(true))}
@@ -340,6 +352,7 @@ def main() -> None:
     figures = release_once(census, folder, options.copies, options.seed)
     print(f"{folder}\n" + "  ".join(f"{name} {value:,.1f}" for name, value in figures.items()), flush=True)
     show_bias(measure_once(measure_bias, census, folder / "bias.csv"))
+    show("Bias in the crossed margins", measure_once(measure_crossed_margins, census, folder / "crossed.csv"))
     show("Bias of analyses", measure_once(measure_analyses, census, folder / "analyses.csv"))
     show("Coverage of 95% intervals", measure_once(measure_coverage, census, folder / "coverage.csv"))
 
