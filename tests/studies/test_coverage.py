@@ -72,11 +72,10 @@ def refit_in_step_2(patch):
 
 
 def fit_step_3_on_all_records(patch):
-    patch.setattr(
-        step3_replacement,
-        "_training_rows",
-        lambda work, completed, conditional: conditional.training_rows(completed, completed.numbers >= 0),
-    )
+    def on_all_rows(use, work, model_set):
+        return {at: use(at, its.training_rows(work, work.numbers >= 0)) for at, its in model_set.replacement.items()}
+
+    patch.setattr(step3_replacement, "on_training_rows", on_all_rows)
 
 
 def drop_the_parameters_variance(patch):
