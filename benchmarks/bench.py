@@ -38,6 +38,7 @@ from censussyn.studies.national.writing import CENSUS, SPEC, write_census
 MILLION = 1_000_000
 OLD_VERSION, OLD_COMMIT = "0.3.0", "d4c994b"
 CHAINS = 5
+NATION, NATIONAL_FRACTION = 330 * MILLION, 0.1
 _REWRITE = """
 import sys, pyarrow.parquet as pq
 source = pq.ParquetFile(sys.argv[1])
@@ -105,15 +106,37 @@ def wide(part: Part) -> None:
     part.add(f"each further million, {OLD_VERSION} over now", **ratios(*slopes))
 
 
-def national(part: Part) -> None:
-    def specification(records: int) -> dict[str, Any]:
-        folder = made_once(part.folder / f"nation-{records}", lambda draft: write_census(draft, records, 1, False))
-        spec = tomllib.loads((folder / SPEC).read_text(encoding="utf-8"))
-        return spec | {"input": spec["input"] | {"path": str(folder / CENSUS)}}
+def national_census(folder: Path, records: int, fraction: float = NATIONAL_FRACTION) -> dict[str, Any]:
+    made = made_once(folder / f"nation-{records}", lambda draft: write_census(draft, records, 1, False))
+    spec = tomllib.loads((made / SPEC).read_text(encoding="utf-8"))
+    return spec | {
+        "input": spec["input"] | {"path": str(made / CENSUS)},
+        "sample": spec["sample"] | {"fraction": fraction},
+    }
 
-    compile_kernels(part, specification(5_000))
-    spec = specification(records := part.size("records", 20 * MILLION))
-    beside_pyarrow(part, part.release(f"{records:,}", spec), Path(spec["input"]["path"]))
+
+def projected(runs: dict[int, dict[str, float]], records: int, fraction: float) -> float:
+    """Seconds, from two runs by their records. The models' work follows the release, and the rest only reads."""
+    (fewer, smaller), (more, larger) = runs.items()
+    alike = records * fraction / NATIONAL_FRACTION
+    modelling = smaller[WALL] + (larger[WALL] - smaller[WALL]) * (alike - fewer) / (more - fewer)
+    return modelling + (larger["ingest"] + larger["plan"]) * (records - alike) / more
+
+
+def national(part: Part) -> None:
+    """Two sizes give a projection, which a larger census with a 1% sample then checks."""
+    compile_kernels(part, national_census(part.folder, 5_000))
+    records = part.size("records", 20 * MILLION)
+    specs = {size: national_census(part.folder, size) for size in (records // 4, records)}
+    runs = {size: part.release(f"{size:,}", spec) for size, spec in specs.items()}
+    beside_pyarrow(part, runs[records], Path(specs[records]["input"]["path"]))
+    for fraction in (NATIONAL_FRACTION, 0.01):
+        part.add(f"{NATION:,}, {fraction:.0%} sample, projected", hours=projected(runs, NATION, fraction) / 3600)
+    largest = records * 5 // 2
+    run = part.release(label := f"{largest:,}, 1% sample", national_census(part.folder, largest, 0.01))
+    part.add(
+        f"{label}, projected", seconds=(seconds := projected(runs, largest, 0.01)), over_measured=seconds / run[WALL]
+    )
 
 
 def start_up(part: Part) -> None:

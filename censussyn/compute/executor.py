@@ -1,5 +1,6 @@
 """Where graphs run: on a given scheduler, on local worker processes, or on this process's threads."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
@@ -66,9 +67,22 @@ class Executor:
 
                 return run_on(self.client, graph, keys, advance)
             # BLAS rounds differently with more threads, and Dask's workers give it one.
-            with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as pool:
+            with threadpool_limits(1), _older_objects_frozen(), ThreadPoolExecutor(CPU_COUNT) as pool:
                 callbacks = [_ThreadProgress(advance)._callback, FreedMemory()._callback]
                 return list(threaded.get(graph, keys, pool=pool, callbacks=callbacks))
+
+
+@contextmanager
+def _older_objects_frozen() -> Iterator[None]:
+    """Keep the garbage collector from going through the libraries' objects, as every thread waits while it does."""
+    if gc.get_freeze_count():  # by the caller's program, whose objects must stay so
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 class _ThreadProgress(Callback):

@@ -1,7 +1,6 @@
 """Zarr stores of columns, which plain xarray can open too."""
 
 import hashlib
-import json
 import math
 import uuid
 import warnings
@@ -10,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, pairwise, starmap
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,10 +29,8 @@ from censussyn.io.store_files import (
     read_metadata_file,
     shard_edges,
 )
+from censussyn.io.zarr_metadata import array_metadata, as_text, group_files
 from censussyn.spec.columns import NOT_APPLICABLE, Column
-
-if TYPE_CHECKING:
-    from zarr.core.buffer import Buffer
 
 FORMAT_VERSION = 1
 SHARDED_FORMAT_VERSION = 2
@@ -107,30 +104,14 @@ class Store:
             described |= {"format_version": SHARDED_FORMAT_VERSION, "shard_blocks": shard_blocks}
         sizes = dict(zip(("m1", "m2", "m3"), copies, strict=True))
         attributes = {**described, **sizes, **layout, **(details or {})}
-        import zarr  # a slow import, which queries don't need
-        from zarr.codecs import BloscCodec, Crc32cCodec
-
-        files: dict[str, Buffer] = {}
-        group = zarr.create_group(files, attributes=attributes)
+        arrays = {}
         for column in columns:
-            depth, dtype = depths[column.name], dtypes[column.name]
-            group.create_array(
-                variables[column.name],
-                shape=(*copies[:depth], records),
-                chunks=chunk_shapes[column.name],
-                dtype=dtype,
-                fill_value=np.nan if dtype.kind == "f" else -1,
-                compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
-                dimension_names=(*COPY_DIMENSIONS[:depth], "record"),
-                attributes=describe(column),
-            )
-        if kind != "census":
-            for name, size in zip(COPY_DIMENSIONS, copies, strict=True):
-                group.create_array(name, data=np.arange(size), dimension_names=[name], fill_value=-1)
-        texts = {key: data.to_bytes() for key, data in files.items()}
-        arrays = {variables[name]: json.loads(texts[f"{variables[name]}/zarr.json"]) for name in dtypes}
-        for variable, array in arrays.items() if shard_blocks > 1 else ():
-            texts[f"{variable}/zarr.json"] = json.dumps(shards.sharded(array, shard_blocks), indent=2).encode()
+            name, depth = column.name, depths[column.name]
+            array = array_metadata((*copies[:depth], records), chunk_shapes[name], dtypes[name])
+            arrays[variables[name]] = array | {"attributes": describe(column)}
+        texts = group_files(attributes, () if kind == "census" else copies)
+        for variable, array in arrays.items():
+            texts[f"{variable}/zarr.json"] = as_text(shards.sharded(array, shard_blocks) if shard_blocks > 1 else array)
         # Chunks that an interrupted run wrote stay where they are.
         for key, text in texts.items():
             paths.write(path / key, text)
@@ -213,8 +194,7 @@ class Store:
         changes = {self.path / self.variables[column.name]: describe(column) for column in revised}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
             written = metadata.parsed(read_file(path, path, "zarr.json", contained.MAX_TEXT_BYTES), path)
-            text = json.dumps(written | {"attributes": attributes}, indent=2, allow_nan=False)
-            paths.write(path / "zarr.json", text.encode())
+            paths.write(path / "zarr.json", as_text(written | {"attributes": attributes}))
 
     @property
     def sharded(self) -> bool:

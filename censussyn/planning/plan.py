@@ -164,7 +164,7 @@ class Plan:
         released = [name for name, column in self.spec.columns.items() if column.release and name in self.logic.columns]
         return {name: max(map(depths.__getitem__, self.logic.dependencies.sources([name]))) for name in released}
 
-    @property
+    @cached_property
     def _widths(self) -> dict[str, int]:
         """Bytes for one value of each column."""
         return {name: 2 if column.categorical else 8 for name, column in self.logic.columns.items()}

@@ -16,6 +16,7 @@ from censussyn.io.readers.protocol import BATCH_RECORDS, Batch, Coding
 from censussyn.spec.columns import label_of
 
 _PARTITION_RECORDS = 500_000
+_BATCH_CELLS = 1 << 22
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -52,7 +53,8 @@ class Parquet:
         end = 0
         with self._open() as parquet:
             stored = [name for name in names if name not in self._from_path]
-            for batch in parquet.iter_batches(BATCH_RECORDS, partition, stored, use_threads=False):
+            records = min(BATCH_RECORDS, _BATCH_CELLS // max(1, len(stored)))
+            for batch in parquet.iter_batches(records, partition, stored, use_threads=False):
                 rows = np.arange(end, end + len(batch))
                 end += len(batch)
                 yield Batch(pa.table({name: self._cells(batch, name) for name in names}), rows, end)
