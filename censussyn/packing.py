@@ -6,7 +6,7 @@ from numpy.typing import DTypeLike
 
 
 def packed(values: np.ndarray) -> bytes:
-    return blosc.compress(np.ascontiguousarray(values), b"lz4", 5, blosc.BITSHUFFLE) if values.size else b""
+    return blosc.compress(np.ascontiguousarray(values), b"zstd", 1, blosc.SHUFFLE) if values.size else b""
 
 
 def unpacked(data: bytes, dtype: DTypeLike) -> np.ndarray:

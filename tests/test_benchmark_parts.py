@@ -71,3 +71,10 @@ def test_data_that_outlasts_a_sitting_is_not_taken_for_whole(sitting, measuring,
 
     assert "'data' outlasts a sitting" in sitting(lambda _: measuring.made_once(tmp_path / "data", write))
     assert not (tmp_path / "data").exists()
+
+
+def test_the_projection_follows_the_release_and_adds_the_reading(measuring):
+    runs = {1_000: {"seconds": 100}, 4_000: {"seconds": 250, "ingest": 6, "plan": 2}}
+    projected = importlib.import_module("bench").projected
+    assert projected(runs, 10_000, 0.1) == pytest.approx(250 + 6_000 * 0.05)
+    assert projected(runs, 10_000, 0.01) == pytest.approx(100 + 9_000 * 0.002)

@@ -66,7 +66,7 @@ def coin_tosses(true, axes, seed=0):
     )
     pairs = Pairs(first, second, everyone, np.ones(len(everyone)))
     imbalance = Imbalance(even.shortfall(true, [first, second]), (pairs,))
-    return even.solved(imbalance, min_leaf=20).log_odds(tails, heads, everyone)
+    return even.solved(imbalance, min_leaf=20, iterations=40).log_odds(tails, heads, everyone)
 
 
 def chance_of_heads(log_odds):
@@ -90,7 +90,7 @@ def test_the_offsets_move_new_draws_as_far_as_is_wanted_and_no_further():
         return [version(axes, [random.random(len(everyone)) < chance]) for chance in chances]
 
     pairs = Pairs(*tossed(0.1, 0.1), everyone, np.ones(len(everyone)))
-    odds = even.solved(Imbalance(shortfall, (pairs,)), min_leaf=20).log_odds(*tossed(0, 1), everyone)
+    odds = even.solved(Imbalance(shortfall, (pairs,)), min_leaf=20, iterations=40).log_odds(*tossed(0, 1), everyone)
     assert 0.1**2 + 2 * 0.1 * 0.9 * expit(odds).mean() == pytest.approx(0.13, abs=0.002)
 
 
@@ -128,7 +128,7 @@ def test_a_cell_of_small_amounts_is_balanced_on_its_own_scale():
             for values in (true, first, second)
         )
         imbalance = Imbalance(even.shortfall(wanted, drawn), (Pairs(*drawn, everyone, np.ones(len(everyone))),))
-        chances = expit(even.solved(imbalance, min_leaf=20).log_odds(*drawn, everyone))
+        chances = expit(even.solved(imbalance, min_leaf=20, iterations=40).log_odds(*drawn, everyone))
         return (first + chances * (second - first))[is_small].mean() / true[is_small].mean() - 1
 
     assert abs(excess(["own", "steps"])) < excess(["own"]) / 2 < 0.12 / 2

@@ -7,6 +7,7 @@ from numba import njit
 
 from censussyn.errors import InputError
 from censussyn.models.tree.groups import Groups
+from censussyn.packing import packed, unpacked
 
 _MOST_KEPT = 1 << 18
 
@@ -49,7 +50,8 @@ class LabelCounts:
 class Reservoir:
     """Some of the numbers with their leaves, beside the sums over every record, leaves by groups."""
 
-    parts: tuple[tuple[np.ndarray, np.ndarray], ...]
+    parts: tuple[tuple[np.ndarray, bytes], ...]
+    """The numbers are packed, since a pass keeps millions."""
     sums: np.ndarray
 
     @classmethod
@@ -57,7 +59,7 @@ class Reservoir:
         cls, leaves: np.ndarray, groups: np.ndarray, values: np.ndarray, keep: np.ndarray, shape: tuple[int, int]
     ) -> "Reservoir":
         kept = np.flatnonzero(keep)
-        part = leaves[kept].astype(np.min_scalar_type(shape[0])), values[kept]
+        part = leaves[kept].astype(np.min_scalar_type(shape[0])), packed(values[kept].astype(float, copy=False))
         return cls((part,), np.bincount(leaves * shape[1] + groups, values, shape[0] * shape[1]).reshape(shape))
 
     def __add__(self, other: "Reservoir") -> "Reservoir":
@@ -65,7 +67,8 @@ class Reservoir:
 
     def donors(self, groups: Groups, sizes: np.ndarray) -> Donors:
         """By value within a leaf, so that one uniform number picks a like donor from any leaf."""
-        leaves, values = map(np.concatenate, zip(*self.parts, strict=True))
+        leaves = np.concatenate([leaves for leaves, _ in self.parts])
+        values = np.concatenate([unpacked(values, float) for _, values in self.parts])
         if not len(values):
             raise InputError("Too few records have a value to draw from. Use fewer groups under within.")
         values, starts = _sorted_within(values, leaves, len(sizes))

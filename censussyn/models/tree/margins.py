@@ -28,8 +28,12 @@ BATCH = 2_000
 """No power of two, or a record's cells would all compete for one place in the cache."""
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 _TERM = np.dtype(
-    [("column", "u8"), ("margin", "u8"), ("start", "u8"), ("levels", "i8"), ("centre", "f8"), ("scale", "f8")]
-)
+    [
+        ("column", "u8"), ("margin", "u8"), ("start", "u8"), ("levels", "i8"), ("centre", "f8"), ("scale", "f8"),
+        ("first", "u4"), ("stride", "u4"),
+    ]
+)  # fmt: skip
+"""One predictor of a margin. It adds `first`, and its bin times `stride`, to a record's cell."""
 
 
 class _Coding(NamedTuple):
@@ -67,10 +71,13 @@ class Margins:
         terms, tables, filled = [], [np.zeros(0)], 0
         for number, margin in enumerate(chosen):
             for at, coding in enumerate(margin):
-                terms.append((coding.column, number, filled, coding.levels, coding.centre, coding.scale))
-                tables.append(coding.bins * _cells(margin[:at]) + (0 if at else self.starts[number]))
+                place = 0 if at else self.starts[number], _cells(margin[:at])
+                terms.append((coding.column, number, filled, coding.levels, coding.centre, coding.scale, *place))
+                tables.append(coding.bins)
                 filled += len(coding.bins)
-        self._terms, self._table = np.array(terms, dtype=_TERM), np.concatenate(tables).astype(np.uint32)
+        table = np.concatenate(tables)
+        assert table.max(initial=0) < 1 << 16, "no predictor has so many labels"
+        self._terms, self._table = np.array(terms, dtype=_TERM), table.astype(np.uint16)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -184,14 +191,15 @@ def _locate(blocks: Blocks, start: int, stop: int, terms: np.ndarray, table: np.
     cells, numbers = np.zeros((margins, stop - start), np.uint32), np.empty(stop - start)
     for term in terms:
         found, own, unknown = cells[term.margin], table[term.start :], float(term.levels)
+        first, stride = term.first, term.stride
         if term.levels:
             codes, index = column_of(blocks, term.column, start, stop)
             for at in range(len(found)):
                 code = abs(codes[uint64(index[at])])  # so that what does not apply counts as unknown
-                found[at] += own[uint64(int(code if code < unknown else unknown))]
+                found[at] += first + stride * own[uint64(int(code if code < unknown else unknown))]
         else:
             gather(blocks, term.column, start, numbers)
             slots = number_slots(numbers, term.centre, term.scale)
             for at in range(len(found)):
-                found[at] += own[uint64(slots[at])]
+                found[at] += first + stride * own[uint64(slots[at])]
     return cells

@@ -89,7 +89,7 @@ class Balance:
         weights = np.full(len(true.cells), 1 / len(drawn))
         return np.sum([self.changes(its, true, weights) for its in drawn], axis=0)
 
-    def solved(self, imbalance: Imbalance, min_leaf: int, iterations: int = ITERATIONS[0]) -> "Balance":
+    def solved(self, imbalance: Imbalance, min_leaf: int, iterations: int) -> "Balance":
         if not (kept := [pairs for pairs in imbalance.kept if len(pairs.weights)]) or not self.tables.is_kept.any():
             return self
         shape, shortfall = self.offsets.shape, imbalance.shortfall

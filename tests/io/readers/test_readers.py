@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from reading import read
 
 from censussyn import InputError
-from censussyn.io.readers import delimited
+from censussyn.io.readers import delimited, parquet
+from censussyn.io.readers.files import find_files
 
 FRAME = people(700).replace({"region": {"east": "Genève"}})
 TEXT = FRAME.to_csv(index=False)
@@ -63,7 +64,16 @@ def test_every_form_of_a_file_gives_the_same_census(tmp_path, monkeypatch, form,
     if small_pieces:
         monkeypatch.setattr(delimited, "PARTITION_BYTES", 3_001)
         monkeypatch.setattr(delimited, "_BATCH_BYTES", 2_003)
+        monkeypatch.setattr(parquet, "_BATCH_CELLS", 401)
     pd.testing.assert_frame_equal(read_bytes(tmp_path, FORMS[form]), FRAME, check_dtype=False, check_exact=True)
+
+
+@pytest.mark.parametrize(("columns", "lengths"), [(1, [600, 100]), (3, [200, 200, 200, 100])])
+def test_more_columns_of_parquet_are_read_in_shorter_batches(tmp_path, monkeypatch, columns, lengths):
+    monkeypatch.setattr(parquet, "_BATCH_CELLS", 600)
+    FRAME.to_parquet(tmp_path / "census")
+    source = parquet.Parquet(*find_files("census", tmp_path), None)
+    assert [len(batch.rows) for batch in source.read(None, source.names[:columns])] == lengths
 
 
 def test_a_file_without_a_header(tmp_path):
