@@ -134,9 +134,11 @@ def national(part: Part) -> None:
         part.add(f"{NATION:,}, {fraction:.0%} sample, projected", hours=projected(runs, NATION, fraction) / 3600)
     largest = records * 5 // 2
     run = part.release(label := f"{largest:,}, 1% sample", national_census(part.folder, largest, 0.01))
-    part.add(
-        f"{label}, projected", seconds=(seconds := projected(runs, largest, 0.01)), over_measured=seconds / run[WALL]
-    )
+    expected = projected(runs, largest, 0.01)
+    part.add(f"{label}, projected", seconds=expected, over_measured=expected / run[WALL])
+    # Each fit decodes the whole census to find its portion, which the projection leaves out.
+    corrected = projected(runs, NATION, 0.01) + (run[WALL] - expected) * NATION / largest
+    part.add(f"{NATION:,}, 1% sample, with the check's shortfall", hours=corrected / 3600)
 
 
 def start_up(part: Part) -> None:
