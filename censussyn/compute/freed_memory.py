@@ -12,7 +12,7 @@ if sys.platform == "linux":
 _SECONDS = 3
 """Between returns, since the next tasks have to fault their pages in again."""
 _LARGE_PROCESS_KIB, _LARGE_ARRAY_BYTES = 1_400_000, 1 << 22
-"""Such a process returns each such array at once. That saves a tenth of its memory, and costs 4% of its time."""
+"""Once a process has been so large, it returns each such array at once, which costs some time."""
 _M_MMAP_THRESHOLD = -3
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 
