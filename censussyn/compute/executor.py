@@ -24,6 +24,9 @@ from censussyn.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
+_FROZEN_BY_PYTHON = 1_000
+"""Python 3.12 keeps a few hundred objects of its own among the frozen ones."""
+
 
 @contextmanager
 def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator["Client | None"]:
@@ -75,7 +78,7 @@ class Executor:
 @contextmanager
 def _older_objects_frozen() -> Iterator[None]:
     """Keep the garbage collector from going through the libraries' objects, as every thread waits while it does."""
-    if gc.get_freeze_count():  # by the caller's program, whose objects must stay so
+    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:  # by the caller's program, whose objects must stay so
         yield
         return
     gc.freeze()

@@ -80,13 +80,16 @@ class Cart:
         nodes, leaf_count = self._tree.nodes, self._tree.leaf_count
         pools = _pools(nodes, np.bincount(donors.leaves, donors.counts, leaf_count), (self._target.min_leaf + 1) // 2)
         cumulative, ranges = np.append(0, weights.cumsum()), _ranges(nodes, pools, donors, self._groups.count)
-        sampler = CartSampler(self._tree, donors.values, cumulative, _shortcuts(cumulative), ranges.reshape(-1, 2))
+        # Amounts heap, so one of each run of equal donors takes a fraction of the memory.
+        runs = donors.equal_runs()
+        values, of_runs = donors.values[runs[:-1]], np.searchsorted(runs, ranges.reshape(-1, 2)).astype(np.int32)
+        sampler = CartSampler(self._tree, values, cumulative[runs], _shortcuts(cumulative[runs]), of_runs)
         if self._calibration and summary.excess:
             calibrated = self._calibration.finish(summary.excess, summary.counts, posterior)
             shares = _drawn_shares(calibrated, summary.counts, nodes[pools], ranges, donors.weights, cumulative)
             sampler = replace(sampler, calibrated=calibrated.with_shares(shares))
         if self._smoother:
-            widths, varied = self._smoother.widths(donors.values), _varied(donors, leaf_count)
+            widths, varied = self._smoother.widths(values), _varied(donors, leaf_count)
             sampler = replace(sampler, smoothing=Smoothing(self._smoother, widths, varied))
         return sampler
 

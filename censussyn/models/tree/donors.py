@@ -22,6 +22,11 @@ class Donors:
     counts: np.ndarray
     weights: np.ndarray
 
+    def equal_runs(self) -> np.ndarray:
+        """Where each run of one value in one leaf starts, and then the number of donors."""
+        differs = (self.values[1:] != self.values[:-1]) | (self.leaves[1:] != self.leaves[:-1])
+        return np.unique(np.concatenate([[0], np.flatnonzero(differs) + 1, [len(self.values)]]))
+
 
 @dataclass(frozen=True, repr=False)
 class LabelCounts:

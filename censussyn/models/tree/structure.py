@@ -39,7 +39,9 @@ class Tree:
         bins, bin_counts, edges = binned(subsample, features, levels)
         if classes:
             order = np.argsort(response.astype(np.int16), kind="stable")
-            bins, response = bins.take(order, axis=1), response[order]
+            response = response[order]
+            for of_feature in bins:  # in place, as a copy of them all would set the fit's peak memory
+                of_feature[:] = of_feature[order]
 
         rules = target.min_leaf, _evidence(target, len(subsample))
         nodes = np.full((2 * (len(subsample) // target.min_leaf) + 1, END_LEAF + 1), -1, dtype=np.int32)
