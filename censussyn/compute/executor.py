@@ -13,11 +13,12 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.optimization import cull
 from dask.system import CPU_COUNT
+from dask.typing import Key
 from threadpoolctl import threadpool_limits
 
 from censussyn.compute.checkpoints import Checkpoints
 from censussyn.compute.freed_memory import FreedMemory
-from censussyn.compute.graphs import merged
+from censussyn.compute.graphs import Graph, depth_first, merged
 from censussyn.compute.reporting import Reporter
 from censussyn.errors import InputError
 
@@ -71,7 +72,7 @@ class Executor:
                 return run_on(self.client, graph, keys, advance)
             # BLAS rounds differently with more threads, and Dask's workers give it one.
             with threadpool_limits(1), _older_objects_frozen(), ThreadPoolExecutor(CPU_COUNT) as pool:
-                callbacks = [_ThreadProgress(advance)._callback, FreedMemory()._callback]
+                callbacks = [its._callback for its in (_InOrder(keys), _ThreadProgress(advance), FreedMemory())]
                 return list(threaded.get(graph, keys, pool=pool, callbacks=callbacks))
 
 
@@ -86,6 +87,20 @@ def _older_objects_frozen() -> Iterator[None]:
         yield
     finally:
         gc.unfreeze()
+
+
+class _InOrder(Callback):
+    """Dask's own order may take a fold's parts from the end, so that all of them wait in memory for the first."""
+
+    def __init__(self, keys: list[Key]) -> None:
+        self._keys = keys
+
+    def _start_state(self, graph: Graph, state: dict[str, list[Key]]) -> None:
+        self._places = depth_first(graph, self._keys)
+        self._posttask(None, None, graph, state, None)
+
+    def _posttask(self, key: object, result: object, graph: Graph, state: dict[str, list[Key]], worker: object) -> None:
+        state["ready"].sort(key=self._places.__getitem__, reverse=True)  # the next task is taken from the end
 
 
 class _ThreadProgress(Callback):

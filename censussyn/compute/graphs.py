@@ -124,15 +124,24 @@ class Compute(Protocol):
     def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]: ...
 
 
+def depth_first(graph: Graph, keys: Sequence[Key]) -> dict[Key, int]:
+    """The tasks that `keys` need, numbered in the order of a plain program: each argument in turn, then the call."""
+    places: dict[Key, int] = {}
+    pending = list(keys[::-1])
+    while pending:
+        task = graph[pending[-1]]
+        arguments = [its.key for its in getattr(task, "args", ()) if isinstance(its, TaskRef)]
+        if needed := [other for other in dict.fromkeys([*arguments, *task.dependencies]) if other not in places]:
+            pending += needed[::-1]
+        else:
+            places.setdefault(pending.pop(), len(places))
+    return places
+
+
 def compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
     """Run graphs on this thread. For a small study, Dask's schedulers would take longer than the tasks."""
     graph, keys = merged(graphs)
     done: dict[Key, object] = {}
-    pending = keys[::-1]
-    while pending:
-        task = graph[key := pending[-1]]
-        if needed := [other for other in task.dependencies if other not in done]:
-            pending += needed
-        elif pending.pop() not in done:
-            done[key] = task(done)
+    for key in depth_first(graph, keys):
+        done[key] = graph[key](done)
     return [done[key] for key in keys]

@@ -5,6 +5,7 @@ import pytest
 from modelling import NUMBER, STREAM, category, fit, problem
 
 from censussyn.models import build_method
+from censussyn.models.tree.cart import Cart
 
 RECORDS = 30_000
 
@@ -31,3 +32,15 @@ def test_members_keep_their_zeros_although_their_amounts_follow_the_reference_pe
     model = build_method("cart", NUMBER, **settings)(target, rows)
     drawn = model.finish(model.summarize(rows, np.ones(RECORDS, dtype=bool)), None).draw(rows, STREAM)
     assert (drawn[head > 0] == 0).mean() == pytest.approx(0.1, abs=0.02)
+
+
+def test_a_heaped_amount_is_held_once_in_each_leaf_and_keeps_its_shares():
+    group = np.arange(RECORDS) % 2
+    amounts = np.where(np.arange(RECORDS) % 10 < 2, 100.0, 200.0) + 100 * group
+    target, rows = problem([NUMBER, category(2)], amounts, group)
+    model = Cart(target, rows)
+    sampler = model.finish(model.summarize(rows, np.ones(RECORDS, dtype=bool)), None)
+    assert sorted(sampler.values) == [100, 200, 200, 300]
+    drawn = sampler.draw(rows, STREAM) - 100 * group
+    assert set(drawn) == {100, 200}
+    assert [(drawn[group == own] == 100).mean() for own in (0, 1)] == pytest.approx([0.2, 0.2], abs=0.01)
