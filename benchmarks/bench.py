@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -92,18 +93,19 @@ def beside_pyarrow(part: Part, ours: dict[str, float], source: Path) -> None:
 
 
 def wide(part: Part) -> None:
-    """The cost of a further million is the slope between three and nine times this size, which are both balanced."""
+    """The cost of a further million is the slope from one size to the next, among the three that are balanced."""
     records, small = part.size("records", MILLION), census_income(part.folder, 5_000)
-    specs = {size: census_income(part.folder, size) for size in (records, 3 * records, 9 * records)}
-    runs = [both_versions(part, f"{size:,}", spec, small) for size, spec in specs.items()]
+    specs = {records * times: census_income(part.folder, records * times) for times in (1, 3, 9, 27)}
+    runs = {size: both_versions(part, f"{size:,}", spec, small) for size, spec in specs.items()}
     part.release(f"{3 * records:,}, not balanced", specs[3 * records] | {"calibration": {"balance": False}})
-    slopes = [
-        scaled({name: larger[name] - smaller[name] for name in (WALL, CPU)}, MILLION / (6 * records))
-        for smaller, larger in zip(*runs[1:], strict=True)
-    ]
-    for version, slope in zip((OLD_VERSION, "now"), slopes, strict=True):
-        part.add(f"each further million, {version}", **slope)
-    part.add(f"each further million, {OLD_VERSION} over now", **ratios(*slopes))
+    for fewer, more in pairwise(list(runs)[1:]):
+        slopes = [
+            scaled({name: larger[name] - smaller[name] for name in (WALL, CPU)}, MILLION / (more - fewer))
+            for smaller, larger in zip(runs[fewer], runs[more], strict=True)
+        ]
+        for version, slope in zip((OLD_VERSION, "now"), slopes, strict=True):
+            part.add(f"each further million up to {more:,}, {version}", **slope)
+        part.add(f"each further million up to {more:,}, {OLD_VERSION} over now", **ratios(*slopes))
 
 
 def national_census(folder: Path, records: int, fraction: float = NATIONAL_FRACTION) -> dict[str, Any]:

@@ -24,6 +24,7 @@ print((psutil.Process().memory_info().rss - before) / 8e6)
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc has these settings")
 @pytest.mark.parametrize(("large_kib", "held"), [(0, 1), (10**9, 11)])
-def test_only_a_large_process_returns_each_large_array_at_once(large_kib, held):
+def test_only_a_large_process_returns_each_large_array_at_once(large_kib, held, monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)  # which a Dask cluster of an earlier test has set
     printed = subprocess.run([sys.executable, "-c", PROGRAM, str(large_kib)], check=True, capture_output=True).stdout
     assert float(printed) == pytest.approx(held, abs=0.5)
