@@ -24,8 +24,9 @@ class Donors:
 
     def equal_runs(self) -> np.ndarray:
         """Where each run of one value in one leaf starts, and then the number of donors."""
-        differs = (self.values[1:] != self.values[:-1]) | (self.leaves[1:] != self.leaves[:-1])
-        return np.unique(np.concatenate([[0], np.flatnonzero(differs) + 1, [len(self.values)]]))
+        is_edge = np.ones(len(self.values) + 1, dtype=bool)
+        is_edge[1:-1] = (self.values[1:] != self.values[:-1]) | (self.leaves[1:] != self.leaves[:-1])
+        return np.flatnonzero(is_edge)
 
 
 @dataclass(frozen=True, repr=False)
