@@ -5,6 +5,7 @@ No generator has state that outlives a task, so workers, retries and block order
 
 import hashlib
 import json
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -27,7 +28,7 @@ class Stream:
         return cls(hashlib.blake2b(str(seed).encode(), digest_size=16).digest())
 
     def child(self, *labels: int | str) -> "Stream":
-        return Stream(hashlib.blake2b(json.dumps(labels).encode(), key=self._key, digest_size=16).digest())
+        return Stream(hashlib.blake2b(_encoded(*labels), key=self._key, digest_size=16).digest())
 
     def uniforms(self, records: np.ndarray) -> np.ndarray:
         """Two independent numbers strictly between 0 and 1 for each record number, with shape (2, n)."""
@@ -48,6 +49,11 @@ class Stream:
 
     def _words(self) -> np.ndarray:
         return np.frombuffer(self._key, dtype="<u4").astype(np.uint64)
+
+
+@lru_cache(maxsize=4096, typed=True)
+def _encoded(*labels: int | str) -> bytes:
+    return json.dumps(labels).encode()
 
 
 @njit(nogil=True, cache=True, inline="always")

@@ -15,7 +15,7 @@ from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 from distributed.diagnostics.progressbar import TextProgressBar
 
-from censussyn.compute.graphs import Graph
+from censussyn.compute.graphs import Graph, ending_together
 from censussyn.errors import InputError, Stopped
 
 WAIT_FOR_RESTARTS = {"distributed.deploy.lost-worker-timeout": "1h"}
@@ -25,6 +25,8 @@ NO_WORKER_SECONDS = 1_800.0
 _HALT_SECONDS = 120
 # Dask has its workers return freed memory at once, and a third of their time then goes to page faults.
 _KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+# A ready task goes to a worker at once. By default an idle one would take it over only after a second.
+_SHARE_WORK_SOON = {"distributed.scheduler.work-stealing-interval": "100ms"}
 
 
 @contextmanager
@@ -33,7 +35,7 @@ def client_for(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     with ExitStack() as stack:
         address: str | LocalCluster | None = scheduler
         if workers:
-            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY | WAIT_FOR_RESTARTS))
+            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY | _SHARE_WORK_SOON | WAIT_FOR_RESTARTS))
             address = stack.enter_context(_local_cluster(workers))
         try:
             if scheduler:
@@ -71,7 +73,10 @@ def connected_client() -> Client | None:
 def run_on(client: Client, graph: Graph, keys: list[Key], advance: Callable[[float], None]) -> list[Any]:
     """The results of `keys`. `advance` is called with the share of the tasks that are done."""
     try:
-        futures = client.get(graph, keys, sync=False)
+        order = ending_together(graph, keys, max(1, sum(client.nthreads().values())))
+        # Below 1, so that a task to which another user of the cluster gives a priority still comes first.
+        priorities = {key: 1 - place / len(order) for place, key in enumerate(order, 1)}
+        futures = client.get(graph, keys, sync=False, priority=priorities.get)
         try:
             _ClusterProgress(futures, _watching_workers(client, advance), client)
             return client.gather(futures)

@@ -138,6 +138,17 @@ def depth_first(graph: Graph, keys: Sequence[Key]) -> dict[Key, int]:
     return places
 
 
+def ending_together(graph: Graph, keys: Sequence[Key], workers: int) -> list[Key]:
+    """The tasks depth first, but those of the last keys, one for each worker, take turns.
+
+    A key's last task is often long, and would otherwise run while all the other workers wait.
+    """
+    order = depth_first(graph, keys)
+    tasks, ends = list(order), sorted({0, *(order[key] + 1 for key in keys)})[-workers - 1 :]
+    turns = itertools.zip_longest(*(reversed(tasks[start:end]) for start, end in itertools.pairwise(ends)))
+    return tasks[: ends[0]] + [key for turn in turns for key in turn if key is not None][::-1]
+
+
 def compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:
     """Run graphs on this thread. For a small study, Dask's schedulers would take longer than the tasks."""
     graph, keys = merged(graphs)

@@ -191,7 +191,8 @@ class Store:
         """Record that every chunk is written, with the `revised` columns and `details` that are known only now."""
         if self.sharded:
             paths.remove(self._waiting)
-        changes = {self.path / self.variables[column.name]: describe(column) for column in revised}
+        changed = [column for column in revised if describe(column) != describe(self.columns[column.name])]
+        changes = {self.path / self.variables[column.name]: describe(column) for column in changed}
         for path, attributes in (changes | {self.path: {**self.details, **(details or {}), "complete": 1}}).items():
             written = metadata.parsed(read_file(path, path, "zarr.json", contained.MAX_TEXT_BYTES), path)
             paths.write(path / "zarr.json", as_text(written | {"attributes": attributes}))

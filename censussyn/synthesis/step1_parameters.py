@@ -18,7 +18,7 @@ from censussyn.models.protocol import Model, Statistics
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, Portion, Subsample, share_for_imputation, training_subsamples
 from censussyn.planning.workspace import Workspace
-from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
+from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass, solved_by_column
 from censussyn.synthesis.constrained import redraw_gaps
 from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, Drawer, FittedModels, ModelSet, Samplers, Traces
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
@@ -32,7 +32,8 @@ def draw_parameters(census: Census, plan: Plan, model_set: ModelSet) -> list[Del
     subsamples = training_subsamples(census, EvenRates(plan), stream, model_set.copies[0])
     chains = checkpointed(_run_chain, list(enumerate(subsamples)), model_set)
     summaries = census_pass(_summarize_observed, chains, census, Portion(share_for_imputation(plan), stream), model_set)
-    return map_tasks(_draw_from_posterior, list(zip(chains, summaries, strict=True)), model_set)
+    drawn = solved_by_column(_draw_from_posterior, model_set.imputation, chains, summaries, model_set)
+    return map_tasks(_with_imputation, list(zip(chains, drawn, strict=True)))
 
 
 def _run_chain(l: int, subsample: Subsample, model_set: ModelSet) -> ShapedModels:
@@ -81,10 +82,18 @@ def _summarize_observed(
         yield key, model.summarize(rows, donors)
 
 
-def _draw_from_posterior(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
+def _draw_from_posterior(
+    positions: list[int], shaped: ShapedModels, summaries: Summaries, model_set: ModelSet
+) -> Samplers:
     stream = model_set.stream.child("parameters", shaped.fitted.l)
-    samplers = {
-        at: Drawer(model_set.imputation[at].context, shaped.models[at].finish(its, stream.child(at).generator()))
-        for (_, at), its in summaries.items()
+    return {
+        at: Drawer(
+            model_set.imputation[at].context,
+            shaped.models[at].finish(summaries[FOR_FITTING, at], stream.child(at).generator()),
+        )
+        for at in positions
     }
-    return replace(shaped.fitted, imputation=samplers)
+
+
+def _with_imputation(shaped: ShapedModels, drawn: Samplers) -> FittedModels:
+    return replace(shaped.fitted, imputation={at: drawn[at] for at in shaped.models})

@@ -11,7 +11,7 @@ What those vary by shows between the `l`, where the combining rule counts it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from typing import TypeVar
 
@@ -21,18 +21,20 @@ from scipy.special import expit
 
 from censussyn.compute.graphs import checkpointed, map_tasks
 from censussyn.ingest.census import Census, Records
-from censussyn.models.protocol import Rows, Statistics, refined
+from censussyn.models.protocol import Model, Rows, Statistics, refined
 from censussyn.planning.plan import Plan
 from censussyn.planning.subsamples import EvenRates, Portion, SelectedRates, Subsample, training_subsamples
 from censussyn.planning.workspace import Workspace
 from censussyn.randomness import Stream
 from censussyn.spec.expressions import TRUE
-from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass
+from censussyn.synthesis.census_pass import ModelKey, ShapedModels, Summaries, census_pass, solved_by_column
 from censussyn.synthesis.constrained import draw_column, redraw_gaps, turns, until_consistent
 from censussyn.synthesis.model_set import ROUGH_FIT_RECORDS, ConditionalModel, Drawer, FittedModels, ModelSet, Samplers
 from censussyn.synthesis.step2_completion import FOR_FITTING, complete
 
 T = TypeVar("T")
+Estimated = dict[tuple[int, int, int], Drawer]
+"""By `i`, `j` and the column's position."""
 
 
 def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: list[Delayed]) -> list[Delayed]:
@@ -48,9 +50,13 @@ def fit_replacements(census: Census, plan: Plan, model_set: ModelSet, fitted: li
     if model_set.first_pass:
         portion = Portion(model_set.first_pass, last.stream)
         first_pass = census_pass(_summarize_first, shaped, census, portion, model_set)
-        shaped = checkpointed(_refine, list(zip(shaped, first_pass, strict=True)))
+        better = solved_by_column(_refine, model_set.replacement, shaped, first_pass, model_set)
+        shaped = checkpointed(_with_refined, list(zip(shaped, better, strict=True)))
     summaries = census_pass(_summarize_selected, shaped, census, last, model_set)
-    return map_tasks(_estimate_parameters, list(zip(shaped, summaries, strict=True)), model_set)
+    # A survey's columns draw their parameters in turn from one generator.
+    solved = partial(solved_by_column, tasks=1) if model_set.is_survey else solved_by_column
+    estimated = solved(_estimate_parameters, model_set.replacement, shaped, summaries, model_set)
+    return map_tasks(_with_replacement, list(zip(shaped, estimated, strict=True)), model_set)
 
 
 def replace_values(
@@ -212,8 +218,12 @@ def _summarize_first(
     yield from (((FOR_FITTING, at), its) for at, its in on_training_rows(summary, work, model_set).items())
 
 
-def _refine(shaped: ShapedModels, summaries: Summaries) -> ShapedModels:
-    return replace(shaped, models={at: refined(shaped.models[at], its) for (_, at), its in summaries.items()})
+def _refine(positions: list[int], shaped: ShapedModels, summaries: Summaries, _: ModelSet) -> dict[int, Model]:
+    return {at: refined(shaped.models[at], summaries[FOR_FITTING, at]) for at in positions}
+
+
+def _with_refined(shaped: ShapedModels, better: dict[int, Model]) -> ShapedModels:
+    return replace(shaped, models=shaped.models | better)
 
 
 def _summarize_selected(
@@ -229,20 +239,28 @@ def _summarize_selected(
         yield from (((i, at), its) for at, its in on_training_rows(partial(summary, i), work, model_set).items())
 
 
-def _estimate_parameters(shaped: ShapedModels, summaries: Summaries, model_set: ModelSet) -> FittedModels:
-    _, m2, m3 = model_set.copies
+def _fits_of_copies(model_set: ModelSet) -> dict[tuple[int, int], tuple[int, int]]:
+    """For each `(i, j)`, the one whose parameters it has."""
+    return {
+        (i, j): (i if model_set.fits_each_completion else FOR_FITTING, j if model_set.is_survey else 0)
+        for i, j in product(*map(range, model_set.copies[1:]))
+    }
 
-    @cache
-    def estimated(i: int, j: int) -> Samplers:
+
+def _estimate_parameters(
+    positions: list[int], shaped: ShapedModels, summaries: Summaries, model_set: ModelSet
+) -> Estimated:
+    estimated: Estimated = {}
+    for i, j in dict.fromkeys(_fits_of_copies(model_set).values()):
         stream = model_set.stream.child("replacement parameters", shaped.fitted.l, j)
         posterior = stream.generator() if model_set.is_survey else None
-        return {
-            at: Drawer(model_set.replacement[at].context, its.finish(summaries[i, at], posterior))
-            for at, its in shaped.models.items()
-        }
+        for at in positions:
+            sampler = shaped.models[at].finish(summaries[i, at], posterior)
+            estimated[i, j, at] = Drawer(model_set.replacement[at].context, sampler)
+    return estimated
 
-    samplers = {
-        (i, j): estimated(i if model_set.fits_each_completion else FOR_FITTING, j if model_set.is_survey else 0)
-        for i, j in product(range(m2), range(m3))
-    }
-    return replace(shaped.fitted, replacement=samplers)
+
+def _with_replacement(shaped: ShapedModels, estimated: Estimated, model_set: ModelSet) -> FittedModels:
+    fits = _fits_of_copies(model_set)
+    samplers = {(i, j): {at: estimated[i, j, at] for at in shaped.models} for i, j in fits.values()}
+    return replace(shaped.fitted, replacement={copy: samplers[fit] for copy, fit in fits.items()})

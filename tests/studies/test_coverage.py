@@ -53,17 +53,22 @@ def check_sensitive_study():
 def refit_in_step_2(patch):
     draw_parameters, complete = step1_parameters._draw_from_posterior, step2_completion.complete
 
-    def with_one_for_each_i(shaped, summaries, model_set):
+    def one_for_each_i(positions, shaped, summaries, model_set):
         others = [replace(shaped, fitted=replace(shaped.fitted, l=shaped.fitted.l + 100 * i)) for i in range(4)]
-        each = [draw_parameters(other, summaries, model_set) for other in others]
-        return replace(each[0], traces={"each": [one.imputation for one in each]})
+        each = [draw_parameters(positions, other, summaries, model_set) for other in others]
+        return {at: [one[at] for one in each] for at in positions}
+
+    def with_each(shaped, drawn):
+        each = [{at: drawn[at][i] for at in shaped.models} for i in range(4)]
+        return replace(shaped.fitted, imputation=each[0], traces={"each": each})
 
     def with_its_own(fitted, i):
         return replace(fitted, imputation=fitted.traces["each"][i]) if "each" in fitted.traces else fitted
 
     # The traces carry the extra models, so they can't be judged for mixing.
     patch.setattr("censussyn.pipeline.stages.unmixed_columns", lambda *_, **__: [])
-    patch.setattr(step1_parameters, "_draw_from_posterior", with_one_for_each_i)
+    patch.setattr(step1_parameters, "_draw_from_posterior", one_for_each_i)
+    patch.setattr(step1_parameters, "_with_imputation", with_each)
     patch.setattr(
         copies,
         "complete",

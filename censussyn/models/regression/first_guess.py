@@ -73,8 +73,7 @@ def _knows(rows: Rows, positions: tuple[int, ...]) -> np.ndarray:
 def _closeness(target: Target, at: int, rows: Rows) -> float:
     if len(rows) < _MIN_RECORDS:
         return 0.0
-    own, other = (_codes(rows.column(k), target.columns[k].categorical) for k in (target.position, at))
-    return max(explained_share(own, other), explained_share(other, own))
+    return explained_share(*(_codes(rows.column(k), target.columns[k].categorical) for k in (target.position, at)))
 
 
 def _codes(values: np.ndarray, categorical: bool) -> np.ndarray:

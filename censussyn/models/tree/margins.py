@@ -5,6 +5,7 @@ A margin is a table by one predictor or by several. A number's cells are its val
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class _Coding(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(self.bins.max()) + 1
+        return int(self.bins.max()) + 1 if self.means is None else len(self.means)
 
 
 class Margins:
@@ -163,27 +164,42 @@ def _coding(target: Target, subsample: Rows, at: int, most: int) -> _Coding:
     some = np.sort(finite[:: 1 + len(finite) // 8192]) if len(finite) else np.zeros(1)
     low, centre, high = np.interp(_QUARTILES * (len(some) - 1), np.arange(len(some)), some)  # faster than np.quantile
     scale = 1 / ((high - low) or (np.abs(finite - centre).mean() if len(finite) else 0) or 1)
-    slots = _slots(values, 0, centre, scale)
-    counts = np.bincount(slots, minlength=NUMBER_SLOTS)
-    lengths = np.diff(_bin_ends(counts[:-2], most), prepend=-1, append=NUMBER_SLOTS - 3)
-    bins = np.arange(len(lengths)).repeat(lengths)
-    # What does not apply, and what is unknown, have bins of their own.
-    bins = np.append(bins, bins.max() + (counts[-2:] > 0).cumsum())
-    own, standard = bins[slots], np.where(np.isfinite(values), (values - centre) * scale, np.nan)
-    sums, sizes = (np.bincount(own, its, bins.max() + 1) for its in (standard, None))
-    return _Coding(at, 0, centre, scale, bins, sums / np.maximum(sizes, 1))
+    return _Coding(at, 0, centre, scale, *_number_bins(values, centre, scale, min(most, MOST_VALUES), _shares(most)))
 
 
-def _bin_ends(counts: np.ndarray, most: int) -> np.ndarray:
-    """The last slot of every bin but the last: each value if there are few, or else quantiles, finer in the tails."""
-    used = np.flatnonzero(counts)
-    if len(used) <= min(most, MOST_VALUES):
-        return used[:-1]
+@lru_cache
+def _shares(most: int) -> np.ndarray:
+    """The quantiles at which bins end. Many bins are finer in the tails."""
     shares = np.linspace(0, 1, min(most, _MOST_BINS) + 1)[1:-1]
-    if most > BINS_WHEN_CROSSED:
-        shares = (1 - np.cos(np.pi * shares)) / 2
-    ends = np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
-    return np.unique(np.minimum(ends, used[-2]))
+    return (1 - np.cos(np.pi * shares)) / 2 if most > BINS_WHEN_CROSSED else shares
+
+
+@njit(nogil=True, cache=True)
+def _number_bins(
+    values: np.ndarray, centre: float, scale: float, few: int, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's bin, and each bin's mean. A bin ends at each value if there are `few`, or else at each of `shares`."""
+    slots, counts, bins = number_slots(values, centre, scale), np.zeros(NUMBER_SLOTS), np.zeros(NUMBER_SLOTS, np.int64)
+    for slot in slots:
+        counts[slot] += 1
+    used = [slot for slot in range(NUMBER_SLOTS - 2) if counts[slot]]
+    finite, so_far, passed = len(values) - counts[-2] - counts[-1], 0.0, 0
+    for at in range(len(used) - 1):
+        so_far, before = so_far + counts[used[at]], passed
+        while passed < len(shares) and (so_far >= shares[passed] * finite or at == len(used) - 2):
+            passed += 1
+        bins[used[at] + 1] = len(used) <= few or passed > before
+    # What does not apply, and what is unknown, have bins of their own.
+    bins[-2], bins[-1] = counts[-2] > 0, counts[-1] > 0
+    for slot in range(1, NUMBER_SLOTS):
+        bins[slot] += bins[slot - 1]
+    means, sizes = np.zeros(bins[-1] + 1), np.zeros(bins[-1] + 1)
+    for at in range(len(values)):
+        means[bins[slots[at]]] += (values[at] - centre) * scale if abs(values[at]) < np.inf else np.nan
+        sizes[bins[slots[at]]] += 1
+    for at in range(len(means)):
+        means[at] /= max(sizes[at], 1)
+    return bins, means
 
 
 @njit(nogil=True, cache=True)
