@@ -55,6 +55,8 @@ class Executor:
     client: "Client | None"
     reporter: Reporter
     checkpoints: Checkpoints | None = None
+    threads: int | None = None
+    """By default, one for each core."""
 
     def __call__(self, label: str, graphs: Sequence[Delayed]) -> list[Any]:
         if not graphs:
@@ -71,7 +73,7 @@ class Executor:
 
                 return run_on(self.client, graph, keys, advance)
             # BLAS rounds differently with more threads, and Dask's workers give it one.
-            with threadpool_limits(1), _older_objects_frozen(), ThreadPoolExecutor(CPU_COUNT) as pool:
+            with threadpool_limits(1), _older_objects_frozen(), ThreadPoolExecutor(self.threads or CPU_COUNT) as pool:
                 callbacks = [its._callback for its in (_InOrder(keys), _ThreadProgress(advance), FreedMemory())]
                 return list(threaded.get(graph, keys, pool=pool, callbacks=callbacks))
 

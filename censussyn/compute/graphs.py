@@ -145,8 +145,8 @@ def ending_together(graph: Graph, keys: Sequence[Key], workers: int) -> list[Key
     """
     order = depth_first(graph, keys)
     tasks, ends = list(order), sorted({0, *(order[key] + 1 for key in keys)})[-workers - 1 :]
-    turns = itertools.zip_longest(*(reversed(tasks[start:end]) for start, end in itertools.pairwise(ends)))
-    return tasks[: ends[0]] + [key for turn in turns for key in turn if key is not None][::-1]
+    to_its_end = {tasks[at]: at - end for start, end in itertools.pairwise(ends) for at in range(start, end)}
+    return tasks[: ends[0]] + sorted(to_its_end, key=to_its_end.__getitem__)
 
 
 def compute_here(label: str, graphs: Sequence[Delayed]) -> list[Any]:

@@ -45,4 +45,5 @@ def array_metadata(shape: tuple[int, ...], chunk_shape: tuple[int, ...], dtype: 
 
 
 def as_text(document: Attributes) -> bytes:
-    return json.dumps(document, indent=2, allow_nan=False).encode()
+    """Only the group's is indented for reading, since that takes Python four times as long."""
+    return json.dumps(document, indent=2 if document["node_type"] == "group" else None, allow_nan=False).encode()

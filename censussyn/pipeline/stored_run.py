@@ -42,6 +42,8 @@ from censussyn.synthesis.release import write_release
 from censussyn.synthesis.step4_sample import Sample
 
 _FIT_LABELS = {"imputations": "Fitting models for the gaps", "replacements": "Fitting models for replacements"}
+_LEAST_FOR_THREADS = 1_000
+"""Drawing fewer records is nearly all Python, so a second thread would only contend for the interpreter."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,15 +159,19 @@ class StoredRun(Run):
         for warning in warnings_of(checks, plan):
             self._warn(warning)
 
+    def _for_drawing(self, records: int) -> Executor:
+        return replace(self.compute, threads=1) if records < _LEAST_FOR_THREADS else self.compute
+
     def write_populations(self, fitted: list[Delayed]) -> None:
         path = self.output.work / "populations.zarr"
-        write_populations(path, self.census, self.plan, self.model_set, fitted, self.compute)
+        write_populations(path, self.census, self.plan, self.model_set, fitted, self._for_drawing(self.plan.records))
 
     def write_release(self, sample: Sample, fitted: list[Delayed]) -> None:
         path, drafts = self.output.staged / "sample.zarr", self._working / "drawn"
         lists = public_lists(self.output.manifest["self_check"], self.plan)
+        compute = self._for_drawing(sum(sample.lengths))
         store, fallbacks = write_release(
-            path, drafts, sample, self.census.block_size, self.plan, self.model_set, fitted, self.compute, lists
+            path, drafts, sample, self.census.block_size, self.plan, self.model_set, fitted, compute, lists
         )
         self.output.manifest["fallbacks"] = fallbacks.rows()
         for warning in fallbacks.warnings():
