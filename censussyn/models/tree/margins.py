@@ -178,7 +178,7 @@ def _shares(most: int) -> np.ndarray:
 def _number_bins(
     values: np.ndarray, centre: float, scale: float, few: int, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each slot's bin, and each bin's mean. A bin ends at each value if there are `few`, or else at each of `shares`."""
+    """Each slot's bin, and each bin's mean. Bins end at each value if there are `few`, or else at the `shares`."""
     slots, counts, bins = number_slots(values, centre, scale), np.zeros(NUMBER_SLOTS), np.zeros(NUMBER_SLOTS, np.int64)
     for slot in slots:
         counts[slot] += 1
