@@ -15,6 +15,7 @@ from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 from distributed.diagnostics.progressbar import TextProgressBar
 
+from censussyn.compute import local_worker
 from censussyn.compute.graphs import Graph, ending_together
 from censussyn.errors import InputError, Stopped
 
@@ -60,6 +61,7 @@ def _local_cluster(workers: int) -> LocalCluster:
         silence_logs=logging.CRITICAL,
         # A worker under a memory limit spills confidential blocks to the shared temporary folder.
         memory_limit=0,
+        preload=[*dask.config.get("distributed.worker.preload"), local_worker.__name__],
     )
 
 

@@ -67,13 +67,13 @@ class Executor:
             if finished and self.reporter.say:
                 self.reporter.say(f"{label:<32}continuing after {finished:,} finished task(s)")
         graph = cull(graph, keys)[0]
-        with self.reporter.task(label) as advance:
+        with self.reporter.task(label) as advance, _older_objects_frozen():
             if self.client is not None:
                 from censussyn.compute.cluster import run_on
 
                 return run_on(self.client, graph, keys, advance)
             # BLAS rounds differently with more threads, and Dask's workers give it one.
-            with threadpool_limits(1), _older_objects_frozen(), ThreadPoolExecutor(self.threads or CPU_COUNT) as pool:
+            with threadpool_limits(1), ThreadPoolExecutor(self.threads or CPU_COUNT) as pool:
                 callbacks = [its._callback for its in (_InOrder(keys), _ThreadProgress(advance), FreedMemory())]
                 return list(threaded.get(graph, keys, pool=pool, callbacks=callbacks))
 

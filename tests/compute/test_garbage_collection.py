@@ -4,7 +4,7 @@ import gc
 
 import pytest
 
-from censussyn.compute.executor import Executor
+from censussyn.compute.executor import Executor, connect
 from censussyn.compute.graphs import call
 from censussyn.compute.reporting import Reporter
 
@@ -31,3 +31,14 @@ def test_what_the_caller_froze_stays_frozen():
         assert is_frozen()
     finally:
         gc.unfreeze()
+
+
+@pytest.mark.slow
+def test_a_local_worker_spares_its_libraries_and_still_collects():
+    def state():
+        import pandas as pd
+
+        return gc.isenabled(), any(found is pd.DataFrame for found in gc.get_objects())
+
+    with connect(workers=1) as client:
+        assert client.submit(state).result() == (True, False)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from modelling import NUMBER, STREAM, category, fit, problem
 
+from censussyn.models.regression.association import explained_share
 from censussyn.models.regression.first_guess import FirstGuess
 from censussyn.models.regression.normal import Normal
 
@@ -37,3 +38,12 @@ def test_a_first_guess_heeds_a_later_column_where_it_is_known():
     drawn = model.finish(model.summarize(rows, np.ones(4_000, dtype=bool)), random).draw(rows, STREAM)
     assert drawn[known] == pytest.approx(y[known], abs=1e-4)
     assert drawn[~known].std() == pytest.approx(10, rel=0.08)
+
+
+@pytest.mark.parametrize("spacing", [1, 50], ids=["small table", "sparse table"])
+def test_the_share_explained_is_that_of_the_direction_that_tells_more(spacing):
+    """Given the rows, 2 x 16 of the sum of squares of 50 are left: 1 - (32 / 98) / (50 / 99)."""
+    rows, columns = np.repeat([[0, 0, 1, 1], [0, 1, 0, 1]], [40, 10, 10, 40], axis=1) * spacing
+    assert explained_share(rows, columns) == pytest.approx(1 - (32 / 98) / (50 / 99))
+    areas = np.arange(100) % 4 * spacing
+    assert explained_share(areas, areas // spacing // 2) == explained_share(areas // spacing // 2, areas) == 1
