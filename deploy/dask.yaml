@@ -11,6 +11,8 @@ distributed:
   scheduler:
     # The HTTP port asks for no certificate, and its usual pages show tasks and their errors.
     http: {routes: [distributed.http.health]}
+    # By default an idle worker takes over a busy one's task only after a second.
+    work-stealing-interval: 100ms
   worker:
     http: {routes: [distributed.http.health]}
     # Spilling would leave confidential blocks on the workers' disks.
