@@ -1,6 +1,6 @@
 """What Dask runs as a worker of our own starts and ends: keeping the libraries' objects from the garbage collector.
 
-It would go through them again and again, which takes about a second in every run, and as long again at the end.
+It would go through them again and again, which takes about a second in every run, and most of another at the end.
 """
 
 import gc
